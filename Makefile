@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-hosts lint bench soak docs qt
+
+demo: .venv/.installed qt
+	$(BIN)/rigstream demo $(ARGS)
+
+test: .venv/.installed-dev qt
+	$(BIN)/python -m pytest -m "not hosts" $(ARGS)
+
+# Needs root, iproute2 and nftables: it makes network namespaces.
+test-hosts: .venv/.installed-dev
+	$(BIN)/python -m pytest -m hosts $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed
+	$(BIN)/python benchmarks/detection.py
+	$(BIN)/python benchmarks/hop.py
+
+soak: .venv/.installed-dev
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+docs: .venv/.installed
+	$(BIN)/python scripts/settings_reference.py > docs/settings.md
+
+qt: .venv/.installed
+	@$(BIN)/python scripts/qt_libraries.py
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "rigstream needs Python 3.11 or later: make PYTHON=python3.12 ..." >&2; exit 1; }
+	$(PYTHON) -m venv .venv || \
+		{ echo "On Debian or Ubuntu, first run: sudo apt-get install python3-venv" >&2; exit 1; }
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet -e .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	@touch .venv/.installed $@

@@ -1,0 +1,16 @@
+"""Options that several of the small commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rigstream_protocols.bus.address import ADDRESS_HELP
+from rigstream_protocols.bus.keys import KEY_HELP
+
+RigOption = Annotated[str | None, typer.Option("--rig", metavar="ADDRESS", help=ADDRESS_HELP)]
+KeyOption = Annotated[Path | None, typer.Option("--key", metavar="FILE", help=KEY_HELP)]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for other programs.")]
+TimeoutOption = Annotated[
+    float, typer.Option(metavar="SECONDS", min=0.1, max=1e6, help="How long to wait for the rig.")
+]

@@ -1,0 +1,75 @@
+"""From a settings model to a command's flags, and from settings back to a command line."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import typer
+from pydantic.fields import FieldInfo
+
+from rigstream_services.settings import Flag, Settings
+
+S = TypeVar("S", bound=Settings)
+
+
+def flag_name(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
+
+
+def flag_of(field: FieldInfo) -> Flag:
+    return next((each for each in field.metadata if isinstance(each, Flag)), Flag())
+
+
+def own_fields_first(model: type[Settings]) -> list[tuple[str, FieldInfo]]:
+    own = inspect.get_annotations(model)
+    return sorted(model.model_fields.items(), key=lambda item: item[0] not in own)
+
+
+def with_flags(model: type[S]) -> Callable[[Callable[[S], None]], Callable[..., None]]:
+    """Give a command one flag for each of the model's settings."""
+
+    def decorate(function: Callable[[S], None]) -> Callable[..., None]:
+        def command(**given: Any) -> None:
+            function(model.parse(given, flag_name))
+
+        parameters = [_parameter(name, field) for name, field in own_fields_first(model)]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        command.__doc__ = function.__doc__
+        return command
+
+    return decorate
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    flag, default = flag_of(field), ... if field.is_required() else field.default
+    shown: dict[str, Any] = {"help": field.description, "metavar": flag.metavar}
+    if flag.positional:
+        option = typer.Argument(default, **shown)
+    else:
+        spelled = flag_name(name) + (f"/--no-{flag_name(name)[2:]}" if default is True else "")
+        option = typer.Option(default, spelled, show_default=bool(default), **shown)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=field.annotation
+    )
+
+
+def command_line(command: str, settings: Settings) -> list[str]:
+    """What to run for a process with these settings."""
+    flags: list[str] = []
+    positional: list[str] = []
+    for name, field in type(settings).model_fields.items():
+        value = getattr(settings, name)
+        if value == field.default:
+            continue
+        if flag_of(field).positional:
+            positional += map(str, value if isinstance(value, list) else [value])
+        elif isinstance(value, bool):
+            flags.append(flag_name(name if value else f"no_{name}"))
+        elif isinstance(value, tuple):
+            flags += [flag_name(name), *map(str, value)]
+        else:
+            flags.append(f"{flag_name(name)}={value}")
+    # -P keeps the files in a lab's working folder from shadowing our imports.
+    return [sys.executable, "-P", "-m", "rigstream", command, *flags, "--", *positional]

@@ -1,0 +1,102 @@
+"""rigstream info"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rigstream.cli._common import JsonOption
+from rigstream.overview import duration
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats import read
+from rigstream_protocols.formats.native import layout
+from rigstream_protocols.formats.native.verify import verify as check_sums
+from rigstream_protocols.formats.recording import Recording
+from rigstream_protocols.wire.fields import Fields
+
+MOST_LISTED = 20
+
+
+def run(
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording of any known format.")],
+    as_json: JsonOption = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Check a rigstream recording against its checksums.")
+    ] = False,
+    rate: Annotated[
+        float | None,
+        typer.Option(metavar="HZ", help="The sampling rate of a file that does not state its own."),
+    ] = None,
+) -> None:
+    """Describe a recording: its streams, events and gaps."""
+    recording = read(path, rate=rate)
+    if verify and recording.format != layout.FORMAT:
+        raise FormatError(f"{recording.format} recordings hold no checksums to verify")
+    verdict = check_sums(recording) if verify else None
+    if as_json:
+        checked = {"verify": asdict(verdict)} if verdict else {}
+        print(json.dumps(_fields(recording) | checked, indent=1))
+    else:
+        print("\n".join(_lines(recording)))
+        if verdict is not None:
+            unchecked = f"; the last {verdict.unchecked} have none yet" if verdict.unchecked else ""
+            print(f"Checked {verdict.checked} samples against their checksums{unchecked}")
+            print("\n".join(f"DAMAGE: {each}" for each in verdict.damage) or "No damage found")
+    if verdict is not None and verdict.damage:
+        raise FormatError(
+            f"{path} is damaged in {len(verdict.damage)} places; restore it from a copy"
+        )
+
+
+def _fields(recording: Recording) -> Fields:
+    streams = {
+        name: {
+            "kind": stream.info.kind,
+            "rate": stream.rate,
+            "samples": len(stream),
+            "first_sample": stream.info.start,
+            "seconds": len(stream) / stream.rate,
+            "channels": stream.channels,
+            "units": stream.units,
+        }
+        for name, stream in recording.streams.items()
+    }
+    return {
+        "path": str(recording.path),
+        "format": recording.format,
+        "streams": streams,
+        "events": {name: len(events) for name, events in recording.events.items()},
+        "gaps": [asdict(gap) for gap in recording.gaps],
+        "warnings": recording.warnings,
+        "metadata": recording.metadata,
+    }
+
+
+def _lines(recording: Recording) -> Iterator[str]:
+    yield f"{recording.path} ({recording.format})"
+    for key in ("subject", "started", "ended"):
+        if recording.metadata.get(key):
+            yield f"{key.capitalize()}: {recording.metadata[key]}"
+    for stream in recording.streams.values():
+        yield (
+            f"Stream {stream.name} ({stream.info.kind}): {len(stream)} samples at "
+            f"{stream.rate:g} Hz, {duration(len(stream) / stream.rate)}"
+        )
+        channels = [
+            f"{name} ({unit})" for name, unit in zip(stream.channels, stream.units, strict=True)
+        ]
+        yield f"  {len(channels)} channels: {_some(channels, 6)}"
+        yield f"  Events: {_some([f'{name} ({len(each)})' for name, each in stream.events.items()])}"
+    yield f"Gaps: {len(recording.gaps)}"
+    yield from (f"  {gap}" for gap in recording.gaps[:MOST_LISTED])
+    for note in recording.metadata.get("notes", []) if recording.format == layout.FORMAT else []:
+        yield f"Note at {note['time']}: {note['text']}"
+    yield from (f"Warning: {warning}" for warning in recording.warnings)
+
+
+def _some(items: list[str], most: int = MOST_LISTED) -> str:
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return (", ".join(items[:most]) or "none") + rest

@@ -1,0 +1,31 @@
+"""rigstream peth"""
+
+from rigstream.cli._flags import with_flags
+from rigstream_services.peth import report
+from rigstream_services.peth.offline import analyse_file
+from rigstream_services.peth.service import PethService
+from rigstream_services.peth.settings import PethSettings
+from rigstream_services.service import run_service
+from rigstream_services.stopping import Stop
+
+
+@with_flags(PethSettings)
+def run(settings: PethSettings) -> None:
+    """Build peri-event histograms or averages, live or from a file.
+
+    An extracellular stream gives histograms of spikes; any other gives the average of its signal.
+    """
+    if settings.path is None:
+        stop = Stop.for_this_process()
+        run_service(PethService(settings), settings, stop)
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    report.check_destinations(settings)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Analysing", total=1)
+        result = analyse_file(settings, lambda done: bar.update(task, completed=done))
+    report.save(result, settings)
+    print(report.summary(result))

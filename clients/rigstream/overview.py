@@ -1,0 +1,81 @@
+"""A rig's status in words, the same in the terminal and in the viewer."""
+
+from typing import NamedTuple
+
+from rigstream_protocols.wire.fields import Fields
+
+STREAM_COLUMNS = ("Stream", "State", "Rate", "Channels", "Length", "Events", "Gaps")
+MEMBER_COLUMNS = ("Name", "State", "Host", "Lag", "Gaps", "Doing")
+LAG_ALARM_SECONDS = 2.0
+
+
+class Row(NamedTuple):
+    cells: tuple[str, ...]
+    alarming: bool
+
+
+def duration(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.1f} s"
+    minutes, whole = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"
+
+
+def stream_rows(status: Fields) -> list[Row]:
+    return [
+        Row(
+            (
+                stream["name"],
+                f"failed: {stream['error']}" if stream["error"] else stream["state"],
+                f"{stream['rate']:g} Hz",
+                str(stream["channels"]),
+                duration(stream["samples"] / stream["rate"]),
+                str(stream["events"]),
+                str(stream["gaps"]),
+            ),
+            bool(stream["state"] == "silent" or stream["error"] or stream["gaps"]),
+        )
+        for stream in status["streams"]
+    ]
+
+
+def member_rows(status: Fields) -> list[Row]:
+    """Services, viewers and subscribers. A program that only asks or marks is left out."""
+    rows = []
+    for member in status["members"]:
+        if member["kind"] == "client" and not member["subscribed"]:
+            continue
+        health, lag, live = member["health"], member.get("lag"), member["state"] == "live"
+        doing = [health.get("warning"), health.get("summary")] if live else [member["error"]]
+        if member["state"] == "silent":
+            doing = [f"not heard for {duration(member['last_heard'])}"]
+        cells = (
+            member["name"],
+            member["state"],
+            member["host"],
+            "" if lag is None or not live else f"{lag:.2f} s",
+            str(member["gaps"]),
+            _printable("; ".join(str(part) for part in doing if part)),
+        )
+        lossy = member["kind"] == "service" and member["gaps"]
+        late = (lag or 0) > LAG_ALARM_SECONDS
+        rows.append(Row(cells, bool(not live or late or lossy or health.get("warning"))))
+    return rows
+
+
+def footer(status: Fields) -> str:
+    history = status["history"]
+    parts = [
+        f"history {history['seconds']:.1f} of {history['max_seconds']:g} s, "
+        f"{history['bytes'] / 2**20:.1f} of {history['max_bytes'] / 2**20:g} MiB"
+    ]
+    if status["waiting_for"]:
+        parts.append(f"waiting for {', '.join(status['waiting_for'])}")
+    if status["refused"]:
+        parts.append("refused: " + ", ".join(f"{n} {why}" for why, n in status["refused"].items()))
+    return "; ".join(parts)
+
+
+def _printable(text: str) -> str:
+    """Another program wrote it, so it may not steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,177 @@
+"""A connection to a running rig."""
+
+import atexit
+import logging
+import math
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Self
+from weakref import WeakSet
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now, now_ns
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire import codec, limits, topics
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields, label, maps, plain_value, required
+from rigstream_protocols.wire.values import Result
+
+log = logging.getLogger("rigstream")
+
+
+def connect(
+    address: str | None = None,
+    *,
+    name: str = "client",
+    key: str | Path | None = None,
+    timeout: float = 10.0,
+) -> "Rig":
+    """Join the rig at HOST[:PORT]. Returns at once; the daemon need not be running yet.
+
+    `address` and `key` default to RIGSTREAM_RIG and RIGSTREAM_KEY. `name` is how this program
+    appears on the roster and in its marks. `timeout` bounds each wait for an answer, in seconds.
+    """
+    return Rig(Link(Address.parse(address), name, Key.find(key)), timeout)
+
+
+class Rig:
+    """Made by `connect`. Any thread may call its methods."""
+
+    def __init__(self, link: Link, timeout: float) -> None:
+        self._link, self._timeout = link, timeout
+        self._subscriptions: WeakSet[Subscription] = WeakSet()
+        atexit.register(self.close)  # or the last marks of a script without `with` would be lost
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Deliver what is still on its way, and leave the rig."""
+        atexit.unregister(self.close)
+        self._link.close(min(self._timeout, 3.0))
+        for subscription in list(self._subscriptions):
+            subscription.close()
+
+    def subscribe(
+        self,
+        streams: str | Iterable[str] | None = None,
+        *,
+        kinds: str | Iterable[str] = topics.KINDS,
+        lossless: bool = True,
+        past: float = 0.0,
+        max_age: float = 0.5,
+        timeout: float | None = None,
+    ) -> Subscription:
+        """Follow the rig. Returns once the subscription is live, waiting for the daemon if need be.
+
+        `kinds` picks among "samples", "events" and "results". A lossless subscription repairs
+        holes from the daemon's history, and may begin `past` seconds ago. Otherwise blocks
+        older than `max_age` seconds are skipped, and reported as a Gap.
+        """
+        if not past >= 0 or (past and not lossless):
+            raise Malformed("`past` is a positive number of seconds, for lossless subscriptions")
+        names = [streams] if isinstance(streams, str) else streams and list(streams)
+        kinds = [kinds] if isinstance(kinds, str) else kinds
+        subscription = Subscription(self._link, names, kinds, lossless, past, max_age)
+        try:
+            patience = math.inf if timeout is None else timeout
+            if not subscription.go_live(min(patience, 3.0)):
+                if patience > 3.0:
+                    log.warning("waiting for a rig at %s", self._link.address)
+                if not subscription.go_live(patience - 3.0):
+                    raise self._link.trouble()
+        except BaseException:
+            subscription.close()
+            raise
+        for missing in set(names or ()) - set(subscription.streams):
+            log.warning(
+                "the rig has no stream '%s', only %s", missing, ", ".join(subscription.streams)
+            )
+        self._subscriptions.add(subscription)
+        return subscription
+
+    def mark(
+        self,
+        name: str,
+        value: object = None,
+        *,
+        stream: str | None = None,
+        sample: int | None = None,
+        wait: bool = False,
+    ) -> list[Fields] | None:
+        """Put a named event on the sample being taken now, in every stream or in one.
+
+        Returns at once, and the mark is delivered even if the network is cut meanwhile; if it
+        cannot be, a warning is logged. With `wait`, returns where it landed, or raises.
+        """
+        post = {
+            "kind": "event",
+            "name": label(name, "an event's name"),
+            "value": plain_value(value),
+        }
+        if stream is not None:
+            post["stream"] = label(stream, "a stream's name")
+        if sample is not None:
+            post["sample"] = required({"sample": sample.__index__()}, "sample", int)
+        size = 0 if value is None else limits.VALUE_BYTES
+        outcome = self._post(post, size, wait)
+        return outcome and outcome.get("events")
+
+    def publish(self, name: str, data: Mapping[str, Any], *, wait: bool = False) -> None:
+        """Publish a result of your own analysis, to be recorded. `data` may hold NumPy arrays."""
+        packed = codec.pack(dict(data))
+        if len(packed) > limits.RESULT_BYTES:
+            raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(packed)}")
+        post = {"kind": "result", "name": label(name, "a result's name"), "data": packed}
+        self._post(post, len(packed), wait)
+
+    def command(self, service: str, command: str, /, **arguments: object) -> Fields:
+        """Have a service do something, as in `command("record", "start")`. Returns its answer."""
+        link, deadline = self._link, now() + self._timeout
+        link.call("status", self._timeout)  # once it is online, the daemon's clock is known
+        assert link.clock.fit is not None
+        # After the caller has been told of a timeout, the command must not take effect.
+        left = deadline - now()
+        expires = link.clock.fit.remote(now_ns() + round(left * 1e9))
+        fields = {"service": service, "command": command, "args": arguments, "expires": expires}
+        return required(link.call("command", left + 0.5, timeout=left, **fields), "result", dict)
+
+    def status(self) -> Fields:
+        """Streams, members and their health, and the history's depth: `rigstream status --json`."""
+        status = required(self._link.call("status", self._timeout), "status", dict)
+        return {"address": str(self._link.address)} | status
+
+    def describe(self) -> dict[str, StreamInfo]:
+        """The present run of each stream."""
+        reply = self._link.call("describe", self._timeout)
+        return {info.name: info for info in map(StreamInfo.from_fields, maps(reply, "streams"))}
+
+    def results(self) -> list[Result]:
+        """The latest result of each service and name."""
+        results = []
+        for service, name in required(self._link.call("latest", self._timeout), "held", list):
+            frames = self._link.call("latest", self._timeout, service=service, name=name)["message"]
+            if frames is not None and isinstance(
+                found := codec.decode(frames[1], frames[2], {})[2], Result
+            ):
+                results.append(found)
+        return results
+
+    def _post(self, post: Fields, size: int, wait: bool) -> Fields | None:
+        outcome = self._link.post(post, size)
+        if wait:
+            return self._link.wait(outcome, self._timeout)
+
+        def warn_if_failed(done: Future[Fields]) -> None:
+            if done.exception() is not None:
+                log.warning("'%s' was not published: %s", post["name"], done.exception())
+
+        outcome.add_done_callback(warn_if_failed)
+        return None

@@ -1,0 +1,1 @@
+"""The contracts: wire messages, sockets and file formats. Not a public API."""

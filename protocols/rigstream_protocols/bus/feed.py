@@ -1,0 +1,61 @@
+"""A client's data socket."""
+
+import weakref
+
+import zmq
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.sockets import client_socket
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire import limits, topics
+from rigstream_protocols.wire.codec import Bytes
+
+# A small frame points into ZeroMQ's shared receive buffer, perhaps unaligned, so it is copied.
+_COPY_BELOW = 8 * limits.KIB
+
+
+class Feed:
+    """Belongs to one thread."""
+
+    def __init__(self, address: Address, key: Key | None, prefixes: tuple[str, ...]) -> None:
+        self._address, self._key, self._prefixes = address, key, prefixes
+        self._open()
+
+    def _open(self) -> None:
+        self._socket = client_socket(zmq.SUB, self._address, self._key)
+        self._socket.rcvhwm = limits.QUEUED_MESSAGES
+        self._timeout_ms = -1
+        for prefix in (*self._prefixes, topics.STATUS):
+            self._socket.subscribe(prefix)
+        self._socket.connect(self._address.data)
+        self._release = weakref.finalize(self, self._socket.close)
+
+    def close(self) -> None:
+        self._release()
+
+    def rebuild(self) -> None:
+        """After a pulled cable a socket can stay deaf for ever, with no error."""
+        self.close()
+        self._open()
+
+    def receive(self, timeout_ms: int) -> tuple[str, bytes, Bytes] | None:
+        """The next message's topic, header and payload."""
+        # Three plain calls and a socket timeout: a poll and recv_multipart cost far more.
+        if timeout_ms != self._timeout_ms:
+            self._socket.rcvtimeo = self._timeout_ms = timeout_ms
+        recv = self._socket.recv
+        try:
+            topic = recv(0, False)
+        except zmq.Again:
+            return None
+        header = recv(0, False) if topic.more else topic
+        if not header.more:
+            raise Malformed("a message has three frames")
+        payload = last = recv(0, False)
+        while last.more:
+            last = recv(0, False)
+        if last is not payload:
+            raise Malformed("a message has three frames")
+        body = payload.bytes if len(payload) < _COPY_BELOW else payload.buffer.toreadonly()
+        return topic.bytes.decode(errors="replace"), header.bytes, body

@@ -1,0 +1,199 @@
+"""The daemon's publishing side: it numbers, sends and remembers every message."""
+
+import secrets
+import threading
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from rigstream_protocols.bus.sockets import MORE, Socket, now_ns
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.wire import codec, limits, topics
+from rigstream_protocols.wire.clocks import SampleClock
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Position
+from rigstream_protocols.wire.history import History
+from rigstream_protocols.wire.values import Event
+
+_STATUS_FRAME = topics.STATUS.encode()
+
+
+class Topic:
+    """A numbered sequence of messages. Use it only while holding the hub's lock."""
+
+    def __init__(self, hub: "Hub", name: str, sample: int = 0) -> None:
+        self.name, self.seq = name, 0
+        self._frame = name.encode()
+        self._send, self._history = hub.socket.send, hub.history
+        hub.history.open(name, sample)
+
+    def send(self, header: bytes, payload: bytes, sample: int, clock: int) -> None:
+        """Publish message number `seq + 1`. A PUB socket drops rather than waits."""
+        self._send(self._frame, MORE)
+        self._send(header, MORE)
+        self._send(payload, 0, False)
+        self.seq += 1
+        self._history.add(self.name, self.seq, sample, clock, header, payload)
+
+
+class Outlet:
+    """Where a source puts one run of one stream."""
+
+    def __init__(self, hub: "Hub", info: StreamInfo, speed: float) -> None:
+        self.info = info
+        self.position = info.start  # the next sample
+        self.gaps = self.lost_samples = 0
+        self.error: str | None = None
+        self.ended = False
+        self.clock = SampleClock(info.rate, speed) if speed else None
+        self.samples_topic = Topic(hub, topics.samples(info), info.start)
+        self.events_topic = Topic(hub, topics.events(info), info.start)
+        self._hub = hub
+        self._rows = max(1, limits.BLOCK_BYTES // info.row_bytes)
+        self._last_block: int | None = None
+        # An unpaced source waits for subscribers, which is no silence.
+        self._patience = max(limits.SILENCE_SECONDS, 3 / (info.rate * speed)) if speed else None
+
+    def samples(self, start: int, data: NDArray[Any]) -> None:
+        """Publish samples x channels. Starting beyond `position` declares the rest lost."""
+        info, count = self.info, len(data)
+        if data.dtype != info.sample_type or data.shape != (count, len(info.channels)):
+            raise RigstreamError(
+                f"stream '{info.name}' takes {info.dtype} samples of {len(info.channels)} "
+                f"channels, not {data.dtype} of shape {data.shape}"
+            )
+        if start < self.position or self.ended:
+            raise RigstreamError(f"stream '{info.name}' is already past sample {start}")
+        clock, topic, hub = now_ns(), self.samples_topic, self._hub
+        for first in range(0, count, self._rows):
+            part = data if count <= self._rows else data[first : first + self._rows]
+            payload, at = part.tobytes(), start + first
+            with hub.lock:
+                header = codec.samples_header(hub.id, topic.seq + 1, info.run, at, len(part), clock)
+                topic.send(header, payload, at + len(part), clock)
+                self._move_to(at)
+                self.position = at + len(part)
+        if count:
+            self._last_block = clock
+            if self.clock is not None:
+                self.clock.add(start + count - 1, clock)
+
+    def event(self, event: Event) -> Event:
+        """Publish an event on this run, and return it as numbered and stamped."""
+        topic, clock = self.events_topic, now_ns()
+        with self._hub.lock:
+            event = replace(event, info=self.info, seq=topic.seq + 1, clock=event.clock or clock)
+            topic.send(codec.event_header(self._hub.id, event), b"", self.position, clock)
+        return event
+
+    def end(self, stop: int | None = None, error: str | None = None) -> None:
+        """No more samples will come. A `stop` beyond `position` declares the rest lost."""
+        with self._hub.lock:
+            if not self.ended:
+                self._move_to(stop or self.position)
+                self.ended, self.error = True, error
+        self._hub.changed.set()
+
+    def _move_to(self, sample: int) -> None:
+        if sample > self.position:
+            self.gaps += 1
+            self.lost_samples += sample - self.position
+            self.position = sample
+
+    def state(self, clock: int) -> str:
+        if self.ended:
+            return "ended"
+        if self._last_block is None:
+            return "waiting"
+        late = self._patience is not None and clock - self._last_block > self._patience * 1e9
+        return "silent" if late else "live"
+
+
+class Hub:
+    """Any thread may publish. The lock is never held while waiting for anything."""
+
+    def __init__(self, socket: Socket, history: History) -> None:
+        self.id = secrets.token_hex(6)
+        self.socket, self.history = socket, history
+        self.lock = threading.RLock()
+        self.changed = threading.Event()  # a heartbeat should go out at once
+        self.outlets: list[Outlet] = []
+        self.started = now_ns()
+        self._results: dict[str, Topic] = {}
+
+    def open(self, info: StreamInfo, speed: float = 1.0) -> Outlet:
+        """Begin a run, ending any other of the same stream. `speed` 0 means unpaced."""
+        with self.lock:
+            for outlet in self.outlets:
+                if outlet.info.name == info.name:
+                    outlet.end()
+            outlet = Outlet(self, replace(info, run=secrets.token_hex(6)), speed)
+            self.outlets.append(outlet)
+        self.changed.set()
+        return outlet
+
+    def result(self, service: str, name: str, payload: bytes, interim: bool) -> bytes:
+        """Publish a service's result, and return the header that it was sent with."""
+        with self.lock:
+            if service not in self._results:
+                if len(self._results) >= limits.PUBLISHERS:
+                    raise RigstreamError(
+                        f"results have come from {limits.PUBLISHERS} names already"
+                    )
+                self._results[service] = Topic(self, topics.results(service))
+            topic, clock = self._results[service], now_ns()
+            header = codec.result_header(self.id, topic.seq + 1, clock, service, name, interim)
+            topic.send(header, payload, 0, clock)
+        return header
+
+    def positions(self) -> dict[str, Position]:
+        with self.lock:
+            positions = {topic.name: Position(topic.seq, 0) for topic in self._results.values()}
+            for outlet in self.outlets:
+                for topic in (outlet.samples_topic, outlet.events_topic):
+                    positions[topic.name] = Position(topic.seq, outlet.position)
+        return positions
+
+    def status(self, extra: Fields) -> Fields:
+        """A heartbeat's fields, all true of one instant."""
+        with self.lock:
+            clock = now_ns()
+            self.history.trim(clock)
+            return extra | {
+                "daemon": self.id,
+                "clock": clock,
+                "uptime": (clock - self.started) / 1e9,
+                "topics": self.positions(),
+                "streams": [_stream_status(outlet, clock) for outlet in self.outlets],
+                "history": {
+                    "seconds": self.history.seconds(clock),
+                    "bytes": self.history.bytes,
+                    "max_seconds": self.history.max_seconds,
+                    "max_bytes": self.history.max_bytes,
+                },
+            }
+
+    def beat(self, extra: Fields) -> None:
+        with self.lock:
+            header = codec.heartbeat_header(self.status(extra))
+            self.socket.send(_STATUS_FRAME, MORE)
+            self.socket.send(header, MORE)
+            self.socket.send(b"")
+
+
+def _stream_status(outlet: Outlet, clock: int) -> Fields:
+    info = outlet.info
+    return {
+        "name": info.name,
+        "run": info.run,
+        "state": outlet.state(clock),
+        "error": outlet.error,
+        "rate": info.rate,
+        "channels": len(info.channels),
+        "samples": outlet.position - info.start - outlet.lost_samples,
+        "events": outlet.events_topic.seq,
+        "gaps": outlet.gaps,
+        "lost_samples": outlet.lost_samples,
+    }

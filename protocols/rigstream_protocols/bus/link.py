@@ -1,0 +1,307 @@
+"""A client's membership of a rig: heartbeats, the clock, requests, posts and commands."""
+
+import contextlib
+import itertools
+import logging
+import os
+import secrets
+import socket
+import threading
+import weakref
+from collections import deque
+from concurrent.futures import Future
+from typing import Any, Protocol
+
+import zmq
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.connection import Connection
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.outbox import Outbox
+from rigstream_protocols.bus.sockets import now, now_ns
+from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.wire import codec, limits
+from rigstream_protocols.wire.clocks import Exchange, HostClock
+from rigstream_protocols.wire.fields import Fields, maps, optional, required, topic_name
+from rigstream_protocols.wire.heartbeat import Stage
+
+log = logging.getLogger(__name__)
+
+_FIRST_EXCHANGES = 5  # made back to back, so that the first mark already has a good clock
+
+
+class Reporting(Protocol):
+    def report(self) -> Fields:
+        """How far a subscription has got."""
+
+
+class Link:
+    """Thread-safe. A background thread owns the socket, so a busy program still counts as alive."""
+
+    def __init__(
+        self,
+        address: Address,
+        name: str,
+        key: Key | None = None,
+        kind: str = "client",
+        stage: Stage = Stage.LISTENER,
+    ) -> None:
+        self.address, self.key, self.stage = address.to_connect(), key, stage
+        self.id = secrets.token_hex(8)
+        self.name: str | None = None  # granted by the daemon, with a suffix if it was taken
+        self.role: str | None = None
+        self.daemon: str | None = None
+        self.clock = HostClock()
+        self.health: Fields = {}
+        self.commands: deque[Fields] = deque(maxlen=64)
+        self.outbox = Outbox()
+        self.online = threading.Event()
+        self.last_heard = now()
+        self.rejection: str | None = None
+        self._identity = {
+            "client": self.id,
+            "name": topic_name(name, "a client's name"),
+            "kind": kind,
+            "stage": int(stage),
+            "host": socket.gethostname()[: limits.NAME_CHARACTERS],
+            "pid": os.getpid(),
+        }
+        self._subscriptions: set[weakref.ref[Reporting]] = set()
+        self._farewell: Fields = {}
+        self._numbers = itertools.count(1)
+        self._unsent: deque[tuple[int, bytes, Future[Fields]]] = deque()
+        self._unanswered: dict[int, Future[Fields]] = {}
+        self._beats: dict[int, int] = {}  # when each unanswered heartbeat was sent
+        self._waiting_for_beat: deque[Future[Fields]] = deque()
+        self._asked: float | None = None  # our first heartbeat since we last heard anything
+        self._posting: tuple[int, float] | None = None
+        self._next_beat, self._exchanges, self._closing = 0.0, 0, False
+        self._bell, self._ringer = socket.socketpair()
+        self._ringer.setblocking(False)
+        self._thread = threading.Thread(target=self._run, name="rigstream link", daemon=True)
+        self._thread.start()
+
+    def request(self, op: str, **fields: Any) -> Future[Fields]:
+        """Sent once the rig is online, unless cancelled first; never sent twice."""
+        number, outcome = next(self._numbers), Future[Fields]()
+        packed = self._pack(number, op, fields)
+        if len(packed) > limits.MESSAGE_BYTES:
+            raise Malformed(f"a request of {len(packed)} bytes is over {limits.MESSAGE_BYTES}")
+        if self._closing:
+            raise Unreachable("this connection to the rig has been closed")
+        self._unsent.append((number, packed, outcome))
+        self._wake()
+        return outcome
+
+    def wait(self, outcome: Future[Fields], timeout: float) -> Fields:
+        deadline = now() + timeout
+        while True:
+            try:  # in short steps, because Windows holds Ctrl-C back until a wait returns
+                return outcome.result(min(0.1, max(0.0, deadline - now())))
+            except TimeoutError:
+                if self.rejection is not None or now() >= deadline:
+                    raise self.trouble() from None
+
+    def call(self, op: str, timeout: float, /, **fields: Any) -> Fields:
+        outcome = self.request(op, **fields)
+        try:
+            return self.wait(outcome, timeout)
+        finally:
+            outcome.cancel()
+
+    def trouble(self) -> RigstreamError:
+        """The best explanation of why there has been no answer."""
+        if self.rejection is not None:
+            return Refused(self.rejection)
+        if self.online.is_set():
+            return Unreachable(f"the rig at {self.address} did not answer in time")
+        return Unreachable(
+            f"no rig answers at {self.address}; start `rigstream acquire` there, "
+            "or give the right address with --rig"
+        )
+
+    def post(self, fields: Fields, size: int) -> Future[Fields]:
+        """Queue a mark or a result. Returns at once."""
+        outcome = self.outbox.add(fields, size, now_ns())
+        if self._closing:
+            self.outbox.fail(Unreachable("this connection to the rig has been closed"))
+        self._wake()
+        return outcome
+
+    def follow(self, subscription: Reporting) -> None:
+        """Report on `subscription` in every heartbeat, for as long as someone else holds it."""
+        self._subscriptions.add(weakref.ref(subscription, self._subscriptions.discard))
+
+    def unfollow(self, subscription: Reporting) -> None:
+        self._subscriptions.discard(weakref.ref(subscription))
+        self.nudge()
+
+    def beat(self) -> Future[Fields]:
+        """Send a heartbeat now. The outcome is set once the daemon has seen one."""
+        outcome = Future[Fields]()
+        self._waiting_for_beat.append(outcome)
+        self.nudge()
+        return outcome
+
+    def nudge(self) -> None:
+        self._next_beat = 0.0
+        self._wake()
+
+    def age(self, clock: int) -> float:
+        """Seconds since the daemon's clock read `clock`."""
+        fit = self.clock.fit
+        return (fit.remote(now_ns()) - clock) / 1e9 if fit else float("inf")
+
+    def close(self, timeout: float = 3.0, error: str | None = None) -> None:
+        """Deliver what is waiting, if the rig answers within `timeout`, and leave."""
+        if not self._closing:
+            self._farewell = {"error": error and error[:500]}
+            self.outbox.wait_until_empty(0 if self.rejection else timeout)
+            self._closing = True
+            self._wake()
+            self._thread.join()
+            self._bell.close()
+            self._ringer.close()
+
+    def _wake(self) -> None:
+        with contextlib.suppress(OSError):  # already ringing, or closed
+            self._ringer.send(b"!")
+
+    def _pack(self, number: int | None, op: str, fields: Fields) -> bytes:
+        return codec.pack({"v": codec.VERSION, "id": number, "op": op, "client": self.id} | fields)
+
+    def _run(self) -> None:
+        connection = Connection(self.address, self.key)
+        while not self._closing:
+            self._send_due(connection)
+            idle = min(max(self._next_beat - now(), 0.02), limits.HEARTBEAT_SECONDS)
+            watched = [connection.socket, connection.monitor, self._bell.fileno()]
+            ready = zmq.select(watched, [], [], idle)[0]
+            if self._bell.fileno() in ready:
+                self._bell.recv(4096)
+            if connection.monitor in ready:
+                connection.note_handshake()
+                self.rejection = connection.rejection
+            for packed in connection.received():
+                self._receive(packed)
+            # Counted from a question, not from the last answer: we may have been frozen.
+            if self._asked is not None and now() - self._asked > limits.SILENCE_SECONDS:
+                self._go_offline()
+                connection.rebuild()
+        self._send_requests(connection)
+        connection.send(self._pack(None, "leave", self._farewell))
+        connection.close(linger=0.5 if self.online.is_set() else 0.0)
+        self.outbox.fail(
+            self.trouble() if self.rejection else Unreachable("the rig did not answer")
+        )
+        self._go_offline()
+
+    def _go_offline(self) -> None:
+        self.online.clear()
+        self._beats.clear()
+        self._posting = self._asked = None
+        while self._unanswered:
+            lost = Unreachable(f"the rig at {self.address} went silent before it answered")
+            self._unanswered.popitem()[1].set_exception(lost)
+
+    def _send_due(self, connection: Connection) -> None:
+        if now() >= self._next_beat:
+            self._send_heartbeat(connection)
+        fit = self.clock.fit
+        if not self.online.is_set() or fit is None:
+            return
+        self._send_requests(connection)
+        overdue = self._posting is not None and now() - self._posting[1] > limits.SILENCE_SECONDS
+        if len(self.outbox) and (self._posting is None or overdue):
+            number = next(self._numbers)
+            connection.send(self._pack(number, "post", {"posts": self.outbox.batch(fit)}))
+            self._posting = number, now()
+
+    def _send_requests(self, connection: Connection) -> None:
+        while self._unsent and self.online.is_set():
+            number, packed, outcome = self._unsent.popleft()
+            if not outcome.set_running_or_notify_cancel():
+                continue
+            if connection.send(packed):
+                self._unanswered[number] = outcome
+            else:
+                outcome.set_exception(Unreachable(f"the connection to {self.address} broke"))
+
+    def _send_heartbeat(self, connection: Connection) -> None:
+        due, self._next_beat = self._next_beat, now() + limits.HEARTBEAT_SECONDS
+        self._asked = self._asked or now()
+        waiting = [self._waiting_for_beat.popleft() for _ in range(len(self._waiting_for_beat))]
+        followers = [reference() for reference in list(self._subscriptions)]
+        reports = [follower.report() for follower in followers if follower is not None]
+        fit, number = self.clock.fit, next(self._numbers)
+        fields = self._identity | {"health": self.health, "subscriptions": reports}
+        if fit is not None:
+            fields["clock"] = {"uncertainty": fit.uncertainty(now_ns()), "drift": fit.drift}
+        packed, sent = self._pack(number, "heartbeat", fields), now_ns()
+        if not connection.send(packed):
+            self._waiting_for_beat.extend(waiting)
+            self._next_beat = due or now()
+            return
+        self._beats[number] = sent
+        if waiting:
+            self._unanswered[number] = shared = Future[Fields]()
+            shared.add_done_callback(lambda done: [_copy(done, each) for each in waiting])
+
+    def _receive(self, packed: bytes) -> None:
+        received, self.last_heard, self._asked = now_ns(), now(), None
+        try:
+            fields = codec.unpack_versioned(packed)
+            number = optional(fields, "id", int) or 0
+            if "op" in fields:
+                if fields["op"] == "command":
+                    self.commands.append(fields)
+                return
+            error = None if required(fields, "ok", bool) else required(fields, "error", str)
+            if number in self._beats:
+                self._heartbeat_answered(self._beats[number], received, fields, error)
+                self._beats = {later: at for later, at in self._beats.items() if later > number}
+            elif self._posting is not None and number == self._posting[0]:
+                self._posts_answered(fields, error)
+        except Malformed as problem:
+            log.debug("ignored a reply: %s", problem)
+            return
+        if (outcome := self._unanswered.pop(number, None)) is not None:
+            if error is None:
+                outcome.set_result(fields)
+            else:
+                outcome.set_exception(Refused(error))
+
+    def _heartbeat_answered(
+        self, sent: int, received: int, reply: Fields, error: str | None
+    ) -> None:
+        if error is not None:
+            if reply.get("why") != "rate":
+                self.rejection = error
+            return
+        daemon = required(reply, "daemon", str)
+        if daemon != self.daemon:
+            self._go_offline()
+            self.clock, self._exchanges = HostClock(), 0
+        self.clock.add(Exchange(sent, required(reply, "clock", int), received))
+        self.daemon, self.rejection = daemon, None
+        self.name, self.role = optional(reply, "name", str), optional(reply, "role", str)
+        self._exchanges += 1
+        if self._exchanges < _FIRST_EXCHANGES:
+            self._next_beat = 0.0
+        else:
+            self.online.set()
+
+    def _posts_answered(self, reply: Fields, error: str | None) -> None:
+        if error is None:
+            self._posting = None
+            self.outbox.settle(maps(reply, "outcomes"))
+        elif reply.get("why") == "forbidden":
+            self._posting = None
+            self.outbox.fail(Refused(error))
+
+
+def _copy(done: Future[Fields], to: Future[Fields]) -> None:
+    if (error := done.exception()) is not None:
+        to.set_exception(error)
+    else:
+        to.set_result(done.result())

@@ -1,0 +1,150 @@
+"""The daemon's sockets, and the checks that a request passes before anything acts on it."""
+
+import logging
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import zmq
+from zmq.utils import z85
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import CONTROL, AllowList, Holder, Key
+from rigstream_protocols.bus.sockets import NO_WAIT, Context, bind, now, server_socket
+from rigstream_protocols.errors import Malformed, Refused, RigstreamError
+from rigstream_protocols.wire import codec, limits
+from rigstream_protocols.wire.fields import Fields, optional, required
+
+log = logging.getLogger(__name__)
+
+Route: TypeAlias = tuple[bytes, ...]  # the connection's id, and a REQ socket's empty frame
+
+_ANYONE = Holder("", CONTROL)
+_REMEMBERED_CONNECTIONS = 1024
+
+
+@dataclass(frozen=True)
+class Request:
+    route: Route
+    holder: Holder
+    id: int | None  # None: no reply is wanted
+    op: str
+    fields: Fields
+
+
+class Server:
+    """Binds both ports. Only the thread that calls `requests` may use the other methods."""
+
+    def __init__(self, address: Address, key: Key | None) -> None:
+        self.refused: Counter[str] = Counter()
+        self._allowed = AllowList(key) if key else None
+        self._allowances: OrderedDict[bytes, tuple[float, float]] = OrderedDict()
+        self._context: Context = zmq.Context()
+        self._poller = zmq.Poller()
+        # Bound first: with no gatekeeper, CURVE admits anyone who knows the rig's public key.
+        self._gate = self._context.socket(zmq.REP)
+        self._gate.linger = 0
+        self._gate.bind("inproc://zeromq.zap.01")
+        self._control = server_socket(self._context, zmq.ROUTER, address, key)
+        self._control.router_mandatory = True  # so that a send tells whether the peer is there
+        self._control.rcvhwm, self._control.sndhwm = 8, 32
+        self.publisher = server_socket(self._context, zmq.PUB, address, key)
+        self.publisher.sndhwm = limits.QUEUED_MESSAGES
+        self.publisher.maxmsgsize = 4 * limits.KIB  # only subscriptions come in
+        try:
+            bind(self._control, address, address.port)
+            bind(self.publisher, address, address.port + 1)
+        except RigstreamError:
+            self.close()
+            raise
+        self._poller.register(self._gate, zmq.POLLIN)
+        self._poller.register(self._control, zmq.POLLIN)
+
+    def close(self) -> None:
+        self._context.destroy()
+
+    def requests(self, timeout: float) -> Iterator[Request]:
+        """The acceptable requests among the next few messages."""
+        ready = dict(self._poller.poll(round(timeout * 1000)))
+        if self._gate in ready:
+            self._admit()
+        for _ in range(32 if self._control in ready else 0):
+            try:
+                frames = self._control.recv_multipart(NO_WAIT, copy=False)
+            except zmq.Again:
+                return
+            if (request := self._checked(frames)) is not None:
+                yield request
+
+    def refresh_keys(self) -> None:
+        if self._allowed is not None:
+            self._allowed.refresh()
+
+    def send(self, route: Route, fields: Fields) -> bool:
+        """False if the peer has gone. Never waits: what a peer is not reading is dropped."""
+        frames = [*route, codec.pack({"v": codec.VERSION} | fields)]
+        try:
+            self._control.send_multipart(frames, NO_WAIT, copy=False)
+        except zmq.ZMQError as error:
+            return error.errno == zmq.EAGAIN
+        return True
+
+    def reply(self, request: Request, fields: Fields) -> None:
+        if request.id is not None:
+            self.send(request.route, {"id": request.id, "ok": True} | fields)
+
+    def refuse(self, route: Route, number: int | None, why: str, error: Exception) -> None:
+        self.refused[why] += 1
+        self.send(route, {"id": number, "ok": False, "why": why, "error": str(error)})
+
+    def _checked(self, frames: list[zmq.Frame]) -> Request | None:
+        body = frames[-1]
+        delimited = len(frames) == 3 and len(frames[1]) == 0
+        route: Route = (frames[0].bytes, b"") if delimited else (frames[0].bytes,)
+        number, why = None, "rate"
+        try:
+            if not self._within_rate(route[0]):
+                if len(body) < 4 * limits.KIB:  # a flood must not cost a large decode
+                    number = optional(codec.unpack(body.buffer), "id", int)
+                raise Refused(f"over {limits.REQUESTS_PER_SECOND} requests a second; slow down")
+            why = "oversized" if len(body) > limits.MESSAGE_BYTES else "malformed"
+            if len(frames) != len(route) + 1:
+                raise Malformed("a request is one frame")
+            fields = codec.unpack_versioned(body.buffer)
+            number, op = optional(fields, "id", int), required(fields, "op", str)
+            why = "forbidden"
+            return Request(route, self._holder(body), number, op, fields)
+        except RigstreamError as error:
+            self.refuse(route, number, why, error)
+            return None
+
+    def _holder(self, frame: zmq.Frame) -> Holder:
+        if self._allowed is None:
+            return _ANYONE
+        holder = self._allowed.holder(str(frame.get("User-Id")).encode())
+        if holder is None:
+            raise Refused("this key has been taken off the rig's allow-list")
+        return holder
+
+    def _within_rate(self, connection: bytes) -> bool:
+        most, clock = limits.REQUESTS_PER_SECOND, now()
+        allowance, since = self._allowances.pop(connection, (most, clock))
+        allowance = min(most, allowance + (clock - since) * most)
+        self._allowances[connection] = (allowance - 1 if allowance >= 1 else allowance), clock
+        if len(self._allowances) > _REMEMBERED_CONNECTIONS:
+            self._allowances.popitem(last=False)
+        return allowance >= 1
+
+    def _admit(self) -> None:
+        """Answer one ZAP request (ZeroMQ RFC 27)."""
+        version, number, _, peer, _, mechanism, *credentials = self._gate.recv_multipart()
+        self.refresh_keys()
+        public = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+        if self._allowed is not None and self._allowed.holder(public) is not None:
+            self._gate.send_multipart([version, number, b"200", b"OK", public, b""])
+            return
+        self.refused["key"] += 1
+        if self.refused["key"].bit_count() == 1:  # ever more rarely, as clients retry
+            log.warning("refused a key from %s: it is not on the allow-list", peer.decode())
+        self._gate.send_multipart([version, number, b"400", b"not allowed", b"", b""])

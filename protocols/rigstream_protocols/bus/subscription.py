@@ -1,0 +1,333 @@
+"""Following a rig's messages: through holes, silences and restarts, to the end."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Self, TypeAlias
+
+from rigstream_protocols.bus.feed import Feed
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.repair import Batch, Repair
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.wire import codec, limits, topics
+from rigstream_protocols.wire.continuity import Continuity
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields, maps
+from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
+from rigstream_protocols.wire.values import Block, End, Item, Restart, Resumed, Silence
+
+log = logging.getLogger(__name__)
+
+# Given a daemon's first heartbeat, where to begin; None for the usual place.
+Resume: TypeAlias = Callable[[Heartbeat], dict[str, Position] | None]
+
+_STEP = 0.1  # the longest wait: Windows holds Ctrl-C back until one returns
+_REPORT_EVERY = 32  # messages, so that an unpaced source keeps going
+
+
+class Subscription:
+    """Iterate over it, or poll it with `get`. It belongs to one thread."""
+
+    def __init__(
+        self,
+        link: Link,
+        streams: Iterable[str] | None = None,
+        kinds: Iterable[str] = topics.KINDS,
+        lossless: bool = True,
+        past: float = 0.0,
+        max_age: float = 0.5,
+        resume: Resume | None = None,
+    ) -> None:
+        self.status: Fields = {}  # the daemon's last heartbeat
+        self.beginning: dict[str, Position] = {}  # where it began; topics not named, at 0
+        self.refused = 0  # malformed messages
+        self._link, self._lossless, self._past, self._resume = link, lossless, past, resume
+        self._max_age = float("inf") if lossless else max_age
+        self._prefixes = topics.prefixes(kinds, streams)
+        self._feed = Feed(link.address, link.key, self._prefixes)
+        self._repair = Repair(link, self._prefixes)
+        self._continuity = Continuity(self._prefixes, lossless, {})
+        self._ready: deque[Item] = self._continuity.ready
+        self._daemon: str | None = None
+        self._created = self._heard = self._rebuilt = now()
+        self._suspected: float | None = None
+        self._described = self._silent = self._ended = self._closed = False
+        self._unreported, self._reports_often = 0, False
+
+    @property
+    def streams(self) -> dict[str, StreamInfo]:
+        """The latest run of each of the rig's streams."""
+        return {info.name: info for info in self._continuity.runs.values()}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Iterator[Item]:
+        """Every item, the rig's End being the last."""
+        while (self._ready or not self._ended) and not self._closed:
+            if (item := self.get(_STEP)) is not None:
+                yield item
+
+    def get(self, timeout: float | None = None) -> Item | None:
+        """The next item, or None if `timeout` seconds pass without one."""
+        ready = self._ready
+        if not ready:
+            wait = _STEP if timeout is None or timeout > _STEP else timeout
+            deadline = float("inf") if timeout is None else now() + timeout
+            # Messages that yield nothing do not count as waiting, or a poll could fall behind.
+            while (busy := self._step(wait)) or not ready:
+                if ready:
+                    break
+                left = deadline - now()
+                if left <= (-_STEP if busy else 0):
+                    return None
+                wait = min(_STEP, max(left, 0.0))
+        return ready.popleft()
+
+    def close(self) -> None:
+        self._closed = True
+        self._link.unfollow(self)
+        self._feed.close()
+
+    def go_live(self, timeout: float) -> bool:
+        """Wait until data flows and the daemon knows of us. False if `timeout` passes first."""
+        link, deadline = self._link, now() + timeout
+        while self._daemon is None or not self._described:
+            if link.rejection is not None:
+                raise link.trouble()
+            if now() >= deadline:
+                return False
+            if link.online.is_set():
+                link.request("greet")
+            if not self._receive(0.02):
+                self._check_silence()
+        link.follow(self)
+        try:
+            link.wait(link.beat(), limits.SILENCE_SECONDS)
+        except Unreachable:
+            log.debug("the daemon went silent as we joined")  # reported by `get`, as Silence
+        return True
+
+    def drain(self, timeout: float) -> Iterator[Item]:
+        """What has been published up to now, with a Gap for any that `timeout` cuts off."""
+        deadline, continuity = now() + timeout, self._continuity
+        try:
+            if self._link.online.is_set() and not self._ended and self._daemon is not None:
+                beat = Heartbeat.from_fields(self._link.call("status", min(timeout, 1.0))["status"])
+                if beat.daemon == self._daemon:
+                    self._heartbeat(beat)
+        except RigstreamError as error:
+            log.debug("no last word from the daemon: %s", error)
+        while self._ready or (continuity.behind and not self._silent and now() < deadline):
+            if self._ready:
+                yield self._ready.popleft()
+            else:
+                self._step(_STEP)
+        continuity.give_up()
+        while self._ready:
+            yield self._ready.popleft()
+
+    def positions(self) -> dict[str, Position]:
+        """How far each topic has been received, which may be ahead of what `get` has given."""
+        return self._continuity.positions()
+
+    def rewind(self, positions: dict[str, Position]) -> None:
+        """Go back to places that the daemon's `seek` gave. Each run begins with a Start again."""
+        runs = self._continuity.runs
+        self._ready.clear()
+        self._begin_at(positions)
+        for info in runs.values():
+            self._continuity.learn(info)
+        self._continuity.behind = True
+
+    def report(self) -> Fields:
+        """Called by the link's thread."""
+        daemon, continuity = self._daemon, self._continuity
+        return {
+            "daemon": daemon,
+            "lossless": self._lossless,
+            "done": self._ended and not self._ready,
+            "positions": continuity.positions(),
+            "gaps": continuity.gaps,
+            "refused": self.refused,
+        }
+
+    def _step(self, wait: float) -> bool:
+        """Do one piece of work, waiting at most `wait` for it. False if there was none."""
+        if self._closed:
+            raise RigstreamError("this subscription has been closed")
+        worked = self._catch_up(wait) if self._continuity.behind else self._receive(wait)
+        if not worked:
+            self._check_silence()
+        return worked
+
+    def _receive(self, wait: float) -> bool:
+        try:
+            frames = self._feed.receive(int(wait * 1000 + 0.999))
+            if frames is None:
+                return False
+            self._take(*frames, False)
+        except Malformed as error:
+            self.refused += 1
+            log.debug("refused a message: %s", error)
+            self._check_silence()
+        except (
+            Unreachable,
+            Refused,
+        ) as error:  # the message is dropped, and then handled as any loss
+            log.debug("could not ask the daemon: %s", error)
+        return True
+
+    def _take(self, topic: str, header: codec.Bytes, payload: codec.Bytes, repaired: bool) -> None:
+        continuity = self._continuity
+        try:
+            daemon, seq, message = codec.decode(header, payload, continuity.runs)
+        except codec.UnknownRun:
+            if codec.unpack(header)["daemon"] != self._daemon:
+                return
+            # The heartbeat that announced this run was lost, and perhaps more besides.
+            beat = self._describe()
+            if self._lossless and not repaired:
+                continuity.heartbeat(beat)
+            try:
+                daemon, seq, message = codec.decode(header, payload, continuity.runs)
+            except codec.UnknownRun:
+                raise Malformed("the daemon does not know this message's run") from None
+        if isinstance(message, Heartbeat):
+            self._heartbeat(message)
+            return
+        if daemon != self._daemon:
+            return
+        self._heard = now()
+        if self._silent:
+            self._hear_again()
+        if message is not None:
+            message.age = self._link.age(message.clock)
+            message.repaired = repaired
+        if repaired:
+            continuity.repaired(topic, seq, message)
+        elif type(message) is Block and message.age > self._max_age:
+            continuity.skip(topic, seq)
+        else:
+            continuity.live(topic, seq, message)
+        if self._reports_often:
+            self._unreported += 1
+            if self._unreported >= _REPORT_EVERY:
+                self._unreported = 0
+                self._link.nudge()
+
+    def _heartbeat(self, beat: Heartbeat, caught_up: bool = False) -> None:
+        if beat.daemon != self._daemon:
+            self._adopt(beat)
+        continuity = self._continuity
+        self._heard, self.status = now(), beat.fields
+        self._reports_often = self._lossless and beat.fields.get("unpaced") is True
+        if self._silent:
+            self._hear_again()
+        if any(run.run not in continuity.runs for run in beat.runs):
+            self._describe()
+        self._described = True
+        if caught_up:
+            continuity.caught_up(beat)
+        else:
+            continuity.heartbeat(beat)
+        if beat.finished >= self._link.stage and not (continuity.behind or self._ended):
+            self._ended = True
+            self._ready.append(End(error=next((run.error for run in beat.runs if run.error), None)))
+
+    def _adopt(self, beat: Heartbeat) -> None:
+        """Begin with a daemon, the first or a successor."""
+        if self._link.daemon != beat.daemon or not self._link.online.is_set():
+            self._link.nudge()
+            raise Unreachable("its clock has not been measured yet")
+        begin = self._beginning(beat)
+        if self._daemon is not None:
+            self._continuity.give_up()
+            self._ready.append(Restart(beat.daemon))
+        self._begin_at(begin)
+        self._daemon, self._silent = beat.daemon, False
+        self._link.nudge()
+
+    def _begin_at(self, positions: dict[str, Position]) -> None:
+        self._repair.cancel()
+        successor = Continuity(self._prefixes, self._lossless, positions)
+        successor.ready, successor.gaps = self._ready, self._continuity.gaps
+        self._continuity, self.beginning, self._ended = successor, positions, False
+
+    def _beginning(self, beat: Heartbeat) -> dict[str, Position]:
+        if not self._lossless:
+            return beat.topics
+        if self._resume is not None and (positions := self._resume(beat)) is not None:
+            return positions
+        if self._daemon is not None or beat.uptime < now() - self._created:
+            return {}  # we were here first, so all of it is ours
+        if not self._past:
+            return beat.topics
+        clock = beat.clock - round(min(self._past, beat.uptime + 1) * 1e9)
+        return read_positions(
+            self._link.call("seek", limits.SILENCE_SECONDS, clock=clock), "topics"
+        )
+
+    def _describe(self) -> Heartbeat:
+        reply = self._link.call("describe", limits.SILENCE_SECONDS)
+        beat = Heartbeat.from_fields(reply.get("status", {}))
+        if beat.daemon != self._daemon:
+            raise Unreachable("another daemon answered")
+        for fields in maps(reply, "streams"):
+            self._continuity.learn(StreamInfo.from_fields(fields))
+        return beat
+
+    def _catch_up(self, wait: float) -> bool:
+        repair = self._repair
+        if not repair.asking:
+            if not repair.may_ask:
+                return self._receive(min(wait, 0.02))
+            # Emptied before each question, so that it holds what follows the last answer.
+            for _ in range(2 * limits.QUEUED_MESSAGES):
+                if not self._receive(0):
+                    break
+            repair.ask(self._continuity.positions())
+        batch = repair.collect(wait)
+        if batch is None:
+            if self._link.daemon == self._daemon:
+                self._heard = max(self._heard, self._link.last_heard)
+            return False
+        try:
+            self._apply(batch)
+        except RigstreamError as error:
+            log.debug("a repair must be tried again: %s", error)
+            repair.cancel()
+        return True
+
+    def _apply(self, batch: Batch) -> None:
+        if batch.checkpoint.daemon != self._daemon:
+            raise Unreachable("another daemon answered")
+        for topic, header, payload in batch.messages:
+            try:
+                self._take(topic, header, payload, True)
+            except Malformed:
+                self.refused += 1
+        if batch.complete:
+            self._heartbeat(batch.checkpoint, caught_up=True)
+
+    def _hear_again(self) -> None:
+        self._silent = False
+        self._ready.append(Resumed())
+
+    def _check_silence(self) -> None:
+        clock = now()
+        if clock - self._heard < limits.SILENCE_SECONDS:
+            self._suspected = None
+        elif self._suspected is None or self._suspected < self._heard:
+            self._suspected = clock  # look once more: it may be we who were frozen
+        elif clock - self._suspected > 2 * _STEP:
+            if not (self._silent or self._ended or self._daemon is None):
+                self._silent = True
+                self._ready.append(Silence())
+            if clock - self._rebuilt > limits.SILENCE_SECONDS:
+                self._rebuilt = clock
+                self._feed.rebuild()

@@ -1,0 +1,43 @@
+"""Files, one module per format, all giving one Recording."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from rigstream_protocols.errors import FormatError, Malformed
+from rigstream_protocols.formats import native, openephys, ppd
+from rigstream_protocols.formats.recording import ReadOptions, Recording
+
+
+class Format(NamedTuple):
+    description: str
+    recognises: Callable[[Path], bool]
+    read: Callable[[Path, ReadOptions], Recording]
+
+
+FORMATS = (
+    Format("rigstream folders", native.recognises, native.read),
+    Format("pyPhotometry .ppd files", ppd.recognises, ppd.read),
+    Format("Open Ephys binary folders", openephys.recognises, openephys.read),
+)
+
+
+def read(path: str | os.PathLike[str], *, rate: float | None = None) -> Recording:
+    """Open a recording of any supported format. Samples stay on disk until asked for.
+
+    `rate`, in Hz, is needed only for a file that does not state its own.
+    """
+    path = Path(path).expanduser().absolute()  # samples are read later, from any directory
+    if not path.exists():
+        raise FormatError(f"{path} does not exist; check the path")
+    try:
+        for known in FORMATS:
+            if known.recognises(path):
+                return known.read(path, ReadOptions(rate))
+    except OSError as error:
+        raise FormatError(f"cannot read {error.filename or path}: {error.strerror}") from error
+    except Malformed as error:
+        raise FormatError(f"{path} is damaged or not described as expected: {error}") from error
+    readable = ", ".join(known.description for known in FORMATS)
+    raise FormatError(f"{path} is not a recording that rigstream knows; it reads {readable}")

@@ -1,0 +1,102 @@
+"""Writing so that a crash, a power cut or a full disk spoils nothing already written."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import BinaryIO
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+
+def sync_descriptor(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        try:  # a plain fsync leaves the data in the drive's cache
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError:
+            pass  # network drives refuse it
+    os.fsync(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new or renamed file's name durable. Windows has no such call, and no need."""
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError:
+            pass  # some network file systems refuse; a failing disk shows in the files' own syncs
+        finally:
+            os.close(descriptor)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Afterwards `path` holds either all of the old content or all of the new."""
+    temporary = path.with_name(f".{path.name}.new")
+    try:
+        with temporary.open("wb", buffering=0) as file:
+            _write_all(file, content)
+            sync_descriptor(file.fileno())
+        for patience in range(20, -1, -1):
+            try:
+                temporary.replace(path)
+                break
+            except PermissionError:  # Windows, while a reader or a virus scanner has it open
+                if not patience:
+                    raise
+                time.sleep(0.05)
+    finally:
+        temporary.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def _write_all(file: BinaryIO, content: bytes | memoryview) -> None:
+    view = memoryview(content).cast("B")
+    while view:
+        view = view[file.write(view) :]
+
+
+class AppendFile:
+    """Unbuffered, so that what was written survives the death of the process."""
+
+    def __init__(self, path: Path, keep: int | None = None) -> None:
+        """Create the file or, with `keep`, continue it after that many bytes."""
+        self._file = path.open("xb" if keep is None else "ab", buffering=0)
+        if keep is not None:
+            self._file.truncate(keep)
+        self._dirty = False
+        sync_folder(path.parent)
+
+    def write(self, content: bytes | memoryview) -> None:
+        self._dirty = True
+        _write_all(self._file, content)
+
+    def sync(self) -> None:
+        if self._dirty:
+            sync_descriptor(self._file.fileno())
+            self._dirty = False
+
+    def close(self) -> None:
+        try:
+            self.sync()
+        finally:
+            self._dirty = False
+            self._file.close()
+
+
+def try_lock(path: Path) -> BinaryIO | None:
+    """An open file that holds the lock until it is closed or its process dies; None if taken."""
+    file = path.open("ab")
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        file.close()
+        return None
+    return file

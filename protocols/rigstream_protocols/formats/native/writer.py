@@ -1,0 +1,207 @@
+"""Writing a recording's folder. Nothing that is already on disk is ever overwritten."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native.disk import AppendFile, replace_file, sync_folder, try_lock
+from rigstream_protocols.formats.native.reader import stream_folder
+from rigstream_protocols.formats.native.stream_writer import StreamWriter
+from rigstream_protocols.names import unused
+from rigstream_protocols.version import __version__
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.values import Block, Event, Gap, Result
+
+
+def timestamp() -> str:
+    return datetime.now().astimezone().isoformat(timespec="milliseconds")
+
+
+class _ResultsFile:
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(exist_ok=True)
+        found = records.read_frames(path)
+        self.count = len(found.good)
+        self.seq: int = max((each["seq"] for each in found.good), default=0)
+        self.file = AppendFile(path, found.whole_bytes)
+
+    def add(self, result: Result) -> None:
+        fields = {"seq": result.seq, "clock": result.clock, "name": result.name}
+        self.file.write(records.frame(fields | {"interim": result.interim, "data": result.data}))
+        self.count, self.seq = self.count + 1, max(self.seq, result.seq)
+
+
+class RecordingWriter:
+    """Belongs to one thread at a time."""
+
+    def __init__(self, folder: Path, description: Fields, lock: BinaryIO | None) -> None:
+        self.folder, self.description = folder, description
+        self._lock = lock
+        self._changed = False
+        self._interim: dict[tuple[str, str], Result] = {}
+        self.streams = {  # by run
+            entry["run"]: StreamWriter(stream_folder(folder, entry), StreamInfo.from_fields(entry))
+            for entry in description["streams"]
+        }
+        self.results = {
+            entry["service"]: _ResultsFile(layout.inside(folder, layout.RESULTS, entry["file"]))
+            for entry in description["results"]
+        }
+        for gap in description["gaps"]:
+            self._pass_over(Gap(**gap))
+
+    @classmethod
+    def create(cls, parent: Path, details: Fields) -> "RecordingWriter":
+        """A new folder inside `parent`, named by the time and the subject."""
+        parent.mkdir(parents=True, exist_ok=True)
+        name = datetime.now().strftime("%Y-%m-%d_%H%M%S")
+        if details.get("subject"):
+            name += "_" + layout.safe_name(details["subject"])
+        taken: set[str] = set()
+        while True:
+            folder = parent / unused(name, taken)
+            try:
+                folder.mkdir()
+                break
+            except FileExistsError:
+                taken.add(folder.name)
+        sync_folder(parent)
+        description = {
+            "format": layout.FORMAT,
+            "version": layout.VERSION,
+            "software": f"rigstream {__version__}",
+            "started": timestamp(),
+            "ended": None,
+            "subject": None,
+            **details,
+            **{key: [] for key in ("notes", "changes", "gaps", "streams", "results")},
+        }
+        writer = cls(folder, description, try_lock(folder / layout.LOCK))
+        try:
+            writer._save_description()
+        except OSError:
+            writer.abandon()
+            raise
+        return writer
+
+    @classmethod
+    def reopen(cls, folder: Path) -> "RecordingWriter | None":
+        """Continue a recording that was never closed. None while its recorder still lives."""
+        lock = try_lock(folder / layout.LOCK)
+        if lock is None:
+            return None
+        description, _ = layout.read_description(folder)
+        if description["ended"] is not None:
+            lock.close()
+            return None
+        return cls(folder, description, lock)
+
+    def add_stream(self, info: StreamInfo, first_sample: int) -> None:
+        if info.run in self.streams:
+            return
+        entries = self.description["streams"]
+        name = unused(info.name, [entry["name"] for entry in entries])
+        entry = replace(info, name=name, start=first_sample).to_fields() | {
+            "source_name": info.name,
+            "folder": _free_file_name(name, [entry["folder"] for entry in entries]),
+        }
+        entries.append(entry)
+        self._save_description()  # first, so that no sample is ever on disk undescribed
+        folder = stream_folder(self.folder, entry)
+        self.streams[info.run] = StreamWriter(folder, StreamInfo.from_fields(entry))
+
+    def add(self, item: Block | Event | Result | Gap) -> None:
+        if isinstance(item, Block):
+            self.streams[item.info.run].block(item)
+        elif isinstance(item, Event):
+            self.streams[item.info.run].event(item)
+        elif isinstance(item, Gap):
+            self._add_gap(item)
+        elif item.interim:
+            self._interim[item.service, item.name] = item
+        else:
+            self._interim.pop((item.service, item.name), None)
+            if item.seq > self._results_file(item.service).seq:
+                self.results[item.service].add(item)
+
+    def describe(self, **fields: Any) -> None:
+        self.description |= fields
+        self._changed = True
+
+    def append(self, key: str, entry: Fields) -> None:
+        """Add to one of the description's lists."""
+        self.description[key].append(entry)
+        self._changed = True
+
+    def sync(self) -> None:
+        for stream in self.streams.values():
+            stream.sync()
+        for results in self.results.values():
+            results.file.sync()
+        if self._changed:
+            self._save_description()
+
+    def close(self) -> None:
+        """Seal the last checksums and note the totals. A recording opens without this, too."""
+        try:
+            for result in self._interim.values():
+                self._results_file(result.service).add(result)
+            for entry in self.description["streams"]:
+                stream = self.streams[entry["run"]]
+                stream.finish()
+                entry |= {"stop": stream.position, "events": stream.events}
+            for entry in self.description["results"]:
+                entry["count"] = self.results[entry["service"]].count
+            self.describe(ended=timestamp())
+            self.sync()
+        finally:
+            self.abandon()
+        (self.folder / layout.LOCK).unlink(missing_ok=True)
+
+    def abandon(self) -> None:
+        """Let go of the files, leaving the recording unclosed."""
+        with ExitStack() as files:
+            if self._lock is not None:
+                files.callback(self._lock.close)
+            for stream in self.streams.values():
+                files.callback(stream.close)
+            for results in self.results.values():
+                files.callback(results.file.close)
+
+    def _add_gap(self, gap: Gap) -> None:
+        if gap.kind == "samples":
+            start = max(gap.start, self.streams[gap.run].position)
+            gap = replace(gap, start=start, count=gap.stop - start)
+        if gap.count > 0:
+            self.append("gaps", asdict(gap))
+            self._pass_over(gap)
+
+    def _pass_over(self, gap: Gap) -> None:
+        if gap.kind == "samples":
+            stream = self.streams[gap.run]
+            stream.position = max(stream.position, gap.stop)
+
+    def _results_file(self, service: str) -> _ResultsFile:
+        if service not in self.results:
+            entries = self.description["results"]
+            stems = [entry["file"].removesuffix(".bin") for entry in entries]
+            entries.append({"service": service, "file": _free_file_name(service, stems) + ".bin"})
+            self._save_description()
+            self.results[service] = _ResultsFile(self.folder / layout.RESULTS / entries[-1]["file"])
+        return self.results[service]
+
+    def _save_description(self) -> None:
+        text = json.dumps(self.description, indent=1, ensure_ascii=False, default=repr) + "\n"
+        for name in (layout.DESCRIPTION, layout.DESCRIPTION_COPY):
+            replace_file(self.folder / name, text.encode(errors="backslashreplace"))
+        self._changed = False
+
+
+def _free_file_name(text: str, taken: list[str]) -> str:
+    """In lower case, because Windows and macOS do not tell cases apart."""
+    return unused(layout.safe_name(text).lower(), taken)

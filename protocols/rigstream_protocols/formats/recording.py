@@ -1,0 +1,64 @@
+"""What every reader gives."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.alignment import timeline_on
+from rigstream_protocols.formats.events import Events, Named, across_streams
+from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.values import Gap, Result
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    rate: float | None = None  # for files that do not state it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """Streams, events and gaps of one recording, whatever its format."""
+
+    path: Path
+    format: str
+    streams: Named[Stream]
+    metadata: Fields = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # what the reader had to work around
+    lost_results: list[Gap] = field(default_factory=list)
+    load_results: Callable[[], list[Result]] = list
+
+    def __repr__(self) -> str:
+        return f"<Recording {self.path.name!r} ({self.format}): {', '.join(self.streams)}>"
+
+    @cached_property
+    def events(self) -> Named[Events]:
+        return across_streams({name: stream.events for name, stream in self.streams.items()})
+
+    @property
+    def gaps(self) -> list[Gap]:
+        return [gap for stream in self.streams.values() for gap in stream.gaps] + self.lost_results
+
+    @cached_property
+    def results(self) -> list[Result]:
+        """What services published while it was being recorded."""
+        return self.load_results()
+
+    def aligned(self, to: str | None = None) -> "Recording":
+        """The same recording with all times on one stream's clock, by default the first's."""
+        if not self.streams:
+            raise RigstreamError(f"{self.path} has no streams to align")
+        reference = self.streams[to if to is not None else next(iter(self.streams))]
+        moved = (
+            stream
+            if stream is reference
+            else replace(stream, timeline=timeline_on(stream, reference))
+            for stream in self.streams.values()
+        )
+        return replace(self, streams=named(moved))
+
+
+def named(streams: Iterable[Stream]) -> Named[Stream]:
+    return Named({stream.name: stream for stream in streams})

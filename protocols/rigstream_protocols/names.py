@@ -1,0 +1,25 @@
+"""Choosing and suggesting names."""
+
+import difflib
+from collections.abc import Container, Iterable
+
+
+def unused(name: str, taken: Container[str], separator: str = "_") -> str:
+    """`name`, or the first of name_2, name_3, ... that is free."""
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}{separator}{number}"
+    return candidate
+
+
+def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:
+    """The end of a message about an unknown name: the nearest valid one, and the rest."""
+    names = list(valid)
+    if not names:
+        return "there are none"
+    listed = ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+    nearest = difflib.get_close_matches(wrong.lower(), names, n=1)
+    return (
+        f"did you mean '{nearest[0]}'? Choose from {listed}" if nearest else f"choose from {listed}"
+    )

@@ -1,0 +1,1 @@
+"""Messages, their codec, continuity and clock fits. No sockets, threads or clocks."""

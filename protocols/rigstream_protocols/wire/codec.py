@@ -1,0 +1,178 @@
+"""Messages to frames and back. docs/protocol.md is the specification."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import msgpack
+import numpy as np
+
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, optional, required
+from rigstream_protocols.wire.heartbeat import Heartbeat
+from rigstream_protocols.wire.values import Block, Event, Result
+
+VERSION = 1
+ARRAY_EXTENSION = 1
+ARRAY_TYPES = {
+    np.dtype(name).name: np.dtype(name).newbyteorder("<")
+    for name in ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8")
+}
+
+Bytes: TypeAlias = bytes | memoryview
+Message: TypeAlias = Block | Event | Result | Heartbeat | None  # None: a kind from the future
+
+
+class UnknownRun(Exception):
+    """The message cannot be decoded until its run has been described."""
+
+
+def pack(fields: Mapping[str, Any]) -> bytes:
+    try:
+        packed: bytes = msgpack.packb(fields, default=_pack_numpy)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise Malformed(f"cannot be sent: {error}") from error
+    return packed
+
+
+def unpack(packed: Bytes) -> Fields:
+    if len(packed) > limits.MESSAGE_BYTES:
+        raise Malformed(f"{len(packed)} bytes is over the limit of {limits.MESSAGE_BYTES}")
+    try:
+        fields = msgpack.unpackb(packed, ext_hook=_unpack_array)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise Malformed(f"not valid msgpack ({error or type(error).__name__})") from error
+    if type(fields) is not dict:
+        raise Malformed("a message must be a msgpack map")
+    return fields
+
+
+def unpack_versioned(packed: Bytes) -> Fields:
+    fields = unpack(packed)
+    if type(fields.get("v")) is not int or fields["v"] != VERSION:
+        raise Malformed(f"'v' must be {VERSION}, the protocol version that this rigstream speaks")
+    return fields
+
+
+def _pack_numpy(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and value.dtype.name in ARRAY_TYPES:
+        raw = value.astype(ARRAY_TYPES[value.dtype.name], copy=False).tobytes()
+        return msgpack.ExtType(ARRAY_EXTENSION, msgpack.packb([value.dtype.name, value.shape, raw]))
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def _unpack_array(code: int, packed: bytes) -> object:
+    if code != ARRAY_EXTENSION:
+        return None
+    name, shape, raw = msgpack.unpackb(packed)
+    if name not in ARRAY_TYPES:
+        raise ValueError("unknown array type")
+    return np.frombuffer(raw, ARRAY_TYPES[name]).reshape(shape)
+
+
+def samples_header(daemon: str, seq: int, run: str, start: int, count: int, clock: int) -> bytes:
+    return pack(
+        {
+            "v": VERSION,
+            "kind": "samples",
+            "daemon": daemon,
+            "seq": seq,
+            "clock": clock,
+            "run": run,
+            "start": start,
+            "count": count,
+        }
+    )
+
+
+def event_fields(event: Event) -> Fields:
+    """An event as the wire and a recording's event log both hold it."""
+    fields = {"seq": event.seq, "clock": event.clock, "name": event.name, "sample": event.sample}
+    extra = {
+        "edge": event.edge,
+        "value": event.value,
+        "origin": event.origin,
+        "timing": event.timing,
+    }
+    return fields | {key: value for key, value in extra.items() if value is not None}
+
+
+def event_from_fields(fields: Fields, info: StreamInfo) -> Event:
+    edge: Any = optional(fields, "edge", str)
+    if edge not in (None, "rising", "falling"):
+        raise Malformed("'edge' must be 'rising' or 'falling'")
+    return Event(
+        info,
+        required(fields, "name", str),
+        required(fields, "sample", int),
+        edge,
+        fields.get("value"),
+        optional(fields, "origin", str),
+        optional(fields, "timing", dict),
+        required(fields, "seq", int),
+        required(fields, "clock", int),
+    )
+
+
+def event_header(daemon: str, event: Event) -> bytes:
+    head = {"v": VERSION, "kind": "event", "daemon": daemon, "run": event.info.run}
+    return pack(head | event_fields(event))
+
+
+def result_header(
+    daemon: str, seq: int, clock: int, service: str, name: str, interim: bool
+) -> bytes:
+    head = {"v": VERSION, "kind": "result", "daemon": daemon, "seq": seq, "clock": clock}
+    return pack(head | {"service": service, "name": name, "interim": interim})
+
+
+def heartbeat_header(status: Fields) -> bytes:
+    return pack({"v": VERSION, "kind": "heartbeat"} | status)
+
+
+def decode(
+    header: Bytes, payload: Bytes, runs: Mapping[str, StreamInfo]
+) -> tuple[str, int, Message]:
+    """The daemon's id, the message's number in its topic, and the message."""
+    fields = unpack_versioned(header)
+    kind, daemon, seq = fields.get("kind"), fields.get("daemon"), fields.get("seq")
+    if type(kind) is not str or type(daemon) is not str:
+        raise Malformed("'kind' and 'daemon' must be of type str")
+    if kind == "heartbeat":
+        return daemon, 0, Heartbeat.from_fields(fields)
+    if type(seq) is not int or not 0 < seq <= LARGEST_INTEGER:
+        raise Malformed("'seq' must be a positive integer")
+    if kind == "samples":
+        return daemon, seq, _block(fields, payload, _described(fields, runs))
+    if kind == "event":
+        return daemon, seq, event_from_fields(fields, _described(fields, runs))
+    if kind == "result":
+        service, name = required(fields, "service", str), required(fields, "name", str)
+        interim, clock = required(fields, "interim", bool), required(fields, "clock", int)
+        return daemon, seq, Result(service, name, unpack(payload), interim, seq, clock)
+    return daemon, seq, None
+
+
+def _described(fields: Fields, runs: Mapping[str, StreamInfo]) -> StreamInfo:
+    run = fields.get("run")
+    if type(run) is not str:
+        raise Malformed("'run' must be of type str")
+    if run not in runs:
+        raise UnknownRun(run)
+    return runs[run]
+
+
+def _block(fields: Fields, payload: Bytes, info: StreamInfo) -> Block:
+    # Checked in line, without `required`: this runs for every block of every subscriber.
+    start, count, clock = fields.get("start"), fields.get("count"), fields.get("clock")
+    if type(start) is not int or type(count) is not int or type(clock) is not int:
+        raise Malformed("'start', 'count' and 'clock' must be of type int")
+    if abs(start) > LARGEST_INTEGER:
+        raise Malformed("'start' is out of range")
+    if len(payload) != count * info.row_bytes or len(payload) > limits.MESSAGE_BYTES:
+        raise Malformed(f"{len(payload)} bytes are not {count} samples of '{info.name}'")
+    data = np.ndarray((count, len(info.channels)), info.sample_type, payload)
+    return Block(info, start, data, clock)

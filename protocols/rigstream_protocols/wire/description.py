@@ -1,0 +1,98 @@
+"""What a stream is: its rate, channels, scales and units."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.fields import Fields, label, maps, optional, required, topic_name
+
+DTYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One column of a stream. A stored number times `scale` is a value in `unit`."""
+
+    name: str
+    unit: str = ""
+    scale: float = 1.0
+    auxiliary: bool = False  # recorded, but left out of analyses unless asked for
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """One run of one stream. Sample `n` lies at `n / rate` seconds."""
+
+    name: str
+    rate: float
+    channels: tuple[Channel, ...]
+    dtype: str = "int16"
+    kind: str = "other"  # or "photometry", "extracellular"
+    lines: tuple[str, ...] = ()  # the events that the source is known to send
+    start: int = 0  # the run's first sample
+    run: str = ""  # set by the daemon
+    metadata: Fields = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        topic_name(self.name, "a stream's name")
+        if not (math.isfinite(self.rate) and 1e-6 <= self.rate <= 1e9):
+            raise Malformed(f"stream '{self.name}' has an impossible rate: {self.rate} Hz")
+        if self.dtype not in DTYPES:
+            raise Malformed(f"sample type '{self.dtype}' is not one of {', '.join(DTYPES)}")
+        if not 1 <= len(self.channels) <= limits.CHANNELS:
+            raise Malformed(f"a stream has 1 to {limits.CHANNELS} channels")
+
+    @cached_property
+    def sample_type(self) -> np.dtype[Any]:
+        return np.dtype(self.dtype).newbyteorder("<")
+
+    @cached_property
+    def row_bytes(self) -> int:
+        return self.sample_type.itemsize * len(self.channels)
+
+    @cached_property
+    def scales(self) -> NDArray[np.float64]:
+        return np.array([channel.scale for channel in self.channels], np.float64)
+
+    @property
+    def channel_names(self) -> list[str]:
+        return [channel.name for channel in self.channels]
+
+    @property
+    def main_columns(self) -> list[int]:
+        """The columns that are not auxiliary, or all of them if none is left."""
+        main = [column for column, channel in enumerate(self.channels) if not channel.auxiliary]
+        return main or list(range(len(self.channels)))
+
+    def to_fields(self) -> Fields:
+        fields = asdict(self)
+        return fields | {"channels": list(fields["channels"]), "lines": list(self.lines)}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "StreamInfo":
+        channels = tuple(
+            Channel(
+                required(channel, "name", str),
+                required(channel, "unit", str),
+                required(channel, "scale", float),
+                optional(channel, "auxiliary", bool) or False,
+            )
+            for channel in maps(fields, "channels")
+        )
+        return cls(
+            name=required(fields, "name", str),
+            rate=required(fields, "rate", float),
+            channels=channels,
+            dtype=required(fields, "dtype", str),
+            kind=required(fields, "kind", str),
+            lines=tuple(label(line, "a line") for line in optional(fields, "lines", list) or ()),
+            start=required(fields, "start", int),
+            run=required(fields, "run", str),
+            metadata=optional(fields, "metadata", dict) or {},
+        )

@@ -1,0 +1,90 @@
+"""Checked access to maps that came from a peer or a file."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire import limits
+
+T = TypeVar("T")
+Fields = dict[str, Any]
+
+LARGEST_INTEGER = 2**62  # leaves room for sums of two in an int64
+
+
+def required(fields: Mapping[str, Any], key: str, kind: type[T]) -> T:
+    """`fields[key]`, which must be of `kind`. An integer passes for a float."""
+    value: Any = fields.get(key)
+    if kind is float and type(value) is int and abs(value) <= LARGEST_INTEGER:
+        value = float(value)
+    if type(value) is not kind:
+        raise Malformed(f"'{key}' must be of type {kind.__name__}")
+    if isinstance(value, int) and abs(value) > LARGEST_INTEGER:
+        raise Malformed(f"'{key}' is out of range")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise Malformed(f"'{key}' must be finite")
+    checked: T = value
+    return checked
+
+
+def optional(fields: Mapping[str, Any], key: str, kind: type[T]) -> T | None:
+    return None if fields.get(key) is None else required(fields, key, kind)
+
+
+def maps(fields: Mapping[str, Any], key: str) -> list[Fields]:
+    """The list of maps under `key`; empty if it is absent."""
+    items = optional(fields, key, list) or []
+    if not all(type(item) is dict for item in items):
+        raise Malformed(f"'{key}' must be a list of maps")
+    return items
+
+
+def label(text: str, what: str) -> str:
+    """`text`, if it can name an event, a channel or a result."""
+    if not isinstance(text, str) or not text.strip():
+        raise Malformed(f"{what} must be some text")
+    if len(text) > limits.NAME_CHARACTERS:
+        raise Malformed(f"{what} is longer than {limits.NAME_CHARACTERS} characters")
+    if not text.isprintable():
+        raise Malformed(f"{what} {text!r} contains a control character")
+    return text
+
+
+def topic_name(text: str, what: str) -> str:
+    """`text`, if it can name a stream or a service, and so be part of a topic."""
+    if "/" in label(text, what):
+        raise Malformed(f"{what} {text!r} must not contain '/'")
+    return text
+
+
+def plain_value(value: object, what: str = "the value") -> Any:
+    """`value` as JSON would give it back, so that the wire and a recording hold the same thing."""
+    if value is None:
+        return None
+    try:
+        text = json.dumps(value, allow_nan=False, ensure_ascii=False, default=_from_numpy)
+        size = len(text.encode())
+    except (TypeError, ValueError, RecursionError) as error:
+        raise Malformed(
+            f"{what} must be text, a finite number, or a list or map of those ({error})"
+        ) from error
+    if size > limits.VALUE_BYTES:
+        raise Malformed(f"{what} takes {size} bytes as JSON; the limit is {limits.VALUE_BYTES}")
+    return json.loads(text, parse_int=_bounded_integer)
+
+
+def _from_numpy(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+def _bounded_integer(digits: str) -> int:
+    number = int(digits)
+    if not -(2**63) <= number < 2**63:
+        raise Malformed("an integer in a value must fit 64 bits; send it as text")
+    return number

@@ -1,0 +1,72 @@
+"""The daemon's heartbeat: a checkpoint of every topic, and the state of the rig."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire.fields import Fields, maps, optional, required
+
+
+class Stage(IntEnum):
+    """The order in which subscribers finish, so that each gets the last word of those before."""
+
+    STIMULUS = 1  # publishes events
+    ANALYSIS = 2  # publishes results
+    LISTENER = 3
+
+
+class Position(NamedTuple):
+    """Where a topic stands: its last message's number, and its stream's next sample."""
+
+    seq: int
+    sample: int
+
+
+def read_positions(fields: Fields, key: str) -> dict[str, Position]:
+    positions = {}
+    for topic, pair in (optional(fields, key, dict) or {}).items():
+        if type(topic) is not str or type(pair) is not list or len(pair) != 2:
+            raise Malformed(f"'{key}' must map topics to [seq, sample]")
+        named = dict(zip(Position._fields, pair, strict=True))
+        positions[topic] = Position(required(named, "seq", int), required(named, "sample", int))
+    return positions
+
+
+class RunState(NamedTuple):
+    name: str
+    run: str
+    state: str  # "waiting", "live", "silent" or "ended"
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    daemon: str
+    clock: int
+    uptime: float
+    finished: int  # 0 while a source runs; then the latest stage that may end
+    topics: dict[str, Position]
+    runs: list[RunState]
+    fields: Fields  # everything that was sent, the roster included
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "Heartbeat":
+        runs = [
+            RunState(
+                required(stream, "name", str),
+                required(stream, "run", str),
+                required(stream, "state", str),
+                optional(stream, "error", str),
+            )
+            for stream in maps(fields, "streams")
+        ]
+        return cls(
+            daemon=required(fields, "daemon", str),
+            clock=required(fields, "clock", int),
+            uptime=required(fields, "uptime", float),
+            finished=required(fields, "finished", int),
+            topics=read_positions(fields, "topics"),
+            runs=runs,
+            fields=fields,
+        )

@@ -1,0 +1,21 @@
+"""Sizes, rates and periods that both ends of the wire rely on. docs/protocol.md lists them."""
+
+KIB = 1024
+MIB = 1024 * KIB
+
+BLOCK_BYTES = 256 * KIB  # longer blocks are split, which bounds queues that count messages
+MESSAGE_BYTES = 8 * MIB  # a larger message is counted and refused
+RESULT_BYTES = 7 * MIB  # leaves room for what travels with it
+FRAME_BYTES = 16 * MIB  # a larger frame makes ZeroMQ drop the connection before reading it
+VALUE_BYTES = 4 * KIB  # an event's value, or a member's health
+NAME_CHARACTERS = 100
+CHANNELS = 16_384
+MEMBERS = 64
+PUBLISHERS = 256  # names that have published results, over a daemon's life
+
+QUEUED_MESSAGES = 256  # per subscriber, at each end of the data socket
+REQUESTS_PER_SECOND = 2000  # per connection, with a burst of one second's worth
+
+HEARTBEAT_SECONDS = 0.5
+SILENCE_SECONDS = 2.0
+MEMBER_SILENCE_SECONDS = 3.0

@@ -1,0 +1,1 @@
+"""The processes of a rig. Not a public API."""

@@ -1,0 +1,1 @@
+"""The daemon that owns the sources and publishes everything."""

@@ -1,0 +1,176 @@
+"""The daemon's life: listen, wait for services, run the sources, let subscribers finish."""
+
+import logging
+import os
+import socket
+import sys
+import threading
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.hub import Hub, Outlet
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.server import Server
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.version import __version__
+from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.history import History
+from rigstream_services.acquisition.requests import Requests
+from rigstream_services.acquisition.roster import Roster
+from rigstream_services.acquisition.settings import AcquireSettings
+from rigstream_services.acquisition.sources import open_sources
+from rigstream_services.acquisition.sources.base import Source
+from rigstream_services.stopping import Stop
+
+log = logging.getLogger(__name__)
+
+UNPACED_BACKLOG = limits.QUEUED_MESSAGES // 2  # messages that an unpaced source may run ahead
+STALL_SECONDS = 30.0  # at the end, how long subscribers that make no progress are waited for
+BEAT_SPACING = 0.01  # the least time between heartbeats, however many are asked for
+
+
+def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
+    address = Address.parse(settings.listen)
+    if not (address.is_loopback or settings.key or settings.insecure):
+        raise RigstreamError(
+            f"listening on {address.host} opens the rig to the network; make keys with "
+            "`rigstream keys` and pass --key, or accept the risk with --insecure"
+        )
+    sources = open_sources(settings)
+    server = Server(address, Key.load(settings.key) if settings.key else None)
+    # A source's thread must get its turn soon, even while the control thread is kept busy.
+    sys.setswitchinterval(0.0005)
+    try:
+        names = ", ".join(source.info.name for source in sources)
+        log.info("serving %s on %s%s", names, address, " with keys" if settings.key else "")
+        Daemon(settings, sources, server, stop).run()
+    finally:
+        server.close()
+
+
+class Daemon:
+    """Runs on the control thread. Each source has a thread of its own, and waits for nobody."""
+
+    def __init__(
+        self, settings: AcquireSettings, sources: list[Source], server: Server, stop: Stop
+    ) -> None:
+        history = History(settings.history, round(settings.history_mib * limits.MIB))
+        self._hub = hub = Hub(server.publisher, history)
+        self._server, self._stop = server, stop
+        self._roster = Roster(hub.id, lambda route: server.send(route, {"op": "ping"}))
+        self._progress = threading.Condition()
+        self._requests = Requests(
+            server, hub, self._roster, self._state, self._note_progress, stop.request
+        )
+        self._awaited = settings.awaited
+        self._unpaced = any(source.speed == 0 for source in sources)
+        self._threads = [
+            threading.Thread(
+                target=self._run_source,
+                args=(source, hub.open(source.info, source.speed)),
+                name=source.info.name,
+                daemon=True,
+            )
+            for source in sources
+        ]
+        self._finished = 0
+        self._last_beat = 0.0
+        self._about = {"software": __version__, "host": socket.gethostname(), "pid": os.getpid()}
+
+    def run(self) -> None:
+        if self._awaited:
+            log.info("waiting for %s", ", ".join(self._awaited))
+        while self._still_awaited() and not self._stop.requested:
+            self._serve()
+        self._awaited = []
+        for thread in self._threads:
+            thread.start()
+        while any(thread.is_alive() for thread in self._threads) and not self._stop.forced:
+            self._serve()
+        self._let_subscribers_finish()
+        failures = [f"'{o.info.name}' failed: {o.error}" for o in self._hub.outlets if o.error]
+        if failures:
+            raise RigstreamError("; ".join(failures))
+
+    def _still_awaited(self) -> list[str]:
+        members = self._roster.members.values()
+        attached = {m.name for m in members if m.subscribed and m.state(now()) == "live"}
+        return [name for name in self._awaited if name not in attached]
+
+    def _serve(self) -> None:
+        hub = self._hub
+        for request in self._server.requests(BEAT_SPACING if hub.changed.is_set() else 0.05):
+            self._requests.handle(request)
+        since = now() - self._last_beat
+        if since >= limits.HEARTBEAT_SECONDS or (hub.changed.is_set() and since >= BEAT_SPACING):
+            self._beat()
+
+    def _beat(self) -> None:
+        self._last_beat = now()
+        self._hub.changed.clear()
+        self._roster.forget_the_gone(now())
+        self._requests.expire_commands()
+        self._server.refresh_keys()
+        self._hub.beat(self._state())
+
+    def _state(self) -> Fields:
+        return self._about | {
+            "finished": self._finished,
+            "unpaced": self._unpaced,
+            "waiting_for": self._still_awaited(),
+            "members": self._roster.describe(now()),
+            "refused": dict(self._server.refused),
+        }
+
+    def _run_source(self, source: Source, outlet: Outlet) -> None:
+        try:
+            source.run(outlet, lambda: self._stop.requested, self._wait_for_room)
+            outlet.end()
+        except Exception as error:  # the other sources, and the recording, carry on
+            expected = isinstance(error, RigstreamError | OSError)
+            log.error("source '%s' failed: %s", source.info.name, error, exc_info=not expected)
+            outlet.end(error=str(error) or type(error).__name__)
+
+    def _note_progress(self) -> None:
+        with self._progress:
+            self._progress.notify_all()
+
+    def _wait_for_room(self) -> None:
+        with self._progress:
+            while self._backlog() >= UNPACED_BACKLOG and not self._stop.requested:
+                self._progress.wait(0.1)
+
+    def _backlog(self) -> int:
+        """The most messages that any lossless subscriber has yet to take."""
+        latest = self._hub.positions()
+        places = (member.following or {} for member in self._roster.waited_for(now()))
+        behind = (
+            sum(latest[t].seq - seq for t, seq in place.items() if t in latest) for place in places
+        )
+        return max(behind, default=0)
+
+    def _let_subscribers_finish(self) -> None:
+        for outlet in self._hub.outlets:
+            outlet.end()
+        places, moved = None, now()
+        while (members := self._roster.waited_for(now())) and not self._stop.forced:
+            stage = min(member.stage for member in members)
+            if (now_at := [member.following for member in members]) != places:
+                places, moved = now_at, now()
+            elif now() - moved > STALL_SECONDS:
+                stuck = [m.name or m.wanted for m in members if m.stage <= self._finished]
+                log.warning("no longer waiting for %s to finish", ", ".join(stuck))
+                if self._finished == Stage.LISTENER:
+                    break
+                stage, moved = self._finished + 1, now()
+            if stage > self._finished:
+                self._finished = stage
+                self._hub.changed.set()
+            self._serve()
+        self._finished = int(Stage.LISTENER)
+        self._beat()
+        for outlet in self._hub.outlets:
+            count = outlet.position - outlet.info.start - outlet.lost_samples
+            log.info("'%s' ended after %d samples", outlet.info.name, count)

@@ -1,0 +1,180 @@
+"""Who is attached to the rig, under which name, and how far each has got."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rigstream_protocols.bus.keys import VIEW, Holder
+from rigstream_protocols.bus.server import Request, Route
+from rigstream_protocols.errors import Malformed, Refused
+from rigstream_protocols.names import choices, unused
+from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.fields import (
+    Fields,
+    label,
+    maps,
+    optional,
+    plain_value,
+    required,
+    topic_name,
+)
+from rigstream_protocols.wire.heartbeat import Stage, read_positions
+
+DAEMON_NAME = "acquire"
+RECORDER_PATIENCE = 15.0  # seconds for which a frozen or restarting recorder is waited for
+CLIENT_MEMORY, SERVICE_MEMORY = 5.0, 3600.0  # how long a silent member stays on the roster
+
+
+@dataclass
+class Member:
+    client: str
+    holder: Holder
+    wanted: str
+    kind: str  # "service", "viewer" or "client"
+    stage: int
+    joined: float
+    name: str | None = None  # None until it is known whether the name's holder is alive
+    route: Route = ()
+    heard: float = 0.0
+    about: Fields = field(default_factory=dict)  # shown on the roster as it is
+    subscribed: bool = False
+    following: dict[str, int] | None = None  # its lossless place in each topic, until it is done
+    error: str | None = None
+
+    def state(self, now: float) -> str:
+        if self.error is not None:
+            return "failed"
+        return "silent" if now - self.heard > limits.MEMBER_SILENCE_SECONDS else "live"
+
+    def is_waited_for(self, now: float) -> bool:
+        """Whether an unpaced source, and the rig's end, hold back for it."""
+        if self.error is not None:
+            return False
+        if self.kind == "service" and self.stage == Stage.LISTENER:
+            return self.following is not None and now - self.heard < RECORDER_PATIENCE
+        owes_last_word = self.stage < Stage.LISTENER and self.subscribed
+        return (self.following is not None or owes_last_word) and self.state(now) == "live"
+
+
+class Roster:
+    def __init__(self, daemon: str, is_connected: Callable[[Route], bool]) -> None:
+        self.members: dict[str, Member] = {}
+        self._daemon, self._is_connected = daemon, is_connected
+
+    def heartbeat(self, request: Request, now: float) -> Member:
+        fields = request.fields
+        member = self.sender(request) or self._newcomer(request, now)
+        reports = [
+            each for each in maps(fields, "subscriptions") if each.get("daemon") == self._daemon
+        ]
+        following: dict[str, int] | None = None
+        for report in reports:
+            if report.get("lossless") and not report.get("done"):
+                following = following or {}
+                for topic, position in read_positions(report, "positions").items():
+                    following[topic] = min(position.seq, following.get(topic, position.seq))
+        about = {
+            "host": label(optional(fields, "host", str) or "?", "'host'"),
+            "pid": optional(fields, "pid", int),
+            "health": plain_value(optional(fields, "health", dict) or {}, "'health'"),
+            "clock": _numbers(optional(fields, "clock", dict) or {}, "uncertainty", "drift"),
+            "gaps": sum(optional(each, "gaps", int) or 0 for each in reports) % 2**62,
+            "refused": sum(optional(each, "refused", int) or 0 for each in reports) % 2**62,
+        }
+        member.about, member.following, member.subscribed = about, following, bool(reports)
+        member.route, member.heard = request.route, now
+        self.members[member.client] = member
+        if member.name is None:
+            self._name(member, now)
+        return member
+
+    def sender(self, request: Request) -> Member | None:
+        member = self.members.get(optional(request.fields, "client", str) or "")
+        if member is not None and member.holder != request.holder:
+            if member.holder.name != request.holder.name:
+                raise Refused("that client id belongs to another key")
+            del self.members[member.client]  # its key's role has changed, so it joins anew
+            return None
+        return member
+
+    def leave(self, member: Member, error: str | None) -> None:
+        if error is not None and member.kind == "service" and member.name is not None:
+            member.error = error[:500]  # it stays in sight, so that its death is noticed
+        else:
+            del self.members[member.client]
+
+    def named(self, name: str, now: float) -> Member:
+        services = {m.name: m for m in self.members.values() if m.name and m.kind == "service"}
+        if name not in services:
+            known = [DAEMON_NAME, *services]
+            raise Refused(f"no service called '{name}' is attached; {choices(name, known)}")
+        if (state := services[name].state(now)) != "live":
+            raise Refused(f"service '{name}' is {state}; see `rigstream status`")
+        return services[name]
+
+    def forget_the_gone(self, now: float) -> None:
+        for member in list(self.members.values()):
+            remembered = member.kind == "service" and member.name is not None
+            if now - member.heard > (SERVICE_MEMORY if remembered else CLIENT_MEMORY):
+                del self.members[member.client]
+
+    def waited_for(self, now: float) -> list[Member]:
+        return [member for member in list(self.members.values()) if member.is_waited_for(now)]
+
+    def describe(self, now: float) -> list[Fields]:
+        return [
+            member.about
+            | {
+                "name": member.name or member.wanted,
+                "kind": member.kind,
+                "key": member.holder.name or None,
+                "state": member.state(now),
+                "error": member.error,
+                "subscribed": member.subscribed,
+                "last_heard": now - member.heard,
+            }
+            for member in self.members.values()
+        ]
+
+    def _newcomer(self, request: Request, now: float) -> Member:
+        fields = request.fields
+        kind, stage = optional(fields, "kind", str) or "client", optional(fields, "stage", int)
+        if kind not in ("service", "viewer", "client") or stage not in (None, *Stage):
+            raise Malformed("'kind' or 'stage' has a value that the protocol does not define")
+        if request.holder.role == VIEW:
+            # It must not hold up the services' ending, or take a name that commands go to.
+            kind, stage = "client" if kind == "service" else kind, None
+        client = label(required(fields, "client", str), "'client'")
+        wanted = topic_name(required(fields, "name", str), "'name'")
+        self._make_room(kind, now)
+        return Member(client, request.holder, wanted, kind, stage or Stage.LISTENER, now)
+
+    def _make_room(self, kind: str, now: float) -> None:
+        # Services have places of their own, so that no crowd of clients keeps a recorder out.
+        peers = [m for m in self.members.values() if (m.kind == "service") == (kind == "service")]
+        if len(peers) >= limits.MEMBERS:
+            oldest = min(peers, key=lambda member: member.heard)
+            if oldest.state(now) == "live":
+                raise Refused(f"the rig already has {limits.MEMBERS} such members; close some")
+            del self.members[oldest.client]
+
+    def _name(self, member: Member, now: float) -> None:
+        holders = {other.name: other for other in self.members.values() if other.name}
+        rival = holders.get(member.wanted)
+        taken = {*holders, DAEMON_NAME}
+        if rival is not None and member.kind == "service":
+            if rival.kind != "service":
+                rival.name = unused(member.wanted, taken, "-")
+            elif rival.state(now) != "live" or not self._is_connected(rival.route):
+                del self.members[rival.client]
+            elif rival.heard > member.joined:
+                member.name = unused(member.wanted, taken, "-")
+                return
+            else:
+                return  # it may be our own predecessor, on a machine that lost power
+            member.name = member.wanted
+        else:
+            member.name = unused(member.wanted, taken, "-")
+
+
+def _numbers(fields: Fields, *keys: str) -> Fields:
+    return {key: optional(fields, key, float) for key in keys}

@@ -1,0 +1,65 @@
+"""The daemon's settings."""
+
+from typing import Annotated
+
+from pydantic import Field, field_validator
+
+from rigstream_services.settings import Flag, Settings, UserPath
+
+
+class AcquireSettings(Settings):
+    sources: Annotated[list[str], Flag("SOURCE...", positional=True)] = Field(
+        min_length=1,
+        description="A recording's path, sim:photometry or sim:ephys. NAME=SOURCE names the "
+        "stream, and sim:ephys:channels=384,seed=2 sets a simulator's options.",
+    )
+    listen: Annotated[str | None, Flag("HOST:PORT")] = Field(
+        None,
+        description="Where to listen; PORT + 1 is used too. "
+        "Default: RIGSTREAM_RIG, or 127.0.0.1:5750.",
+    )
+    key: Annotated[UserPath | None, Flag("FILE")] = Field(
+        None, description="The rig.key made by `rigstream keys`. Clients then need keys too."
+    )
+    insecure: bool = Field(
+        False, description="Listen beyond this machine without keys. Anyone can then arm outputs."
+    )
+    speed: Annotated[float, Flag("X")] = Field(
+        1.0,
+        ge=0,
+        le=1e6,
+        description="Pace of replays and simulators. 0 is as fast as lossless subscribers follow.",
+    )
+    seconds: Annotated[float | None, Flag("N")] = Field(
+        None, gt=0, le=1e9, description="End each stream after this much signal."
+    )
+    loop: bool = Field(False, description="Replay recordings over and over.")
+    wait_for: Annotated[str, Flag("NAME,...")] = Field(
+        "", description="Hold the sources until these services are attached."
+    )
+    block: Annotated[float, Flag("SECONDS")] = Field(
+        0.005, gt=0, le=1, description="How often replays and simulators hand over samples."
+    )
+    rate: Annotated[float | None, Flag("HZ")] = Field(
+        None, gt=0, description="The sampling rate of a file that does not state its own."
+    )
+    history: Annotated[float, Flag("SECONDS")] = Field(
+        60.0, ge=0, le=1e9, description="How far back lossless subscribers can be repaired."
+    )
+    history_mib: Annotated[float, Flag("MIB")] = Field(
+        1024.0, ge=0, le=1e9, description="The most memory that the history may take."
+    )
+
+    @field_validator("sources", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
+
+    @field_validator("wait_for", mode="before")
+    @classmethod
+    def _listed_or_joined(cls, given: object) -> object:
+        return ",".join(map(str, given)) if isinstance(given, list) else given
+
+    @property
+    def awaited(self) -> list[str]:
+        return [name.strip() for name in self.wait_for.split(",") if name.strip()]

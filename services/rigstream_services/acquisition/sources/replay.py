@@ -1,0 +1,67 @@
+"""Replay of any readable recording."""
+
+import logging
+import math
+from dataclasses import replace
+
+from rigstream_protocols import formats
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.wire.values import Block, Event
+from rigstream_services.acquisition.settings import AcquireSettings
+from rigstream_services.acquisition.sources.base import Source
+from rigstream_services.acquisition.sources.player import Player
+
+log = logging.getLogger(__name__)
+
+LOOP_EVENT = "replay_loop"
+
+
+def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
+    recording = formats.read(path, rate=settings.rate)
+    for warning in (*recording.warnings, *(gap for gap in recording.gaps if gap.kind == "events")):
+        log.warning("%s: %s", recording.path.name, warning)
+    streams = [stream for stream in recording.streams.values() if len(stream)]
+    if not streams:
+        raise FormatError(f"{recording.path} holds no samples to replay")
+    name = recording.path.name
+    return [Player(ReplayTrack(stream, name, settings.loop), settings) for stream in streams]
+
+
+class ReplayTrack:
+    """Keeps the recording's sample numbers and gaps. Each lap of a loop counts on from the last."""
+
+    def __init__(self, stream: Stream, file_name: str, loop: bool) -> None:
+        self._stream, self._loop = stream, loop
+        lines = dict.fromkeys([*stream.events, *([LOOP_EVENT] if loop else [])])
+        metadata = stream.info.metadata | {"replay_of": file_name}
+        self.info = replace(stream.info, lines=tuple(lines), metadata=metadata)
+        self.stop = None if loop else stream.stop
+        inside = stream.records_between(self.info.start, stream.stop)
+        levels = {event.name: event.edge for event in inside if event.edge}
+        self._left_high = [name for name, edge in levels.items() if edge == "rising"]
+
+    def items(self, start: int, stop: int) -> list[Event | Block]:
+        stream, origin = self._stream, self.info.start
+        events: list[Event] = []
+        blocks: list[Block] = []
+        while start < stop:
+            lap = (start - origin) // len(stream)
+            shift = lap * len(stream)
+            first, last = start - shift, min(stop - shift, stream.stop)
+            if lap and first == origin:
+                events += [Event(self.info, name, start, "falling") for name in self._left_high]
+                events.append(Event(self.info, LOOP_EVENT, start, value=lap))
+            # Played once, events that lie outside the signal are passed on too.
+            since = -math.inf if first == origin and not self._loop else first
+            until = math.inf if last == stream.stop and not self._loop else last
+            events += [
+                replace(event, sample=event.sample + shift, clock=0)
+                for event in stream.records_between(since, until)
+            ]
+            blocks += [
+                Block(self.info, block.start + shift, block.data)
+                for block in stream.blocks(first, last, last - first)
+            ]
+            start = last + shift
+        return [*events, *blocks]

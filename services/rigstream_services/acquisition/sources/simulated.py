@@ -1,0 +1,32 @@
+"""sim:KIND[:OPTION=VALUE,...]"""
+
+from rigstream_protocols.names import choices
+from rigstream_services.acquisition.settings import AcquireSettings
+from rigstream_services.acquisition.sources.base import Source
+from rigstream_services.acquisition.sources.player import Player
+from rigstream_services.acquisition.sources.sim_ephys import EphysOptions, EphysSimulator
+from rigstream_services.acquisition.sources.sim_photometry import (
+    PhotometryOptions,
+    PhotometrySimulator,
+)
+from rigstream_services.settings import BadSetting
+
+
+def simulator(text: str) -> EphysSimulator | PhotometrySimulator:
+    """The simulator that `acquire` would run for this text, to ask it for the truth."""
+    kind, _, listed = text.removeprefix("sim:").partition(":")
+    pairs = (pair.partition("=") for pair in listed.split(",") if pair.strip())
+    options = {name.strip().replace("-", "_"): value.strip() for name, _, value in pairs}
+
+    def spell(name: str) -> str:
+        return f"'{name}' of sim:{kind}"
+
+    if kind == "ephys":
+        return EphysSimulator(EphysOptions.parse(options, spell))
+    if kind == "photometry":
+        return PhotometrySimulator(PhotometryOptions.parse(options, spell))
+    raise BadSetting(f"there is no simulator '{kind}'; {choices(kind, ['photometry', 'ephys'])}")
+
+
+def open_simulator(text: str, settings: AcquireSettings) -> list[Source]:
+    return [Player(simulator(text), settings)]

@@ -1,0 +1,94 @@
+"""Which events become trials, and the recent data that they are cut from."""
+
+import heapq
+import math
+from bisect import bisect_left, bisect_right
+from collections import Counter, deque
+from typing import Any
+
+from numpy.typing import NDArray
+
+BEFORE_START, GAP, WARM_UP = "before the start", "gap", "warm-up"
+TOO_LATE, UNFINISHED = "arrived too late", "unfinished"
+
+
+class Trials:
+    """Holds each event until its window, samples `first` to `last - 1` around it, is complete.
+
+    A window that touches anything but good signal is left out, and counted by its reason.
+    """
+
+    def __init__(self, first: int, last: int, start: int, lateness: int) -> None:
+        self.first, self.last = first, last
+        self.seen = self.used = 0
+        self.rejected: Counter[str] = Counter()
+        self.needed_from: float = -math.inf  # older data may be dropped
+        self._start, self._lateness = start, lateness
+        self._pending: list[int] = []
+        self._spoiled: deque[tuple[int, int, str]] = deque()
+
+    def add(self, sample: int) -> None:
+        self.seen += 1
+        if sample + self.first < self._start:
+            self.rejected[BEFORE_START] += 1
+        elif sample + self.first < self.needed_from:
+            self.rejected[TOO_LATE] += 1
+        else:
+            heapq.heappush(self._pending, sample)
+
+    def spoil(self, start: int, stop: int, reason: str) -> None:
+        if self._spoiled and self._spoiled[-1][1:] == (start, reason):
+            start = self._spoiled.pop()[0]
+        if stop > start:
+            self._spoiled.append((start, stop, reason))
+
+    def due(self, settled: int) -> list[int]:
+        """The events whose windows lie wholly in good signal before sample `settled`."""
+        good = []
+        while self._pending and self._pending[0] + self.last <= settled:
+            sample = heapq.heappop(self._pending)
+            first, last = sample + self.first, sample + self.last
+            reasons = {why for start, stop, why in self._spoiled if start < last and first < stop}
+            if reasons:
+                self.rejected[GAP if GAP in reasons else reasons.pop()] += 1
+            else:
+                good.append(sample)
+        self.used += len(good)
+        reach = max(self.last, 0) - self.first + self._lateness
+        self.needed_from = max(self.needed_from, settled - reach)
+        while self._spoiled and self._spoiled[0][1] <= self.needed_from:
+            self._spoiled.popleft()
+        return good
+
+    def abandon(self) -> None:
+        """No more signal will come."""
+        if self._pending:
+            self.rejected[UNFINISHED] += len(self._pending)
+            self._pending.clear()
+
+
+class Recent:
+    """Arrays in order of arrival, each filed under the sample that the stream had reached."""
+
+    def __init__(self) -> None:
+        self._stops: list[int] = []
+        self._arrays: list[NDArray[Any]] = []
+
+    def add(self, stop: int, array: NDArray[Any]) -> None:
+        if len(array):
+            self._stops.append(stop)
+            self._arrays.append(array)
+
+    def covering(self, start: int, stop: int) -> list[tuple[int, NDArray[Any]]]:
+        """Those filed after `start`, up to and including the first beyond `stop - 1`."""
+        low = bisect_right(self._stops, start)
+        high = bisect_left(self._stops, stop)
+        while high + 1 < len(self._stops) and self._stops[high + 1] == self._stops[high]:
+            high += 1
+        return list(zip(self._stops[low : high + 1], self._arrays[low : high + 1], strict=True))
+
+    def forget(self, before: float) -> None:
+        # In batches, so that the cost per block stays constant.
+        if len(self._stops) > 8 and self._stops[len(self._stops) // 8] <= before:
+            count = bisect_right(self._stops, before)
+            del self._stops[:count], self._arrays[:count]

@@ -1,0 +1,1 @@
+"""Peri-event histograms and averages, from a rig or a file."""

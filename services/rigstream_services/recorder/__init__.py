@@ -1,0 +1,1 @@
+"""The service that writes a rig to disk."""

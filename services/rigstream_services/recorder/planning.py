@@ -1,0 +1,51 @@
+"""Turning "start there, with this pre-roll and duration" into sample numbers and positions."""
+
+from collections.abc import Mapping
+
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.errors import Unreachable
+from rigstream_protocols.wire import limits, topics
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Position, read_positions
+
+EVENT_LEAD_SECONDS = 2.0  # an event is published before its sample, by a block at most
+
+
+def seek(link: Link, daemon: str, **where: object) -> dict[str, Position]:
+    reply = link.call("seek", limits.SILENCE_SECONDS, **where)
+    if reply.get("daemon") != daemon:
+        raise Unreachable("the daemon has been restarted")
+    return read_positions(reply, "topics")
+
+
+def plan_at(
+    streams: list[StreamInfo], positions: Mapping[str, Position], duration: float | None
+) -> Fields:
+    """Start at `positions`. A topic that they do not name starts at its beginning."""
+    starts = {
+        info.run: positions.get(topics.samples(info), Position(0, info.start)).sample
+        for info in streams
+    }
+    stops = {
+        info.run: starts[info.run] + round(duration * info.rate) for info in streams if duration
+    }
+    listed = {topic: list(position) for topic, position in positions.items()}
+    return {"topics": listed, "starts": starts, "stops": stops, "firsts": {}}
+
+
+def reach_back(
+    link: Link, daemon: str, streams: list[StreamInfo], plan: Fields, pre_roll: float
+) -> Fields:
+    """The same plan, beginning `pre_roll` seconds before its starts, to the sample."""
+    firsts, wanted = {}, {}
+    for info in streams:
+        first = max(plan["starts"][info.run] - round(pre_roll * info.rate), info.start)
+        wanted[topics.samples(info)] = first
+        # From the very beginning, events that precede the first sample are wanted too.
+        wanted[topics.events(info)] = first - round(EVENT_LEAD_SECONDS * info.rate) - 1
+        if first > info.start:
+            firsts[info.run] = first
+    found = seek(link, daemon, samples=wanted)
+    moved = {topic: list(found[topic]) for topic in wanted}
+    return plan | {"topics": plan["topics"] | moved, "firsts": firsts}

@@ -1,0 +1,276 @@
+"""`rigstream record`: when recordings start and stop, and how the recorder is doing."""
+
+import contextlib
+import logging
+import tempfile
+from functools import partial
+from typing import Annotated
+
+from pydantic import Field
+
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import Refused, RigstreamError, Unreachable
+from rigstream_protocols.formats.native.writer import RecordingWriter
+from rigstream_protocols.wire import topics
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
+from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Restart, Silence, Start
+from rigstream_services.recorder import planning
+from rigstream_services.recorder.gate import Change, Gate
+from rigstream_services.recorder.scribe import Scribe
+from rigstream_services.recorder.settings import RecordSettings
+from rigstream_services.recorder.take import Take, find_unclosed
+from rigstream_services.service import Commands, Service, drain
+from rigstream_services.streams import choose_stream, unknown_event_hint
+
+log = logging.getLogger(__name__)
+
+GIB = 2**30
+LOW_DISK_SECONDS = 30 * 60
+
+Seconds = Annotated[float, Field(ge=0, le=1e9)]
+Subject = Annotated[str, Field(max_length=200)]
+
+
+class RecorderService(Service):
+    command_name = "record"
+
+    def __init__(self, settings: RecordSettings) -> None:
+        self._settings, self._out = settings, settings.out.absolute()
+        try:
+            self._out.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self._out).close()
+        except OSError as error:
+            raise RigstreamError(
+                f"cannot record into {self._out} ({error.strerror}); choose another --out"
+            ) from error
+        self._name = settings.name or self.command_name
+        self._stands_by = settings.standby or settings.ttl is not None
+        self._subject, self._duration = settings.subject, settings.duration
+        self._scribe = Scribe(self._out)
+        self._take: Take | None = None
+        self._gate: tuple[str, Gate] | None = None  # with its run
+        self._low_disk = False
+        self._ending = "the recorder was stopped"
+
+    def subscribe(self) -> Subscription:
+        return Subscription(self.link, resume=self._resume)
+
+    def attached(self) -> None:
+        if self._settings.ttl is not None:
+            self._ttl_stream()
+        if self._take is None and not self._stands_by:
+            self._start_at(self.subscription.beginning, "launch", self._settings.pre_roll)
+        elif self._take is None:
+            log.info("standing by")
+
+    def commands(self) -> Commands:
+        return {"start": self.start, "stop": self.stop, "subject": self.subject, "note": self.note}
+
+    def start(
+        self,
+        subject: Subject | None = None,
+        pre_roll: Seconds | None = None,
+        duration: Seconds | None = None,
+    ) -> Fields:
+        if self._take is not None:
+            raise Refused(f"already recording to {self._take.folder}; stop that first")
+        self._subject = subject or self._subject
+        self._stands_by = True
+        pre_roll = self._settings.pre_roll if pre_roll is None else pre_roll
+        take = self._start_at(self._seek(), "command", pre_roll, duration, rewind=True)
+        return {"path": str(take.folder)}
+
+    def stop(self) -> Fields:
+        take = self._recording()
+        drain(self)
+        if self._take is take:
+            self._close("command")
+        return {"path": str(take.folder), **take.counts}
+
+    def subject(self, subject: Subject) -> Fields:
+        self._subject = subject
+        if self._take is not None:
+            self._take.set_subject(subject)
+        return {"subject": subject}
+
+    def note(self, text: str) -> Fields:
+        take, positions = self._recording(), self._seek()
+        seconds = {
+            name: positions[topics.samples(info)].sample / info.rate
+            for name, info in self.subscription.streams.items()
+        }
+        take.add_note(text, seconds)
+        return {"path": str(take.folder), "seconds": seconds}
+
+    def handle(self, item: Item) -> None:
+        if isinstance(item, Restart):
+            if self._take is not None:  # two runs never share a folder
+                self._close("the daemon was restarted")
+                if self._settings.ttl is None:
+                    self._start_at({}, "the daemon's restart", 0.0, self._duration)
+            return
+        if self._settings.ttl is not None and not self._follow_ttl(item):
+            return
+        if self._take is not None:
+            self._take.accept(item)
+            if self._take.is_complete:
+                self._close("duration")
+                self.done = not self._stands_by
+            elif item == Silence():
+                self._take.change(daemon="silent")
+        if isinstance(item, End) and item.stream is None:
+            self._ending = "the rig ended"
+
+    def tick(self) -> Fields:
+        self._scribe.check()
+        take, free = self._take, self._scribe.free_bytes
+        pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
+        left = free / pace if pace else None
+        low = (
+            free < self._settings.low_disk_gib * GIB
+            or (left or LOW_DISK_SECONDS) < LOW_DISK_SECONDS
+        )
+        disk = f"{free / GIB:.1f} GiB free"
+        warning = f"low disk space: {disk}, about {(left or 0) / 60:.0f} minutes" if low else None
+        if low and not self._low_disk:
+            log.warning("%s", warning)
+        self._low_disk = low
+        return {
+            "summary": f"recording, {take.counts['samples']} samples, {disk}"
+            if take
+            else f"standby, {disk}",
+            "warning": warning,
+            "recording": take is not None,
+            "path": take and str(take.folder),
+            "subject": self._subject,
+            **(take.counts if take else {}),
+            "queued_bytes": self._scribe.queued_bytes,
+            "free_bytes": free,
+            "seconds_left": left,
+        }
+
+    def finish(self) -> None:
+        try:
+            if self._take is not None and not self._scribe.failed:
+                self._close(self._ending)
+            self._scribe.check()
+        finally:
+            self._scribe.close()
+            if self._take is not None:
+                with contextlib.suppress(OSError):  # the first failure is the one to report
+                    self._take.abandon()
+                print(self._take.folder, flush=True)
+
+    def _recording(self) -> Take:
+        if self._take is None:
+            raise Refused("not recording; send `start` first")
+        return self._take
+
+    def _seek(self, **where: object) -> dict[str, Position]:
+        return planning.seek(self.link, self.subscription.status["daemon"], **where)
+
+    def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:
+        if self.subscription.status:
+            return None  # a later daemon, of which no earlier recorder can have known
+        if self._take is None:
+            writer = self._scribe.call(partial(find_unclosed, self._out, beat.daemon, self._name))
+            if writer is None:
+                return None
+            self._subject = writer.description["subject"]
+            self._take = Take(self._scribe, writer)
+            self._take.change(resumed=True)
+            log.info("resuming %s", writer.folder)
+        positions = self._take.resume_positions()
+        samples = {t: at.sample for t, at in positions.items() if t.startswith("samples/")}
+        found = planning.seek(self.link, beat.daemon, samples=samples)
+        return positions | {topic: found[topic] for topic in samples if topic in found}
+
+    def _start_at(
+        self,
+        positions: dict[str, Position],
+        why: str,
+        pre_roll: float,
+        duration: float | None = None,
+        rewind: bool = False,
+    ) -> Take:
+        subscription, self._duration = self.subscription, duration or self._settings.duration
+        daemon, streams = subscription.status["daemon"], list(subscription.streams.values())
+        plan = planning.plan_at(streams, positions, self._duration)
+        if rewind or pre_roll:
+            plan = planning.reach_back(self.link, daemon, streams, plan, pre_roll)
+        details = {
+            "subject": self._subject,
+            "daemon": daemon,
+            "recorder": self._name,
+            "started_by": why,
+            "settings": {"pre_roll": pre_roll, "duration": self._duration}
+            | self._settings.model_dump(include={"ttl", "ttl_mode", "debounce"}),
+            "plan": plan,
+        }
+        writer = self._scribe.call(partial(RecordingWriter.create, self._out, details))
+        self._take = Take(self._scribe, writer)
+        if rewind or pre_roll:
+            subscription.rewind(read_positions(plan, "topics"))
+        log.info("recording to %s", writer.folder)
+        return self._take
+
+    def _close(self, why: str) -> None:
+        take = self._recording()
+        take.close(why)
+        self._take, counts = None, take.counts
+        print(
+            f"Recorded {counts['samples']} samples, {counts['events']} events, {counts['gaps']} gaps"
+        )
+        print(take.folder, flush=True)
+
+    def _ttl_stream(self) -> str:
+        settings = self._settings
+        return choose_stream(self.subscription.streams, settings.stream, settings.ttl or "").name
+
+    def _follow_ttl(self, item: Item) -> bool:
+        """Act on the TTL line. False if that has dealt with `item`."""
+        settings = self._settings
+        if isinstance(item, Start) and item.stream == self._ttl_stream():
+            if settings.ttl is not None and (self._gate is None or self._gate[0] != item.info.run):
+                rows = round(settings.debounce * item.info.rate)
+                self._gate = item.info.run, Gate(settings.ttl, settings.ttl_mode == "level", rows)
+                if (hint := unknown_event_hint(item.info, settings.ttl)) is not None:
+                    log.warning("%s", hint)
+        elif self._gate is not None:
+            run, gate = self._gate
+            if isinstance(item, Event) and item.info.run == run:
+                gate.event(item)
+            elif isinstance(item, Block | Gap) and _run_of(item) == run:
+                while (change := gate.next_change(item.stop)) is not None:
+                    if self._obey_ttl(change, run, item):
+                        return False
+        return True
+
+    def _obey_ttl(self, change: Change, run: str, item: Block | Gap) -> bool:
+        """True if a recording was started, which brings `item` by again."""
+        take, mode = self._take, self._settings.ttl_mode
+        if take is None and change.high:
+            info = self.subscription.streams[item.stream]
+            positions = self.subscription.positions()
+            try:
+                positions |= self._seek(clock=change.clock)
+                positions[topics.samples(info)] = Position(0, change.sample)
+                self._start_at(positions, "ttl", self._settings.pre_roll, rewind=True)
+            except Unreachable as error:
+                log.warning("the TTL's start waits for the daemon: %s", error)
+                assert self._gate is not None
+                self._gate[1].put_back(change)
+            return True
+        stops = mode == "edge" or (mode == "level" and not change.high)
+        if take is not None and stops and change.sample > take.plan["starts"].get(run, -(2**62)):
+            take.stop_at(run, change.certain_at)
+            take.accept(item)
+            self._close("ttl")
+        return False
+
+
+def _run_of(item: Block | Gap) -> str | None:
+    if isinstance(item, Block):
+        return item.info.run
+    return item.run if item.kind == "samples" else None

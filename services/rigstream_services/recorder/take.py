@@ -1,0 +1,155 @@
+"""One recording, from its start to its stop: what belongs in it, and where to go on from."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from rigstream_protocols.errors import FormatError, Malformed
+from rigstream_protocols.formats.native import layout
+from rigstream_protocols.formats.native.writer import RecordingWriter, timestamp
+from rigstream_protocols.wire import codec, topics
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Result, Start
+from rigstream_services.recorder.scribe import Scribe
+
+
+def find_unclosed(parent: Path, daemon: str, recorder: str) -> RecordingWriter | None:
+    """The recording that a dead recorder of this name was making of this daemon."""
+    for path in sorted(parent.glob(f"*/{layout.DESCRIPTION}"), reverse=True):
+        try:
+            description, _ = layout.read_description(path.parent)
+        except (FormatError, Malformed):
+            continue
+        ours = (description.get("daemon"), description.get("recorder")) == (daemon, recorder)
+        if (
+            ours
+            and description.get("ended") is None
+            and (writer := RecordingWriter.reopen(path.parent))
+        ):
+            return writer
+    return None
+
+
+class Take:
+    """Lives on the receiving thread, and touches its writer only through the scribe.
+
+    Its plan, stored in the description so that a restarted recorder keeps to it:
+    "topics", where each began; "starts" and "stops", by run, the samples asked for;
+    "firsts", by run, where a pre-roll or a TTL made it begin.
+    """
+
+    def __init__(self, scribe: Scribe, writer: RecordingWriter) -> None:
+        self.folder = writer.folder
+        self.plan: Fields = writer.description["plan"]
+        self._scribe, self._writer = scribe, writer
+        self._begin = read_positions(self.plan, "topics")
+        self._stops: dict[str, int] = dict(self.plan["stops"])
+        self._open = set(self._stops)  # runs that have yet to reach their stop
+        self._starts: dict[str, Start] = {}  # runs announced, of which nothing is stored yet
+        self.counts = Counter(
+            samples=sum(stream.samples for stream in writer.streams.values()),
+            events=sum(stream.events for stream in writer.streams.values()),
+            gaps=len(writer.description["gaps"]),
+        )
+        self._stored = self._stored_positions()
+        scribe.sync = writer.sync
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self._stops) and not self._open
+
+    def resume_positions(self) -> dict[str, Position]:
+        """Where the files ended when they were opened. A block's number is not stored, so is 0."""
+        return self._begin | self._stored
+
+    def stop_at(self, run: str, sample: int) -> None:
+        """End the whole recording where this run reaches `sample`."""
+        self._stops[run] = min(sample, self._stops.get(run, sample))
+
+    def accept(self, item: Item) -> None:
+        if isinstance(item, Start):
+            self._starts[item.info.run] = item
+        elif isinstance(item, End):
+            self._open.discard(item.run)
+            if item.error is not None and item.stream is not None:
+                self.change(stream=item.stream, failed=item.error)
+        elif isinstance(item, Result):
+            self._store(item, None, len(codec.pack(item.data)))
+        elif isinstance(item, Block):
+            self._accept_block(item)
+        elif isinstance(item, Event):
+            run = item.info.run
+            wanted = self.plan["firsts"].get(run, item.sample) <= item.sample
+            if wanted and item.sample < self._stops.get(run, item.sample + 1):
+                self.counts["events"] += 1
+                self._store(item, run, 4096 if item.value else 0)
+        elif isinstance(item, Gap):
+            self._accept_gap(item)
+
+    def change(self, **fields: object) -> None:
+        self._scribe.submit(
+            partial(self._writer.append, "changes", {"time": timestamp(), **fields})
+        )
+
+    def set_subject(self, subject: str) -> None:
+        self.change(subject=subject)
+        self._scribe.submit(partial(self._writer.describe, subject=subject))
+        self._scribe.call(self._writer.sync)
+
+    def add_note(self, text: str, seconds: dict[str, float]) -> None:
+        note = {"time": timestamp(), "seconds": seconds, "text": text}
+        self._scribe.submit(partial(self._writer.append, "notes", note))
+        self._scribe.call(self._writer.sync)
+
+    def close(self, why: str) -> None:
+        def finish() -> None:
+            self._scribe.sync = None
+            self._writer.describe(stopped_by=why)
+            self._writer.close()
+
+        self._scribe.call(finish)
+
+    def abandon(self) -> None:
+        """Only once the scribe has stopped."""
+        self._writer.abandon()
+
+    def _stored_positions(self) -> dict[str, Position]:
+        writer, positions = self._writer, {}
+        for entry in writer.description["streams"]:
+            stream = writer.streams[entry["run"]]
+            info = replace(stream.info, name=entry["source_name"])
+            positions[topics.samples(info)] = Position(0, stream.position)
+            begun = self._begin.get(topics.events(info), Position(0, 0))
+            positions[topics.events(info)] = Position(
+                max(begun.seq, stream.event_seq), stream.position
+            )
+        for service, results in writer.results.items():
+            if results.seq:
+                positions[topics.results(service)] = Position(results.seq, 0)
+        return positions
+
+    def _accept_block(self, block: Block) -> None:
+        stop = self._stops.get(block.info.run)
+        if stop is not None and block.stop >= stop:
+            self._open.discard(block.info.run)
+            block = replace(block, data=block.data[: max(stop - block.start, 0)])
+        if len(block.data):
+            self.counts["samples"] += len(block.data)
+            self._store(block, block.info.run, block.data.nbytes)
+
+    def _accept_gap(self, gap: Gap) -> None:
+        stop = self._stops.get(gap.run)
+        if gap.kind == "samples" and stop is not None and gap.stop >= stop:
+            self._open.discard(gap.run)
+            gap = replace(gap, stop=stop, count=stop - gap.start)
+        if gap.count > 0:
+            self.counts["gaps"] += 1
+            self._store(gap, gap.run, 0)
+
+    def _store(self, item: Block | Event | Result | Gap, run: str | None, size: int) -> None:
+        if run in self._starts:
+            start = self._starts.pop(run)
+            self._scribe.submit(partial(self._writer.add_stream, start.info, start.sample))
+        self._scribe.submit(partial(self._writer.add, item), size)

@@ -1,0 +1,182 @@
+"""The loop that every service shares: connect, follow, answer commands, report health, stop."""
+
+import inspect
+import logging
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+from pydantic import ConfigDict, ValidationError, validate_call
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import VIEW, Key
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import Refused, RigstreamError
+from rigstream_protocols.names import choices
+from rigstream_protocols.wire.fields import Fields, optional, required
+from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.values import Block, End, Gap, Item, Restart, Resumed, Silence
+from rigstream_services.settings import ServiceSettings, explain
+from rigstream_services.stopping import Stop
+
+log = logging.getLogger(__name__)
+
+Commands: TypeAlias = Mapping[str, Callable[..., Fields]]
+
+TICK_SECONDS = 0.1
+DRAIN_SECONDS = 10.0
+_ARGUMENTS = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Service:
+    """What differs between services. Every method is called on the loop's thread."""
+
+    command_name: str  # the command that runs it, and so its default name
+    stage = Stage.LISTENER
+    drains = True  # when stopped, first take what has been published so far
+    done = False
+    link: Link
+    subscription: Subscription
+
+    def subscribe(self) -> Subscription:
+        return Subscription(self.link)
+
+    def attached(self) -> None:
+        """The subscription is live."""
+
+    def handle(self, item: Item) -> None:
+        raise NotImplementedError
+
+    def tick(self) -> Fields:
+        """Called several times a second. Returns the health to show on the roster."""
+        return {}
+
+    def commands(self) -> Commands:
+        return {}
+
+    def finish(self) -> None:
+        """Called last, however the loop ended."""
+
+
+def run_service(service: Service, settings: ServiceSettings, stop: Stop) -> None:
+    name, key = settings.name or service.command_name, Key.find(settings.key)
+    link = service.link = Link(Address.parse(settings.rig), name, key, "service", service.stage)
+    failure = None
+    try:
+        with service.subscribe() as subscription:
+            service.subscription = subscription
+            try:
+                if _attach(service, name, stop):
+                    _follow(service, stop)
+            finally:
+                service.finish()
+    except BaseException as error:
+        failure = str(error) or type(error).__name__
+        raise
+    finally:
+        link.close(error=failure)
+
+
+def _attach(service: Service, wanted: str, stop: Stop) -> bool:
+    link, hint_at = service.link, now() + 1.0
+    while not service.subscription.go_live(TICK_SECONDS):
+        if stop.requested:
+            return False
+        if now() > hint_at:
+            log.info("waiting for a rig at %s", link.address)
+            hint_at = float("inf")
+    if service.stage != Stage.LISTENER:
+        if link.role == VIEW:
+            raise Refused(f"{wanted} publishes, which a viewing key may not; use a control key")
+        # What it publishes bears its name, which the daemon may still be settling.
+        while link.name is None and not stop.requested:
+            time.sleep(0.02)
+    renamed = (
+        f" as '{link.name}', since '{wanted}' is taken" if link.name not in (None, wanted) else ""
+    )
+    log.info("attached to %s%s", link.address, renamed)
+    service.attached()
+    return True
+
+
+def _follow(service: Service, stop: Stop) -> None:
+    link, subscription = service.link, service.subscription
+    next_tick, rejection = 0.0, None
+    while not (stop.requested or service.done):
+        if (item := subscription.get(TICK_SECONDS / 2)) is not None:
+            deliver(service, item)
+            if type(item) is End and item.stream is None:
+                if item.error is not None:
+                    raise RigstreamError(f"the rig ended because a source failed: {item.error}")
+                return
+        while link.commands:
+            _obey(service, link.commands.popleft(), stop)
+        if now() >= next_tick:
+            next_tick = now() + TICK_SECONDS
+            link.health = service.tick()
+            if link.rejection not in (None, rejection):
+                rejection = link.rejection
+                log.warning("%s", rejection)
+    if service.drains and not service.done:
+        drain(service)
+
+
+def drain(service: Service) -> None:
+    for item in service.subscription.drain(DRAIN_SECONDS):
+        deliver(service, item)
+
+
+def deliver(service: Service, item: Item) -> None:
+    if type(item) is not Block and (news := describe_trouble(item)) is not None:
+        log.warning("%s", news)
+    service.handle(item)
+
+
+def describe_trouble(item: Item) -> str | None:
+    """A line for the person at the rig, if `item` is something that they should know."""
+    match item:
+        case Gap():
+            return f"gap in {item}"
+        case Silence(stream=None):
+            return "the daemon is silent; reconnecting"
+        case Silence():
+            return f"the source of '{item.stream}' is silent"
+        case Resumed():
+            return f"'{item.stream}' is flowing again" if item.stream else "the daemon is back"
+        case Restart():
+            return "the daemon was restarted; following its new run"
+        case End(stream=str(), error=str()):
+            return f"the source of '{item.stream}' failed: {item.error}"
+    return None
+
+
+def _obey(service: Service, message: Fields, stop: Stop) -> None:
+    def quit_() -> Fields:
+        stop.request()
+        return {}
+
+    link, commands = service.link, {**service.commands(), "quit": quit_}
+    answer: Fields
+    try:
+        name, arguments = required(message, "command", str), optional(message, "args", dict) or {}
+        if message.get("daemon") != link.daemon or link.age(required(message, "expires", int)) > 0:
+            raise Refused("the command arrived too late to be carried out")
+        if name not in commands:
+            raise Refused(f"'{link.name}' has no command '{name}'; {choices(name, commands)}")
+        answer = {"result": _call(commands[name], arguments)}
+    except RigstreamError as error:
+        answer = {"error": str(error)}
+    link.health = service.tick()
+    link.nudge()  # so that whoever reads the answer then finds the roster up to date
+    link.request("answer", ticket=message.get("ticket"), **answer)
+
+
+def _call(command: Callable[..., Fields], arguments: dict[Any, Any]) -> Fields:
+    if not all(isinstance(name, str) for name in arguments):
+        raise Refused("a command's arguments are named by text")
+    try:
+        return validate_call(config=_ARGUMENTS)(command)(**arguments)
+    except ValidationError as error:
+        raise Refused(explain(error, inspect.signature(command).parameters, repr)) from None

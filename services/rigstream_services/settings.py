@@ -1,0 +1,69 @@
+"""Settings are defined once, as models. Flags, the rig file and the docs all come from them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from rigstream_protocols.bus.address import ADDRESS_HELP
+from rigstream_protocols.bus.keys import KEY_HELP
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.names import choices
+
+UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser())]
+
+
+class BadSetting(RigstreamError):
+    """A setting is unknown, missing, or has a value that cannot be used."""
+
+    exit_code = 2
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How a setting appears on the command line, where the default is not right."""
+
+    metavar: str | None = None
+    positional: bool = False
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], spell: Callable[[str], str] = repr) -> Self:
+        """Check `given`. `spell` writes a setting's name as the person typed it."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise BadSetting(explain(error, cls.model_fields, spell)) from None
+
+
+def explain(error: ValidationError, valid: Iterable[str], spell: Callable[[str], str]) -> str:
+    """One line about the most telling fault: a typo also causes a missing setting."""
+    unknown = ("extra_forbidden", "unexpected_keyword_argument")
+    fault = min(error.errors(), key=lambda each: each["type"] not in unknown)
+    message = fault["msg"].removeprefix("Value error, ")
+    if not fault["loc"]:
+        return message
+    name = str(fault["loc"][0])
+    if fault["type"] in unknown:
+        return f"{spell(name)} is not a setting; {choices(name, valid, most=20)}"
+    if fault["type"].startswith("missing") and len(fault["loc"]) == 1:
+        return f"{spell(name)} is required"
+    return f"{spell(name)}: {message[0].lower()}{message[1:]} (got {fault['input']!r})"
+
+
+class ClientSettings(Settings):
+    rig: Annotated[str | None, Flag("ADDRESS")] = Field(None, description=ADDRESS_HELP)
+    key: Annotated[UserPath | None, Flag("FILE")] = Field(None, description=KEY_HELP)
+
+
+class ServiceSettings(ClientSettings):
+    name: Annotated[str | None, Flag("NAME")] = Field(
+        None, description="This service's name on the rig. Default: the command's name."
+    )

@@ -1,0 +1,1 @@
+"""Starting and stopping a rig's processes together."""

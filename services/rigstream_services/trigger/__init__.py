@@ -1,0 +1,1 @@
+"""The service that turns events and threshold crossings into outputs."""
