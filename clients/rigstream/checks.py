@@ -86,8 +86,8 @@ class Checkup:
             except OSError as error:
                 return Finding(
                     "FAIL",
-                    f"port {port} cannot be reached ({error.strerror or error}); check the cable, and "
-                    f"that the firewall lets in TCP {address.port} and {address.port + 1}",
+                    f"port {port} cannot be reached ({error.strerror or error}); check the cable, "
+                    f"and that the firewall lets in TCP {address.port} and {address.port + 1}",
                 )
         self._listening = True
         return Finding("ok", f"{address.port} and {address.port + 1} answer")
@@ -168,6 +168,7 @@ def check_serial() -> Finding:
     if barred:
         return Finding(
             "FAIL",
-            f"no permission for {', '.join(barred)}; run `sudo usermod -aG dialout $USER` and log in again",
+            f"no permission for {', '.join(barred)}; "
+            "run `sudo usermod -aG dialout $USER` and log in again",
         )
     return Finding("ok", f"USB ports: {', '.join(ports) or 'none'}")

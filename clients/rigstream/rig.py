@@ -122,7 +122,7 @@ class Rig:
             post["sample"] = required({"sample": sample.__index__()}, "sample", int)
         size = 0 if value is None else limits.VALUE_BYTES
         outcome = self._post(post, size, wait)
-        return outcome and outcome.get("events")
+        return None if outcome is None else maps(outcome, "events")
 
     def publish(self, name: str, data: Mapping[str, Any], *, wait: bool = False) -> None:
         """Publish a result of your own analysis, to be recorded. `data` may hold NumPy arrays."""

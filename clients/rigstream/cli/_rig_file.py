@@ -105,7 +105,7 @@ def _interpreted(content: dict[str, Any]) -> RigFile:
 
 
 def _tables(section: str, value: object) -> list[dict[str, Any]]:
-    tables = value if isinstance(value, list) else [value]
+    tables: list[Any] = value if isinstance(value, list) else [value]
     if not all(isinstance(table, dict) for table in tables):
         raise BadSetting(f"'{section}' must be a section, written [{section}]")
     return [_normalised(table) for table in tables]

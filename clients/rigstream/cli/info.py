@@ -89,7 +89,8 @@ def _lines(recording: Recording) -> Iterator[str]:
             f"{name} ({unit})" for name, unit in zip(stream.channels, stream.units, strict=True)
         ]
         yield f"  {len(channels)} channels: {_some(channels, 6)}"
-        yield f"  Events: {_some([f'{name} ({len(each)})' for name, each in stream.events.items()])}"
+        events = [f"{name} ({len(each)})" for name, each in stream.events.items()]
+        yield f"  Events: {_some(events)}"
     yield f"Gaps: {len(recording.gaps)}"
     yield from (f"  {gap}" for gap in recording.gaps[:MOST_LISTED])
     for note in recording.metadata.get("notes", []) if recording.format == layout.FORMAT else []:

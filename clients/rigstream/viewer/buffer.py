@@ -58,7 +58,7 @@ class TraceBuffer:
     def picture(self, columns: list[int]) -> Picture:
         """A copy of these channels, in physical units."""
         numbers = np.arange(self._newest - self._columns + 1, self._newest + 1)
-        cells = np.ix_(numbers % self._columns, columns)
+        cells = np.ix_(numbers % self._columns, np.array(columns, np.intp))
         times, values = numbers * self._step / self.info.rate, self._low[cells]
         if self._step > 1:
             times = np.repeat(times, 2)

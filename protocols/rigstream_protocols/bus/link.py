@@ -10,6 +10,7 @@ import threading
 import weakref
 from collections import deque
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, Protocol
 
 import zmq
@@ -245,7 +246,7 @@ class Link:
         self._beats[number] = sent
         if waiting:
             self._unanswered[number] = shared = Future[Fields]()
-            shared.add_done_callback(lambda done: [_copy(done, each) for each in waiting])
+            shared.add_done_callback(partial(_pass_on, waiting))
 
     def _receive(self, packed: bytes) -> None:
         received, self.last_heard, self._asked = now_ns(), now(), None
@@ -300,8 +301,9 @@ class Link:
             self.outbox.fail(Refused(error))
 
 
-def _copy(done: Future[Fields], to: Future[Fields]) -> None:
-    if (error := done.exception()) is not None:
-        to.set_exception(error)
-    else:
-        to.set_result(done.result())
+def _pass_on(waiting: list[Future[Fields]], done: Future[Fields]) -> None:
+    for outcome in waiting:
+        if (error := done.exception()) is not None:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(done.result())

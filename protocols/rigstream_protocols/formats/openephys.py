@@ -58,8 +58,9 @@ def read(path: Path, options: ReadOptions) -> Recording:
     streams = []
     for (stream, info, segments), entries in zip(found, sources, strict=True):
         # The stream's own source keeps the plain names if another uses the same lines.
-        entries.sort(key=lambda entry, own=_top(stream): _top(entry) != own)  # type: ignore[misc]
-        events = _events(folder / "events", entries, info, warnings)
+        own = [entry for entry in entries if _top(entry) == _top(stream)]
+        others_last = own + [entry for entry in entries if entry not in own]
+        events = _events(folder / "events", others_last, info, warnings)
         info = replace(info, lines=tuple(dict.fromkeys(event.name for event in events)))
         streams.append(Stream.of(info, segments, (replace(event, info=info) for event in events)))
     metadata = {"gui_version": structure.get("GUI version")}

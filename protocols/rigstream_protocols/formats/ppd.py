@@ -94,7 +94,7 @@ def _changes(
 
 
 def _lost_chunks(words: Rows, frames: int) -> Iterator[tuple[int, int]]:
-    """Runs of all-zero frames amid a clear signal. Darkness also reads zero, but not so abruptly."""
+    """Runs of all-zero frames amid a clear signal. Darkness reads zero too, but less abruptly."""
     turns: list[int] = []
     for at in range(0, frames, SCAN_FRAMES):
         empty = ~words(at, min(at + SCAN_FRAMES, frames)).any(axis=1)

@@ -95,7 +95,7 @@ def _interpreted(path: Path, fields: Fields, data_offset: int) -> Header:
     signals = 3 if mode.startswith("3") else 2
     if fields.get("n_analog_signals", signals) != signals:
         raise FormatError(
-            f"{path} claims {fields['n_analog_signals']} signals, but mode '{written}' has {signals}"
+            f"{path} claims {fields['n_analog_signals']} signals; mode '{written}' has {signals}"
         )
     number = re.match(r"v?(\d{1,6}(?:\.\d{1,6})*)", str(fields.get("version", 0)))
     if number is None:

@@ -17,7 +17,7 @@ def lag_numbers(window: tuple[float, float], rate: float) -> range:
 
 
 class Average:
-    """Sums unscaled samples. For 16-bit ones that is exact, so the order of trials is immaterial."""
+    """Sums unscaled samples. For 16-bit ones that is exact, in whatever order trials come."""
 
     def __init__(
         self, scales: NDArray[np.float64], rate: float, window: tuple[float, float], start: int

@@ -28,7 +28,8 @@ def analyse_file(settings: PethSettings, progress: Callable[[float], None]) -> F
     stream = recording.streams[choose_stream(infos, settings.stream, settings.event).name]
     if settings.event not in stream.events:
         raise BadSetting(
-            f"'{stream.name}' has no event '{settings.event}'; {choices(settings.event, stream.events)}"
+            f"'{stream.name}' has no event '{settings.event}'; "
+            f"{choices(settings.event, stream.events)}"
         )
     first = position = stream.info.start
     analysis = Analysis(stream.info, first, settings)

@@ -220,7 +220,7 @@ class RecorderService(Service):
         take.close(why)
         self._take, counts = None, take.counts
         print(
-            f"Recorded {counts['samples']} samples, {counts['events']} events, {counts['gaps']} gaps"
+            "Recorded", ", ".join(f"{counts[key]} {key}" for key in ("samples", "events", "gaps"))
         )
         print(take.folder, flush=True)
 
