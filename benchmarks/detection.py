@@ -49,7 +49,9 @@ def main():
     blocks = [(at, data[at : at + rows]) for at in range(0, len(data), rows)]
     makers = {
         "NumPy with sosfilt": lambda: SciPyChain(scales),
-        "rigstream, fixed threshold": lambda: SpikeDetector(RATE, scales, BAND, threshold=THRESHOLD),
+        "rigstream, fixed threshold": lambda: SpikeDetector(
+            RATE, scales, BAND, threshold=THRESHOLD
+        ),
         "rigstream, automatic threshold": lambda: SpikeDetector(RATE, scales, BAND),
     }
     for make in makers.values():

@@ -8,18 +8,19 @@ import argparse
 import multiprocessing
 import statistics
 import time
+from functools import partial
 
 import numpy as np
 import zmq
-from ports import free_address
 
 import rigstream
+from ports import free_address
 from rigstream_protocols.bus.server import Server
 from rigstream_services.acquisition.daemon import Daemon
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.stopping import Stop
 
-ROWS, BLOCKS, WARM_UP = 30, 2500, 300
+ROWS, BLOCKS, WARM_UP = 30, 1000, 200
 
 
 def stamped_blocks(channels):
@@ -43,9 +44,9 @@ class StampedSource:
             outlet.samples(number * ROWS, block)
 
 
-def send_ours(address, channels):
+def send_ours(address, channels, history):
     server = Server(address, None)
-    settings = AcquireSettings(sources=["stamped"], wait_for="client")
+    settings = AcquireSettings(sources=["stamped"], wait_for="client", history=history)
     Daemon(settings, [StampedSource(channels)], server, Stop()).run()
     server.close()
 
@@ -77,7 +78,9 @@ def receive_bare(address):
 
 def measure(send, receive, channels):
     address = free_address()
-    sender = multiprocessing.get_context("spawn").Process(target=send, args=(address, channels), daemon=True)
+    sender = multiprocessing.get_context("spawn").Process(
+        target=send, args=(address, channels), daemon=True
+    )
     sender.start()
     delays = list(receive(address))
     sender.join()
@@ -88,9 +91,14 @@ def measure(send, receive, channels):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--channels", type=int, default=384)
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=15)
     options = parser.parse_args()
-    ways = {"bare pyzmq": (send_bare, receive_bare), "rigstream": (send_ours, receive_ours)}
+    # A full history reuses its memory. Until then, each block also costs page faults.
+    ways = {
+        "bare pyzmq": (send_bare, receive_bare),
+        "rigstream, history full": (partial(send_ours, history=0.05), receive_ours),
+        "rigstream, history filling": (partial(send_ours, history=60), receive_ours),
+    }
     runs = {name: [] for name in ways}
     for _ in range(options.repeats):
         for name, (send, receive) in ways.items():
@@ -101,7 +109,7 @@ def main():
         median, tail = np.median(results, axis=0)
         ratios = [ours[0] / bare[0] for ours, bare in zip(results, runs["bare pyzmq"], strict=True)]
         print(
-            f"  {name:<11} median {median:5.0f} µs, 99th percentile {tail:5.0f} µs  "
+            f"  {name:<27} median {median:5.0f} µs, 99th percentile {tail:5.0f} µs  "
             f"{statistics.median(ratios):.2f}x ({min(ratios):.2f} to {max(ratios):.2f})"
         )
 

@@ -39,7 +39,7 @@ class Feed:
         self.close()
         self._open()
 
-    def receive(self, timeout_ms: int) -> tuple[str, bytes, Bytes] | None:
+    def receive(self, timeout_ms: int) -> tuple[bytes, bytes, Bytes] | None:
         """The next message's topic, header and payload."""
         # Three plain calls and a socket timeout: a poll and recv_multipart cost far more.
         if timeout_ms != self._timeout_ms:
@@ -58,4 +58,4 @@ class Feed:
         if last is not payload:
             raise Malformed("a message has three frames")
         body = payload.bytes if len(payload) < _COPY_BELOW else payload.buffer.toreadonly()
-        return topic.bytes.decode(errors="replace"), header.bytes, body
+        return topic.bytes, header.bytes, body

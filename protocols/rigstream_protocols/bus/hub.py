@@ -2,9 +2,13 @@
 
 import secrets
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from types import MethodType
 from typing import Any
 
+import zmq
+import zmq.backend
 from numpy.typing import NDArray
 
 from rigstream_protocols.bus.sockets import MORE, Socket, now_ns
@@ -18,6 +22,7 @@ from rigstream_protocols.wire.history import History
 from rigstream_protocols.wire.values import Event
 
 _STATUS_FRAME = topics.STATUS.encode()
+_FILING_BATCH = 16
 
 
 class Topic:
@@ -26,16 +31,25 @@ class Topic:
     def __init__(self, hub: "Hub", name: str, sample: int = 0) -> None:
         self.name, self.seq = name, 0
         self._frame = name.encode()
-        self._send, self._history = hub.socket.send, hub.history
+        # The compiled method, without its Python wrapper.
+        self._send: Callable[..., object] = MethodType(zmq.backend.Socket.send, hub.socket)
+        self._hub = hub
         hub.history.open(name, sample)
 
-    def send(self, header: bytes, payload: bytes, sample: int, clock: int) -> None:
+    def send(self, header: bytes, payload: bytes | NDArray[Any], sample: int, clock: int) -> None:
         """Publish message number `seq + 1`. A PUB socket drops rather than waits."""
         self._send(self._frame, MORE)
         self._send(header, MORE)
-        self._send(payload, 0, False)
+        if isinstance(payload, bytes):
+            self._send(payload, 0, False)
+        else:
+            self._send(payload)
+            payload = payload.tobytes()
         self.seq += 1
-        self._history.add(self.name, self.seq, sample, clock, header, payload)
+        unfiled = self._hub.unfiled
+        unfiled.append((self.name, self.seq, sample, clock, header, payload))
+        if len(unfiled) >= _FILING_BATCH or len(payload) > zmq.COPY_THRESHOLD:
+            self._hub.file_history()
 
 
 class Outlet:
@@ -52,33 +66,37 @@ class Outlet:
         self.events_topic = Topic(hub, topics.events(info), info.start)
         self._hub = hub
         self._rows = max(1, limits.BLOCK_BYTES // info.row_bytes)
+        self._small_rows = zmq.COPY_THRESHOLD // info.row_bytes
+        self._dtype, self._channels = info.sample_type, len(info.channels)
+        self._header = codec.SamplesHeader(hub.id, info.run)
         self._last_block: int | None = None
         # An unpaced source waits for subscribers, which is no silence.
         self._patience = max(limits.SILENCE_SECONDS, 3 / (info.rate * speed)) if speed else None
 
     def samples(self, start: int, data: NDArray[Any]) -> None:
         """Publish samples x channels. Starting beyond `position` declares the rest lost."""
-        info, count = self.info, len(data)
-        if data.dtype != info.sample_type or data.shape != (count, len(info.channels)):
+        clock, count, topic = now_ns(), len(data), self.samples_topic
+        if data.dtype != self._dtype or data.shape != (count, self._channels):
             raise RigstreamError(
-                f"stream '{info.name}' takes {info.dtype} samples of {len(info.channels)} "
+                f"stream '{self.info.name}' takes {self.info.dtype} samples of {self._channels} "
                 f"channels, not {data.dtype} of shape {data.shape}"
             )
         if start < self.position or self.ended:
-            raise RigstreamError(f"stream '{info.name}' is already past sample {start}")
-        clock, topic, hub = now_ns(), self.samples_topic, self._hub
-        for first in range(0, count, self._rows):
-            part = data if count <= self._rows else data[first : first + self._rows]
-            payload, at = part.tobytes(), start + first
-            with hub.lock:
-                header = codec.samples_header(hub.id, topic.seq + 1, info.run, at, len(part), clock)
-                topic.send(header, payload, at + len(part), clock)
-                self._move_to(at)
-                self.position = at + len(part)
-        if count:
-            self._last_block = clock
-            if self.clock is not None:
-                self.clock.add(start + count - 1, clock)
+            raise RigstreamError(f"stream '{self.info.name}' is already past sample {start}")
+        if not 0 < count <= self._rows:
+            for first in range(0, count, self._rows):
+                self.samples(start + first, data[first : first + self._rows])
+            return
+        with self._hub.lock:
+            header = self._header.pack(topic.seq + 1, clock, start, count)
+            # A small block leaves before the history's copy is made; a large one shares it.
+            small = count <= self._small_rows and data.flags.c_contiguous
+            topic.send(header, data if small else data.tobytes(), start + count, clock)
+            if start > self.position:
+                self._move_to(start)
+            self.position, self._last_block = start + count, clock
+        if self.clock is not None:
+            self.clock.add(start + count - 1, clock)
 
     def event(self, event: Event) -> Event:
         """Publish an event on this run, and return it as numbered and stamped."""
@@ -121,6 +139,8 @@ class Hub:
         self.changed = threading.Event()  # a heartbeat should go out at once
         self.outlets: list[Outlet] = []
         self.started = now_ns()
+        # Filed in batches, because work done just after a send holds up ZeroMQ's thread.
+        self.unfiled: list[tuple[str, int, int, int, bytes, bytes]] = []
         self._results: dict[str, Topic] = {}
 
     def open(self, info: StreamInfo, speed: float = 1.0) -> Outlet:
@@ -148,8 +168,15 @@ class Hub:
             topic.send(header, payload, 0, clock)
         return header
 
+    def file_history(self) -> None:
+        for message in self.unfiled:
+            self.history.add(*message)
+        self.unfiled.clear()
+
     def positions(self) -> dict[str, Position]:
+        """Where each topic stands. The history has been given every message up to there."""
         with self.lock:
+            self.file_history()
             positions = {topic.name: Position(topic.seq, 0) for topic in self._results.values()}
             for outlet in self.outlets:
                 for topic in (outlet.samples_topic, outlet.events_topic):
@@ -159,13 +186,13 @@ class Hub:
     def status(self, extra: Fields) -> Fields:
         """A heartbeat's fields, all true of one instant."""
         with self.lock:
-            clock = now_ns()
+            positions, clock = self.positions(), now_ns()
             self.history.trim(clock)
             return extra | {
                 "daemon": self.id,
                 "clock": clock,
                 "uptime": (clock - self.started) / 1e9,
-                "topics": self.positions(),
+                "topics": positions,
                 "streams": [_stream_status(outlet, clock) for outlet in self.outlets],
                 "history": {
                     "seconds": self.history.seconds(clock),

@@ -150,8 +150,7 @@ class Link:
 
     def age(self, clock: int) -> float:
         """Seconds since the daemon's clock read `clock`."""
-        fit = self.clock.fit
-        return (fit.remote(now_ns()) - clock) / 1e9 if fit else float("inf")
+        return (now_ns() + self.clock.offset - clock) / 1e9
 
     def close(self, timeout: float = 3.0, error: str | None = None) -> None:
         """Deliver what is waiting, if the rig answers within `timeout`, and leave."""

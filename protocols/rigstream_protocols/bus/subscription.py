@@ -13,7 +13,7 @@ from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unrea
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.continuity import Continuity
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, maps
+from rigstream_protocols.wire.fields import Fields, maps, required
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
 from rigstream_protocols.wire.values import Block, End, Item, Restart, Resumed, Silence
 
@@ -47,7 +47,7 @@ class Subscription:
         self._prefixes = topics.prefixes(kinds, streams)
         self._feed = Feed(link.address, link.key, self._prefixes)
         self._repair = Repair(link, self._prefixes)
-        self._continuity = Continuity(self._prefixes, lossless, {})
+        self._continuity = Continuity("", self._prefixes, lossless, {})
         self._ready: deque[Item] = self._continuity.ready
         self._daemon: str | None = None
         self._created = self._heard = self._rebuilt = now()
@@ -140,8 +140,7 @@ class Subscription:
         runs = self._continuity.runs
         self._ready.clear()
         self._begin_at(positions)
-        for info in runs.values():
-            self._continuity.learn(info)
+        self._continuity.learn(runs.values(), Heartbeat.from_fields(self.status))
         self._continuity.behind = True
 
     def report(self) -> Fields:
@@ -170,7 +169,14 @@ class Subscription:
             frames = self._feed.receive(int(wait * 1000 + 0.999))
             if frames is None:
                 return False
-            self._take(*frames, False)
+            topic, header, payload = frames
+            usual = self._lossless and not self._silent
+            if usual and (block := self._continuity.next_block(topic, header, payload)):
+                block.age = self._link.age(block.clock)
+                self._ready.append(block)
+                self._progressed()
+            else:
+                self._take(topic.decode(errors="replace"), header, payload, False)
         except Malformed as error:
             self.refused += 1
             log.debug("refused a message: %s", error)
@@ -189,10 +195,7 @@ class Subscription:
         except codec.UnknownRun:
             if codec.unpack(header)["daemon"] != self._daemon:
                 return
-            # The heartbeat that announced this run was lost, and perhaps more besides.
-            beat = self._describe()
-            if self._lossless and not repaired:
-                continuity.heartbeat(beat)
+            self._describe()  # the heartbeat that announced this run was lost
             try:
                 daemon, seq, message = codec.decode(header, payload, continuity.runs)
             except codec.UnknownRun:
@@ -202,7 +205,6 @@ class Subscription:
             return
         if daemon != self._daemon:
             return
-        self._heard = now()
         if self._silent:
             self._hear_again()
         if message is not None:
@@ -214,6 +216,10 @@ class Subscription:
             continuity.skip(topic, seq)
         else:
             continuity.live(topic, seq, message)
+        self._progressed()
+
+    def _progressed(self) -> None:
+        self._heard = now()
         if self._reports_often:
             self._unreported += 1
             if self._unreported >= _REPORT_EVERY:
@@ -248,13 +254,14 @@ class Subscription:
         if self._daemon is not None:
             self._continuity.give_up()
             self._ready.append(Restart(beat.daemon))
-        self._begin_at(begin)
         self._daemon, self._silent = beat.daemon, False
+        self._begin_at(begin)
         self._link.nudge()
 
     def _begin_at(self, positions: dict[str, Position]) -> None:
+        assert self._daemon is not None
         self._repair.cancel()
-        successor = Continuity(self._prefixes, self._lossless, positions)
+        successor = Continuity(self._daemon, self._prefixes, self._lossless, positions)
         successor.ready, successor.gaps = self._ready, self._continuity.gaps
         self._continuity, self.beginning, self._ended = successor, positions, False
 
@@ -272,14 +279,12 @@ class Subscription:
             self._link.call("seek", limits.SILENCE_SECONDS, clock=clock), "topics"
         )
 
-    def _describe(self) -> Heartbeat:
+    def _describe(self) -> None:
         reply = self._link.call("describe", limits.SILENCE_SECONDS)
-        beat = Heartbeat.from_fields(reply.get("status", {}))
+        beat = Heartbeat.from_fields(required(reply, "status", dict))
         if beat.daemon != self._daemon:
             raise Unreachable("another daemon answered")
-        for fields in maps(reply, "streams"):
-            self._continuity.learn(StreamInfo.from_fields(fields))
-        return beat
+        self._continuity.learn(map(StreamInfo.from_fields, maps(reply, "streams")), beat)
 
     def _catch_up(self, wait: float) -> bool:
         repair = self._repair

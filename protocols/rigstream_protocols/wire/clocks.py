@@ -50,6 +50,7 @@ class HostClock:
 
     def __init__(self) -> None:
         self.fit: HostFit | None = None
+        self.offset = float("inf")  # ns to add to our clock, as of the last exchange
         self._recent: deque[Exchange] = deque(maxlen=16)
         self._quickest: deque[Exchange] = deque(maxlen=60)  # one for every 2 s
         self._drift: float | None = None
@@ -64,6 +65,7 @@ class HostClock:
             quickest[-1] = exchange
         fits = [HostFit(each, self._drift) for each in (*self._recent, *list(quickest)[-8:])]
         self.fit = min(fits, key=lambda fit: fit.uncertainty(exchange.received))
+        self.offset = self.fit.remote(exchange.received) - exchange.received
 
     def _fit_drift(self) -> float | None:
         if len(self._quickest) < 8:

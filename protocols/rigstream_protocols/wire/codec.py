@@ -1,5 +1,6 @@
 """Messages to frames and back. docs/protocol.md is the specification."""
 
+import struct
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -19,6 +20,7 @@ ARRAY_TYPES = {
     np.dtype(name).name: np.dtype(name).newbyteorder("<")
     for name in ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8")
 }
+_MAP_OF_EIGHT, _INT64 = b"\x88", b"\xd3"
 
 Bytes: TypeAlias = bytes | memoryview
 Message: TypeAlias = Block | Event | Result | Heartbeat | None  # None: a kind from the future
@@ -73,19 +75,24 @@ def _unpack_array(code: int, packed: bytes) -> object:
     return np.frombuffer(raw, ARRAY_TYPES[name]).reshape(shape)
 
 
-def samples_header(daemon: str, seq: int, run: str, start: int, count: int, clock: int) -> bytes:
-    return pack(
-        {
-            "v": VERSION,
-            "kind": "samples",
-            "daemon": daemon,
-            "seq": seq,
-            "clock": clock,
-            "run": run,
-            "start": start,
-            "count": count,
-        }
-    )
+class SamplesHeader:
+    """One run's block header: ordinary msgpack, but with every number at a fixed place.
+
+    A process that wakes for each block runs on cold caches, where a general encoder or decoder
+    costs ten times what one `struct` call does. The parts are: text, seq, text, clock, text,
+    start, text, count.
+    """
+
+    def __init__(self, daemon: str, run: str) -> None:
+        head = pack({"v": VERSION, "kind": "samples", "daemon": daemon, "run": run})
+        keys = [msgpack.packb(key) + _INT64 for key in ("seq", "clock", "start", "count")]
+        self.texts = (_MAP_OF_EIGHT + head[1:] + keys[0], *keys[1:])
+        layout = struct.Struct(">" + "".join(f"{len(text)}sq" for text in self.texts))
+        self.size, self.unpack, self._pack = layout.size, layout.unpack, layout.pack
+
+    def pack(self, seq: int, clock: int, start: int, count: int) -> bytes:
+        a, b, c, d = self.texts
+        return self._pack(a, seq, b, clock, c, start, d, count)
 
 
 def event_fields(event: Event) -> Fields:
@@ -157,21 +164,14 @@ def decode(
 
 
 def _described(fields: Fields, runs: Mapping[str, StreamInfo]) -> StreamInfo:
-    run = fields.get("run")
-    if type(run) is not str:
-        raise Malformed("'run' must be of type str")
+    run = required(fields, "run", str)
     if run not in runs:
         raise UnknownRun(run)
     return runs[run]
 
 
 def _block(fields: Fields, payload: Bytes, info: StreamInfo) -> Block:
-    # Checked in line, without `required`: this runs for every block of every subscriber.
-    start, count, clock = fields.get("start"), fields.get("count"), fields.get("clock")
-    if type(start) is not int or type(count) is not int or type(clock) is not int:
-        raise Malformed("'start', 'count' and 'clock' must be of type int")
-    if abs(start) > LARGEST_INTEGER:
-        raise Malformed("'start' is out of range")
+    start, count, clock = (required(fields, key, int) for key in ("start", "count", "clock"))
     if len(payload) != count * info.row_bytes or len(payload) > limits.MESSAGE_BYTES:
         raise Malformed(f"{len(payload)} bytes are not {count} samples of '{info.name}'")
     data = np.ndarray((count, len(info.channels)), info.sample_type, payload)

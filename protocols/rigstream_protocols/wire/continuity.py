@@ -1,11 +1,15 @@
 """Turns whatever arrives into each message once, in order, or a Gap that says what is missing."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from rigstream_protocols.wire import topics
+from numpy import ndarray
+
+from rigstream_protocols.wire import limits, topics
+from rigstream_protocols.wire.codec import Bytes, SamplesHeader
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import LARGEST_INTEGER
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, RunState
 from rigstream_protocols.wire.values import (
     Block,
@@ -43,26 +47,37 @@ class Continuity:
     """
 
     def __init__(
-        self, prefixes: tuple[str, ...], lossless: bool, begin: Mapping[str, Position]
+        self, daemon: str, prefixes: tuple[str, ...], lossless: bool, begin: Mapping[str, Position]
     ) -> None:
         self.ready: deque[Item] = deque()
         self.behind = False
         self.gaps = 0
         self.runs: dict[str, StreamInfo] = {}
-        self._prefixes = prefixes
+        self._daemon, self._prefixes = daemon, prefixes
+        self._flows: dict[bytes, tuple[_Cursor, StreamInfo, SamplesHeader]] = {}
         self._lossless = lossless
         self._begin = dict(begin)  # topics not named here are followed from their beginning
         self._cursors: dict[str, _Cursor] = {}
         self._furthest: dict[str, Position] = {}  # what is known to have been published
+        self._superseded: dict[str, tuple[Position | None, str | None]] = {}  # how each ended
         self._states: dict[str, str] = {}  # by run, once its Start has been given
 
-    def learn(self, info: StreamInfo) -> None:
-        """Add a run's description. Nothing of a run can be accepted before this."""
-        self.runs.setdefault(info.run, info)
-        for kind, topic in (("samples", topics.samples(info)), ("events", topics.events(info))):
-            if topic.startswith(self._prefixes) and topic not in self._cursors:
-                begin = self._begin.get(topic, Position(0, info.start))
-                self._cursors[topic] = _Cursor(kind, info.name, info, *begin)
+    def learn(self, runs: Iterable[StreamInfo], status: Heartbeat) -> None:
+        """Take the daemon's description. Nothing of a run can be accepted before it is in one."""
+        for info in runs:
+            self.runs.setdefault(info.run, info)
+            for kind, topic in (("samples", topics.samples(info)), ("events", topics.events(info))):
+                if topic.startswith(self._prefixes) and topic not in self._cursors:
+                    begin = self._begin.get(topic, Position(0, info.start))
+                    self._cursors[topic] = _Cursor(kind, info.name, info, *begin)
+        # A run must be complete before its successor starts, even if no heartbeat comes between.
+        latest = {run.name: run for run in status.runs}
+        for run in status.runs:
+            if run is not latest[run.name] and run.run in self.runs:
+                topic = topics.samples(self.runs[run.run])
+                self._superseded[run.run] = status.topics.get(topic), run.error
+                if self._lossless and topic in status.topics:
+                    self._note(topic, status.topics[topic])
 
     def positions(self) -> dict[str, Position]:
         return {topic: Position(at.seq, at.sample) for topic, at in list(self._cursors.items())}
@@ -76,6 +91,31 @@ class Continuity:
             self._note(topic, Position(seq, _sample_after(message, cursor)))
         else:
             self._deliver(cursor, seq, message, SKIPPED)
+
+    def next_block(self, topic: bytes, header: bytes, payload: Bytes) -> Block | None:
+        """A shortcut for the usual message: the block that follows on from the last.
+
+        None leaves everything as it was; the message must then be decoded and given to `live`.
+        """
+        flow = self._flows.get(topic)
+        if flow is None or self.behind:
+            return None
+        cursor, info, layout = flow
+        if len(header) != layout.size:
+            return None
+        a, seq, b, clock, c, start, d, count = layout.unpack(header)
+        if (
+            seq != cursor.seq + 1
+            or start != cursor.sample
+            or not 0 <= clock <= LARGEST_INTEGER
+            or (a, b, c, d) != layout.texts
+            or not 0 < len(payload) == count * info.row_bytes <= limits.MESSAGE_BYTES
+        ):
+            return None
+        cursor.seq, cursor.sample = seq, start + count
+        return Block(
+            info, start, ndarray((count, len(info.channels)), info.sample_type, payload), clock
+        )
 
     def skip(self, topic: str, seq: int) -> None:
         """Pass over a block that is too old to be of use. It becomes part of the next Gap."""
@@ -198,9 +238,12 @@ class Continuity:
             if earlier.run == info.run:
                 break
             if earlier.name == info.name:
-                self._end(earlier, self._furthest.get(topics.samples(earlier)), None)
+                self._end(earlier, *self._superseded.get(earlier.run, (None, None)))
         self._states[info.run] = "live"
         self.ready.append(Start(info, cursor.sample))
+        if cursor.kind == "samples":
+            layout = SamplesHeader(self._daemon, info.run)
+            self._flows[topics.samples(info).encode()] = cursor, info, layout
 
     def _end(self, info: StreamInfo, last: Position | None, error: str | None) -> None:
         cursor = self._cursor_of(info)
@@ -208,7 +251,7 @@ class Continuity:
             return
         self._start(info)
         if last is not None and cursor.kind == "samples":
-            self._advance({topics.samples(info): last}, AGED_OUT)
+            self._advance({topics.samples(info): last}, AGED_OUT if self._lossless else SKIPPED)
             self._close_hole(cursor, last.sample)
         self._states[info.run] = "ended"
         self.ready.append(End(info.name, last.sample if last else cursor.sample, error, info.run))

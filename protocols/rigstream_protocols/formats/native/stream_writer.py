@@ -37,7 +37,7 @@ class StreamWriter:
         self._pending_log: list[Fields] = []
 
         events, log = (records.read_lines(folder / name) for name in (layout.EVENTS, layout.LOG))
-        self.events = len(events.good)
+        self.events, self.log_lines = len(events.good), len(log.good)
         self.event_seq: int = events.good[-1]["seq"] if events.good else 0
         self._events = AppendFile(folder / layout.EVENTS, events.whole_bytes)
         self._log = AppendFile(folder / layout.LOG, log.whole_bytes)
@@ -86,6 +86,7 @@ class StreamWriter:
         if self._pending_log:
             lines, self._pending_log = self._pending_log, []
             self._log.write(b"".join(records.line(fields) for fields in lines))
+            self.log_lines += len(lines)
         self._log.sync()
 
     def finish(self) -> None:

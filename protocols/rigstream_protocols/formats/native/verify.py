@@ -28,7 +28,7 @@ def verify(recording: Recording) -> Verdict:
     for entry in maps(description, "streams"):
         place, stream = stream_folder(folder, entry), recording.streams[entry["name"]]
         log, events = (records.read_lines(place / name) for name in (layout.LOG, layout.EVENTS))
-        _check_records(place / layout.LOG, log, None, closed, verdict)
+        _check_records(place / layout.LOG, log, entry.get("log"), closed, verdict)
         _check_records(place / layout.EVENTS, events, entry.get("events"), closed, verdict)
         _check_samples(stream, log.good, closed, verdict)
     for entry in maps(description, "results"):

@@ -154,7 +154,7 @@ class RecordingWriter:
             for entry in self.description["streams"]:
                 stream = self.streams[entry["run"]]
                 stream.finish()
-                entry |= {"stop": stream.position, "events": stream.events}
+                entry |= {"stop": stream.position, "events": stream.events, "log": stream.log_lines}
             for entry in self.description["results"]:
                 entry["count"] = self.results[entry["service"]].count
             self.describe(ended=timestamp())

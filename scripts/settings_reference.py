@@ -1,0 +1,38 @@
+"""Print docs/settings.md from the settings' own definitions."""
+
+from rigstream.cli._flags import flag_of, own_fields_first
+from rigstream.cli._rig_file import SECTIONS, RigSettings
+from rigstream_services.acquisition.sources.sim_ephys import EphysOptions
+from rigstream_services.acquisition.sources.sim_photometry import PhotometryOptions
+
+INTRODUCTION = """\
+# Settings
+
+Each setting is a key in its section of a [rig file](rig-file.md), and a flag of the command of that
+name: `pre_roll` is `--pre-roll`. `make docs` writes this page from the code."""
+
+
+def shown(field):
+    if field.is_required():
+        return "required"
+    if field.default is None or field.default == "":
+        return ""
+    if isinstance(field.default, tuple):
+        return " ".join(f"{each:g}" for each in field.default)
+    return f"{field.default:g}" if type(field.default) is float else str(field.default).lower()
+
+
+def table(title, model):
+    print(f"\n## {title}\n\n| Setting | Default | Meaning |\n|---|---|---|")
+    for name, field in own_fields_first(model):
+        remark = " On the command line it has no flag." if flag_of(field).positional else ""
+        print(f"| `{name}` | {shown(field)} | {field.description}{remark} |")
+
+
+if __name__ == "__main__":
+    print(INTRODUCTION)
+    table("Top of a rig file", RigSettings)
+    for section, model in SECTIONS.items():
+        table(section, model)
+    table("sim:photometry", PhotometryOptions)
+    table("sim:ephys", EphysOptions)

@@ -1,0 +1,212 @@
+"""Starting, stopping and describing recordings."""
+
+import errno
+import json
+import os
+import threading
+
+import numpy as np
+import pytest
+
+import rigstream
+from rigstream_services.recorder import scribe as scribe_module
+from rigstream_services.recorder.scribe import DiskFailure, Scribe
+from support.files import write_ppd
+from support.rig import posix_only, run, wait_until
+from support.truth import assert_is_whole, assert_stored_samples_are_true, edges, stream_files
+
+SOURCE = "sim:photometry:rate=1000"
+
+
+def span(recording):
+    stream = recording.streams["photometry"]
+    return stream.info.start, stream.stop
+
+
+def test_start_subject_note_and_stop_are_each_acknowledged(rig):
+    rig.acquire(SOURCE)
+    recorder = rig.record("--standby").says("standing by")
+    with pytest.raises(rigstream.Refused, match="not recording"):
+        rig.client.command("record", "stop")
+    assert list((rig.folder / "data").iterdir()) == []
+
+    started = run("command", "record", "start", "subject=007/../x", "--rig", rig.address)
+    path = json.loads(started.stdout)["path"]
+    assert path.startswith(str(rig.folder / "data")) and path.endswith("_007_.._x")
+    with pytest.raises(rigstream.Refused, match="already recording"):
+        rig.client.command("record", "start")
+    rig.client.command("record", "subject", subject="007")
+    noted = rig.client.command("record", "note", text="=fibre reseated µ")
+    assert rigstream.read(path).metadata["notes"][0]["text"] == "=fibre reseated µ", (
+        "on disk when acknowledged"
+    )
+    (mark,) = rig.client.mark("last", wait=True)
+    published = rig.status()["streams"][0]["samples"]
+    answer = rig.client.command("record", "stop")
+
+    recording = rigstream.read(answer["path"])
+    first, stop = span(recording)
+    assert (recording.metadata["subject"], recording.warnings, recording.gaps) == ("007", [], [])
+    assert first <= noted["seconds"]["photometry"] * 1000 + 0.5 and stop >= published
+    assert answer["samples"] == stop - first
+    assert recording.events["last"].samples.tolist() == [mark["sample"]]
+    assert_stored_samples_are_true(recording.streams["photometry"], SOURCE)
+    assert rig.client.command("record", "start")["path"] != path
+    rig.end()
+    assert recorder.recording().metadata["stopped_by"] == "the rig ended"
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments", "cause"),
+    [
+        ("strat", {}, "did you mean 'start'"),
+        ("start", {"preroll": 1}, "did you mean 'pre_roll'"),
+        ("start", {"out": "/tmp"}, "not a setting"),
+        ("start", {"duration": "long"}, "valid number"),
+        ("note", {}, "'text' is required"),
+        ("__init__", {}, "no command"),
+    ],
+)
+def test_a_wrong_command_is_explained_and_changes_nothing(rig, command, arguments, cause):
+    rig.acquire(SOURCE)
+    rig.record("--standby").says("standing by")
+    with pytest.raises(rigstream.Refused, match=cause):
+        rig.client.command("record", command, **arguments)
+    assert rig.health("record")["recording"] is False
+
+
+def test_a_pre_roll_comes_from_history_and_a_duration_is_exact(rig):
+    rig.acquire(SOURCE, "--speed", 10)
+    recorder = rig.record("--standby").says("standing by")
+    rig.runs_for(12)
+    before = rig.status()["streams"][0]["samples"]
+    path = rig.client.command("record", "start", pre_roll=10, duration=2.5)["path"]
+    after = rig.status()["streams"][0]["samples"]
+    recorder.says("Recorded 12500 samples")
+    recording = rigstream.read(path)
+    first, stop = span(recording)
+    assert before <= first + 10_000 <= after and stop - first == 12_500
+    assert_stored_samples_are_true(recording.streams["photometry"], SOURCE)
+    assert edges(recording.streams["photometry"].records) == edges(
+        rigstream.simulator(SOURCE).events(first, stop)
+    )
+    assert recording.gaps == [] and recorder.running
+
+
+def test_a_pre_roll_beyond_the_history_is_a_gap_and_beyond_the_start_is_not(rig):
+    rig.acquire(SOURCE, "--history", 0.5)
+    rig.runs_for(1.5)
+    recording = rig.record("--pre-roll", 500, "--duration", 0.1).recording()
+    (gap,) = (gap for gap in recording.gaps if gap.kind == "samples")
+    assert (span(recording)[0], gap.start, gap.reason) == (0, 0, "older than the daemon's history")
+    assert_stored_samples_are_true(recording.streams["photometry"], SOURCE)
+
+
+BOUNCY = [(100, 103), (105, 300), (302, 400), (500, 504), (700, 900)]  # samples at 100 Hz
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (["--ttl-mode", "level"], [(105, 410), (700, 910)]),
+        (["--ttl-mode", "edge", "--pre-roll", 0.3], [(70, 500), (670, 1200)]),
+        (["--ttl-mode", "start", "--duration", 1.5], [(100, 250), (500, 650), (700, 850)]),
+    ],
+)
+def test_a_bouncing_ttl_starts_and_stops_on_the_right_samples(rig, options, expected):
+    line, counts = np.zeros(1200, int), np.arange(2000, 4400).reshape(-1, 2)
+    for rise, fall in BOUNCY:
+        line[rise:fall] = 1
+    path = write_ppd(rig.folder / "a.ppd", counts, {0: line}, sampling_rate=100)
+    recorder = rig.record("--ttl", "digital_1", "--debounce", 0.1, *options)
+    rig.acquire(path, "--speed", 0, "--wait-for", "record").finishes()
+    recordings = [rigstream.read(line) for line in recorder.finishes().out.splitlines()[1::2]]
+    assert [span(recording) for recording in recordings] == expected
+    for recording, (first, stop) in zip(recordings, expected, strict=True):
+        assert np.allclose(
+            recording.streams["photometry"].values(), counts[first:stop] * 0.00010122
+        )
+        assert recording.events["digital_1"].samples.tolist() == [
+            rise for rise, _ in BOUNCY if first <= rise < stop
+        ]
+
+
+def test_two_recorders_make_identical_copies_even_under_one_name(rig):
+    recorders = [rig.record(out=name) for name in ("one", "two")]
+    peth = rig.start("peth", "--event", "digital_1")
+    rig.acquire(
+        SOURCE, "--speed", 20, "--seconds", 30, "--wait-for", "record,record-2,peth"
+    ).finishes()
+    peth.finishes()
+    one, two = (recorder.recording() for recorder in recorders)
+    assert_is_whole(one, SOURCE, 30_000)
+    assert len(stream_files(one)) == 4
+    assert stream_files(one) == stream_files(two)
+
+
+@posix_only
+def test_a_recording_opens_while_it_grows_and_ctrl_c_closes_it(rig):
+    recorder = rig.record("--low-disk-gib", 1e9)
+    rig.acquire(SOURCE, "--wait-for", "record")
+    path = wait_until(lambda: rig.health("record").get("path"))
+    for more_than in (100, 600):
+        stream = wait_until(
+            lambda n=more_than: next(
+                (s for s in rigstream.read(path).streams.values() if len(s) > n), None
+            )
+        )
+        assert_stored_samples_are_true(stream, SOURCE)
+    assert "low disk space" in rig.health("record")["warning"] and "low disk space" in recorder.err
+    published = rig.status()["streams"][0]["samples"]
+    recording = recorder.interrupt().recording()
+    assert_is_whole(recording, SOURCE)
+    assert span(recording)[1] >= published
+
+
+@posix_only
+def test_a_disk_that_fails_is_loud_and_the_recording_is_resumed_whole(rig):
+    import resource
+
+    source = "sim:ephys:channels=4"
+    failing = rig.record(
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_001, 200_001))
+    )
+    rig.acquire(source, "--wait-for", "record")
+    assert "RECORDING STOPPED" in failing.finishes(1).err.splitlines()[-1]
+    wait_until(lambda: rig.member("record")["state"] == "failed")
+    stream = rigstream.read(failing.out.splitlines()[-1]).streams["ephys"]
+    assert len(stream) == 25_000
+    assert_stored_samples_are_true(stream, source)
+
+    resumed = rig.record().says("attached")
+    rig.end()
+    assert_is_whole(resumed.recording(), source)
+    assert resumed.out.splitlines()[-1] == failing.out.splitlines()[-1]
+
+
+def test_a_stalled_disk_holds_up_receiving_only_once_the_queue_is_full(tmp_path, monkeypatch):
+    monkeypatch.setattr(scribe_module, "QUEUE_BYTES", 10_000)
+    scribe, disk, written = Scribe(tmp_path), threading.Event(), []
+    scribe.submit(disk.wait)
+    for number in range(2):
+        scribe.submit(lambda number=number: written.append(number), 5000)
+    late = threading.Thread(target=scribe.submit, args=(lambda: written.append(2), 5000))
+    late.start()
+    late.join(0.3)
+    assert late.is_alive() and written == []
+    disk.set()
+    late.join()
+    scribe.close()
+    assert written == [0, 1, 2]
+
+
+def test_it_syncs_unasked_and_a_failed_sync_stops_it(tmp_path):
+    def full():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    scribe = Scribe(tmp_path)
+    scribe.sync = full
+    wait_until(lambda: scribe.failed)
+    with pytest.raises(DiskFailure, match="Free some space"):
+        scribe.submit(list)
+    scribe.close()
