@@ -13,7 +13,7 @@ import zmq
 
 host, _, port = (sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:5750").rpartition(":")
 context = zmq.Context()
-control, data = context.socket(zmq.REQ), context.socket(zmq.SUB)
+control, data = context.socket(zmq.DEALER), context.socket(zmq.SUB)
 control.rcvtimeo = data.rcvtimeo = 30_000
 control.connect(f"tcp://{host}:{port}")
 for prefix in ("samples/", "events/", "status/"):
@@ -21,12 +21,12 @@ for prefix in ("samples/", "events/", "status/"):
 data.connect(f"tcp://{host}:{int(port) + 1}")
 
 
-def ask(op, **fields):
-    control.send(msgpack.packb({"v": 1, "id": 1, "op": op, **fields}))
+def describe():
+    control.send(msgpack.packb({"v": 1, "id": 1, "op": "describe"}))
     reply = msgpack.unpackb(control.recv())
     if not reply["ok"]:
         sys.exit(reply["error"])
-    return reply
+    return {stream["run"]: stream for stream in reply["streams"]}
 
 
 def account_for(topic, seq):
@@ -41,7 +41,7 @@ while True:
     topic, header = topic.decode(), msgpack.unpackb(header)
     if header["kind"] == "heartbeat":
         if header["daemon"] != daemon:  # the first heartbeat shows that we are subscribed
-            daemon = header["daemon"]
+            daemon, streams = header["daemon"], describe()
             last_seq = {name: seq for name, (seq, _) in header["topics"].items()}
         for name, (seq, _) in header["topics"].items():
             if not name.startswith("results/"):
@@ -49,12 +49,13 @@ while True:
         if header["finished"] == 3:
             break
         # Optional: this puts us on the roster, where `acquire --wait-for plain` finds us.
-        ask("heartbeat", client="plain-1", name="plain", subscriptions=[{"daemon": daemon}])
+        us = {"client": "plain-1", "name": "plain", "subscriptions": [{"daemon": daemon}]}
+        control.send(msgpack.packb({"v": 1, "op": "heartbeat", **us}))  # no id, so no reply
     elif header["daemon"] == daemon and header["kind"] in ("samples", "event"):
         account_for(topic, header["seq"] - 1)
         last_seq[topic] = header["seq"]
         if header["run"] not in streams:
-            streams = {stream["run"]: stream for stream in ask("describe")["streams"]}
+            streams = describe()
         stream = streams[header["run"]]
         if header["kind"] == "samples":
             raw = np.frombuffer(payload, np.dtype(stream["dtype"]).newbyteorder("<"))

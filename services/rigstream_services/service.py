@@ -37,6 +37,7 @@ class Service:
     stage = Stage.LISTENER
     drains = True  # when stopped, first take what has been published so far
     done = False
+    source_failure: str | None = None
     link: Link
     subscription: Subscription
 
@@ -107,10 +108,6 @@ def _follow(service: Service, stop: Stop) -> None:
     while not (stop.requested or service.done):
         if (item := subscription.get(TICK_SECONDS / 2)) is not None:
             deliver(service, item)
-            if type(item) is End and item.stream is None:
-                if item.error is not None:
-                    raise RigstreamError(f"the rig ended because a source failed: {item.error}")
-                return
         while link.commands:
             _obey(service, link.commands.popleft(), stop)
         if now() >= next_tick:
@@ -121,6 +118,8 @@ def _follow(service: Service, stop: Stop) -> None:
                 log.warning("%s", rejection)
     if service.drains and not service.done:
         drain(service)
+    if service.source_failure is not None:
+        raise RigstreamError(f"the rig ended because a source failed: {service.source_failure}")
 
 
 def drain(service: Service) -> None:
@@ -132,6 +131,8 @@ def deliver(service: Service, item: Item) -> None:
     if type(item) is not Block and (news := describe_trouble(item)) is not None:
         log.warning("%s", news)
     service.handle(item)
+    if type(item) is End and item.stream is None:
+        service.done, service.source_failure = True, item.error
 
 
 def describe_trouble(item: Item) -> str | None:

@@ -246,6 +246,7 @@ def test_a_sources_loss_silence_and_new_run_reach_the_subscriber_as_values(rig):
             (heard_silence if isinstance(item, Silence) else heard_resumed).set()
     assert item == End()
     assert story == [
-        ("Start",), ("Block", 0, 5), ("Silence",), ("Gap", 5, 8), ("Block", 8, 9), ("Resumed",), ("Gap", 9, 12), ("End",),
+        ("Start",), ("Block", 0, 5), ("Silence",), ("Gap", 5, 8), ("Block", 8, 9), ("Resumed",),
+        ("Gap", 9, 12), ("End",),
         ("Start",), ("Block", 0, 131_072), ("Block", 131_072, 200_000), ("End",), ("End",),
     ]  # fmt: skip

@@ -66,9 +66,8 @@ def test_a_viewing_key_receives_and_can_do_nothing_else(rig, keys):
 def strangers_key(rig, keys):
     """Knows the rig's public key, but is not on its list."""
     path = rig.folder / "stranger.key"
-    path.write_text(
-        f'secret = "{zmq.curve_keypair()[1].decode()}"\nrig = "{Key.load(keys / "rig.key").rig.decode()}"\n'
-    )
+    secret, public = zmq.curve_keypair()[1].decode(), Key.load(keys / "rig.key").rig.decode()
+    path.write_text(f'secret = "{secret}"\nrig = "{public}"\n')
     return path
 
 

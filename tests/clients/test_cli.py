@@ -156,8 +156,9 @@ def test_ctrl_c_while_waiting_for_the_rig_is_a_clean_exit(rig, command):
     ],
 )
 def test_heavy_libraries_stay_unloaded(module):
-    check = f"import sys, {module}; print(sorted({{'scipy', 'numba', 'PyQt5', 'matplotlib'}} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", check], text=True) == "[]\n"
+    check = f"import sys, {module}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
+    assert {"scipy", "numba", "PyQt5", "matplotlib"} & set(loaded) == set()
 
 
 def test_doctor_passes_a_sound_rig_and_names_the_failing_step(rig):

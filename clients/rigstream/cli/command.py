@@ -13,7 +13,7 @@ def run(
     service: Annotated[str, typer.Argument(metavar="SERVICE", help="Its name on the rig.")],
     command: Annotated[str, typer.Argument(metavar="COMMAND", help="What it is to do.")],
     arguments: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="The command's arguments.")
+        list[str] | None, typer.Argument(metavar="NAME=VALUE", help="The command's arguments.")
     ] = None,
     rig: RigOption = None,
     key: KeyOption = None,

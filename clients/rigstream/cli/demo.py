@@ -27,7 +27,7 @@ PICTURE = "peth.png"
 def run(
     kind: Annotated[
         Literal["photometry", "ephys"],
-        typer.Argument(metavar="[photometry|ephys]", help="What to simulate."),
+        typer.Argument(metavar="KIND", help="What to simulate."),
     ] = "photometry",
     seconds: Annotated[
         float | None,
@@ -46,7 +46,10 @@ def run(
     ),
     rig: RigOption = None,
 ) -> None:
-    """Run a whole simulated rig: acquire, record, peth, trigger and view."""
+    """Run a whole simulated rig.
+
+    It starts acquire, record, peth, trigger and view, each as a process of its own.
+    """
     from rich.console import Console
     from rich.live import Live
     from rich.text import Text

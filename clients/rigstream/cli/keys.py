@@ -9,7 +9,7 @@ from rigstream_protocols.bus.keys import ALLOW_LIST, add_key, create_keys
 
 
 def run(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where the keys go.")] = Path(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where the keys go.")] = Path(
         "keys"
     ),
     add: Annotated[

@@ -207,6 +207,8 @@ class Link:
     def _send_due(self, connection: Connection) -> None:
         if now() >= self._next_beat:
             self._send_heartbeat(connection)
+        while self._unsent and self._unsent[0][2].cancelled():
+            self._unsent.popleft()
         fit = self.clock.fit
         if not self.online.is_set() or fit is None:
             return
@@ -236,7 +238,11 @@ class Link:
         fit, number = self.clock.fit, next(self._numbers)
         fields = self._identity | {"health": self.health, "subscriptions": reports}
         if fit is not None:
-            fields["clock"] = {"uncertainty": fit.uncertainty(now_ns()), "drift": fit.drift}
+            fields["clock"] = {
+                "offset": self.clock.offset / 1e9,
+                "drift": fit.drift,
+                "uncertainty": fit.uncertainty(now_ns()),
+            }
         packed, sent = self._pack(number, "heartbeat", fields), now_ns()
         if not connection.send(packed):
             self._waiting_for_beat.extend(waiting)

@@ -40,6 +40,7 @@ class Server:
         self.refused: Counter[str] = Counter()
         self._allowed = AllowList(key) if key else None
         self._allowances: OrderedDict[bytes, tuple[float, float]] = OrderedDict()
+        self._unsent: list[tuple[bytes, int, zmq.MessageTracker]] = []  # large replies
         self._context: Context = zmq.Context()
         self._poller = zmq.Poller()
         # Bound first: with no gatekeeper, CURVE admits anyone who knows the rig's public key.
@@ -83,12 +84,21 @@ class Server:
 
     def send(self, route: Route, fields: Fields) -> bool:
         """False if the peer has gone. Never waits: what a peer is not reading is dropped."""
-        frames = [*route, codec.pack({"v": codec.VERSION} | fields)]
+        packed = codec.pack({"v": codec.VERSION} | fields)
+        large = len(packed) >= zmq.COPY_THRESHOLD
         try:
-            self._control.send_multipart(frames, NO_WAIT, copy=False)
+            sent = self._control.send_multipart([*route, packed], NO_WAIT, copy=False, track=large)
         except zmq.ZMQError as error:
             return error.errno == zmq.EAGAIN
+        if large:
+            self._unsent.append((route[0], len(packed), sent))
         return True
+
+    def is_backed_up(self, route: Route) -> bool:
+        """Whether a peer is not reading. ZeroMQ's own limit counts messages, not bytes."""
+        self._unsent = [reply for reply in self._unsent if not reply[2].done]
+        waiting = sum(size for connection, size, _ in self._unsent if connection == route[0])
+        return waiting >= limits.UNREAD_REPLY_BYTES
 
     def reply(self, request: Request, fields: Fields) -> None:
         if request.id is not None:

@@ -87,6 +87,7 @@ class SampleFit:
     clock: int  # ns, at that sample
     period: float  # ns per sample
     scatter: float  # seconds by which the pairs typically lie above the line
+    has_drift: bool  # False: too short to measure, so the period is the nominal one
 
     def sample_at(self, clock: int) -> float:
         return self.sample + (clock - self.clock) / self.period
@@ -100,12 +101,13 @@ def fit_samples(pairs: NDArray[np.int64], nominal_period: float) -> SampleFit:
     sample, clock = (int(value) for value in pairs[-1])
     x = (pairs[:, 0] - sample).astype(float)
     late = (pairs[:, 1] - clock) - x * nominal_period
-    slope = 0.0
-    if len(pairs) >= 8 and -x[0] * nominal_period >= DRIFT_SPAN_SECONDS * 1e9:
-        slope = _slope_underneath(x, late)
+    long_enough = bool(len(pairs) >= 8 and -x[0] * nominal_period >= DRIFT_SPAN_SECONDS * 1e9)
+    slope = _slope_underneath(x, late) if long_enough else 0.0
     late -= slope * x
     scatter = float(np.median(late) - late.min()) / 1e9
-    return SampleFit(sample, clock + round(late.min()), nominal_period + slope, scatter)
+    return SampleFit(
+        sample, clock + round(late.min()), nominal_period + slope, scatter, long_enough
+    )
 
 
 def _slope_underneath(x: NDArray[np.float64], y: NDArray[np.float64]) -> float:

@@ -14,6 +14,7 @@ MEMBERS = 64
 PUBLISHERS = 256  # names that have published results, over a daemon's life
 
 QUEUED_MESSAGES = 256  # per subscriber, at each end of the data socket
+UNREAD_REPLY_BYTES = 8 * MIB  # per connection; beyond it, large replies are refused
 REQUESTS_PER_SECOND = 2000  # per connection, with a burst of one second's worth
 
 HEARTBEAT_SECONDS = 0.5

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 UNPACED_BACKLOG = limits.QUEUED_MESSAGES // 2  # messages that an unpaced source may run ahead
 STALL_SECONDS = 30.0  # at the end, how long subscribers that make no progress are waited for
+FIT_SECONDS = 2.0
 BEAT_SPACING = 0.01  # the least time between heartbeats, however many are asked for
 
 
@@ -76,7 +77,8 @@ class Daemon:
             for source in sources
         ]
         self._finished = 0
-        self._last_beat = 0.0
+        self._last_beat = self._next_fit = 0.0
+        self._clocks: dict[str, Fields | None] = {}
         self._about = {"software": __version__, "host": socket.gethostname(), "pid": os.getpid()}
 
     def run(self) -> None:
@@ -113,11 +115,15 @@ class Daemon:
         self._roster.forget_the_gone(now())
         self._requests.expire_commands()
         self._server.refresh_keys()
+        if now() >= self._next_fit:
+            self._next_fit = now() + FIT_SECONDS
+            self._clocks = {each.info.run: _clock_status(each) for each in self._hub.outlets}
         self._hub.beat(self._state())
 
     def _state(self) -> Fields:
         return self._about | {
             "finished": self._finished,
+            "clocks": self._clocks,
             "unpaced": self._unpaced,
             "waiting_for": self._still_awaited(),
             "members": self._roster.describe(now()),
@@ -174,3 +180,11 @@ class Daemon:
         for outlet in self._hub.outlets:
             count = outlet.position - outlet.info.start - outlet.lost_samples
             log.info("'%s' ended after %d samples", outlet.info.name, count)
+
+
+def _clock_status(outlet: Outlet) -> Fields | None:
+    """How a stream's samples run against the daemon's clock."""
+    if outlet.clock is None or (fit := outlet.clock.fit()) is None:
+        return None
+    drift = outlet.clock.period / fit.period - 1 if fit.has_drift else None
+    return {"sample": fit.sample, "clock": fit.clock, "drift": drift, "scatter": fit.scatter}

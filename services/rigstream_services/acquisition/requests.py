@@ -27,6 +27,7 @@ from rigstream_services.acquisition.roster import DAEMON_NAME, Roster
 log = logging.getLogger(__name__)
 
 NEEDS_CONTROL = ("post", "command", "answer")
+LARGE_REPLIES = ("status", "describe", "history", "latest", "command")
 LONGEST_COMMAND_SECONDS = 120.0
 OPEN_COMMANDS = 256
 
@@ -76,6 +77,8 @@ class Requests:
                     "marking, publishing and commanding need a control key"
                 )
                 server.refuse(request.route, request.id, "forbidden", why)
+            elif op in LARGE_REPLIES and server.is_backed_up(request.route):
+                server.refuse(request.route, request.id, "rate", Refused("read your replies first"))
             elif op not in self._ops:
                 raise Malformed(f"there is no op {op[:50]!r}; {choices(op[:50], self._ops)}")
             elif (reply := self._ops[op](request)) is not None:

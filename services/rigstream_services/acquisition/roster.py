@@ -76,7 +76,9 @@ class Roster:
             "host": label(optional(fields, "host", str) or "?", "'host'"),
             "pid": optional(fields, "pid", int),
             "health": plain_value(optional(fields, "health", dict) or {}, "'health'"),
-            "clock": _numbers(optional(fields, "clock", dict) or {}, "uncertainty", "drift"),
+            "clock": _numbers(
+                optional(fields, "clock", dict) or {}, "offset", "drift", "uncertainty"
+            ),
             "gaps": sum(optional(each, "gaps", int) or 0 for each in reports) % 2**62,
             "refused": sum(optional(each, "refused", int) or 0 for each in reports) % 2**62,
         }

@@ -8,7 +8,7 @@ from rigstream_services.settings import Flag, Settings, UserPath
 
 
 class AcquireSettings(Settings):
-    sources: Annotated[list[str], Flag("SOURCE...", positional=True)] = Field(
+    sources: Annotated[list[str], Flag("SOURCE", positional=True)] = Field(
         min_length=1,
         description="A recording's path, sim:photometry or sim:ephys. NAME=SOURCE names the "
         "stream, and sim:ephys:channels=384,seed=2 sets a simulator's options.",

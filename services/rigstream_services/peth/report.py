@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -96,5 +97,5 @@ def draw(result: Fields, path: Path) -> None:
         )
         if spikes:
             figure.supylabel("Spikes/s, summed over channels", fontsize="medium")
-        figure.suptitle(title, wrap=True)
+        figure.suptitle(textwrap.fill(title, round(10 * size[0])))
         figure.savefig(path)

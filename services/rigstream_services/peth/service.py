@@ -66,7 +66,7 @@ class PethService(Service):
         if state != self._shown and free:
             self._shown = state
             self._publish(self._analysis.result(), interim=now() - self._kept < KEEP_SECONDS)
-        text = f"{trials.used} trials of {self._settings.event}"
+        text = f"{trials.used} trial{'' if trials.used == 1 else 's'} of {self._settings.event}"
         text += f", {left_out} left out" if left_out else ""
         return {"summary": text, "trials": trials.used, "rejected": dict(trials.rejected)}
 

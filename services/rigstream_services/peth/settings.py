@@ -8,7 +8,7 @@ from rigstream_services.settings import Flag, ServiceSettings, UserPath
 
 
 class PethSettings(ServiceSettings):
-    path: Annotated[UserPath | None, Flag("[PATH]", positional=True)] = Field(
+    path: Annotated[UserPath | None, Flag("PATH", positional=True)] = Field(
         None, description="A recording to analyse. Without one, the rig is analysed live."
     )
     event: Annotated[str, Flag("NAME")] = Field(

@@ -116,7 +116,7 @@ class RecorderService(Service):
             self._take.accept(item)
             if self._take.is_complete:
                 self._close("duration")
-                self.done = not self._stands_by
+                self.done = self.done or not self._stands_by
             elif item == Silence():
                 self._take.change(daemon="silent")
         if isinstance(item, End) and item.stream is None:

@@ -180,6 +180,8 @@ class RecordingWriter:
         if gap.count > 0:
             self.append("gaps", asdict(gap))
             self._pass_over(gap)
+            if gap.kind != "samples":  # unlike lost samples, these leave no trace in other files
+                self._save_description()
 
     def _pass_over(self, gap: Gap) -> None:
         if gap.kind == "samples":
