@@ -124,7 +124,7 @@ def main():
             len(rigstream.simulator(source).pulses(0, seconds * 30_000)),
         )
         sound = (
-            not (lost or wrong or damage or any(codes))
+            not (lost or wrong or recording.gaps or damage or any(codes))
             and edges_right
             and result["events_seen"] == pulses
         )
@@ -135,9 +135,8 @@ def main():
     print(
         f"samples lost {lost}, wrong {wrong}; TTL edges {'all right' if edges_right else 'WRONG'}"
     )
-    print(
-        f"checksum faults {len(damage)}; exit codes {codes}; peth used {result['trials']} of {pulses} pulses"
-    )
+    print(f"gaps {len(recording.gaps)}; checksum faults {len(damage)}; exit codes {codes}")
+    print(f"peth used {result['trials']} of {pulses} pulses")
     if len(memory) >= 4:
         quarter = len(memory) // 4
         early, late = np.median(memory[:quarter], axis=0), np.median(memory[-quarter:], axis=0)

@@ -2,11 +2,16 @@
 
 import codecs
 import json
+import logging
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
 from rigstream_protocols.errors import FormatError
+
+log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,15 +22,21 @@ _MARKS = (
 )
 
 
-def decode_text(raw: bytes) -> str:
-    """By its byte-order mark, else as UTF-8, else as the Western Windows code page."""
+def decode_text(raw: bytes, where: object = "some text") -> str:
+    """By its byte-order mark, else as UTF-8, else (with a warning) as Western Windows."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = raw.decode(encoding or "cp1252", errors="replace")
+        # A stray byte in what is otherwise UTF-8 must not garble every other accent.
+        if encoding is None and raw.decode(errors="ignore").isascii():
+            encoding = "cp1252"
+        text = raw.decode(encoding or "utf-8", errors="replace")
+        log.warning(
+            "%s is not valid Unicode, so names in it may be misread; save it as UTF-8", where
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -37,7 +48,7 @@ def read_text(path: Path, max_bytes: int = 64 * 2**20) -> str:
         raise FormatError(f"cannot read {path}: {error.strerror}") from error
     if len(raw) > max_bytes:
         raise FormatError(f"{path} is over {max_bytes} bytes, too large for this kind of file")
-    return decode_text(raw)
+    return decode_text(raw, path)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -51,10 +62,24 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, max_bytes=2**20)
     try:
-        return tomllib.loads(read_text(path, max_bytes=2**20))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = ""
-        if any(word in str(error) for word in ("Unescaped", "hex value", "Unicode scalar")):
-            hint = "; put Windows paths in single quotes"
-        raise FormatError(f"{path} is not valid TOML: {error}{hint}") from error
+        raise FormatError(
+            f"{path} is not valid TOML: {error}{_toml_hint(text, str(error))}"
+        ) from error
+
+
+def _toml_hint(text: str, error: str) -> str:
+    if any(word in error for word in ("Unescaped", "hex value", "Unicode scalar")):
+        return "; put Windows paths in single quotes"
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
+        if not rest[:1].isascii():  # as when pasted from a word processor
+            return f"; retype the {unicodedata.name(rest[0], 'character').lower()} there"
+        if rest.startswith("```"):
+            return "; remove the ``` lines"
+        if error.startswith("Invalid value"):
+            return "; text needs quotes, and true and false are in lower case"
+    return ""

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from rigstream_protocols.bus.address import ADDRESS_HELP
 from rigstream_protocols.bus.keys import KEY_HELP
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.names import choices
 
-UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser())]
+
+def _not_empty(given: object) -> object:
+    if given == "":  # it would silently mean the current folder
+        raise ValueError("a path cannot be empty")
+    return given
+
+
+UserPath = Annotated[Path, BeforeValidator(_not_empty), AfterValidator(Path.expanduser)]
 
 
 class BadSetting(RigstreamError):

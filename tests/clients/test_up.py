@@ -126,6 +126,9 @@ def test_nothing_starts_if_the_daemon_cannot(rig):
         ('"my data"', r'"C:\Users\me"', "single quotes"),
         ("[peth]", "[[peth]]\nevent = 'a'\n[[peth]]", "two services are called 'peth'"),
         ("[peth]", "[peth", "line 10"),
+        ("arm = true", "arm =\u00a0true", "no-break space"),
+        ("arm = true", "arm = True", "lower case"),
+        ('"my data"', '""', "'out'"),
     ],
 )
 def test_a_mistake_in_the_file_is_named(rig, old, new, cause):

@@ -79,6 +79,15 @@ def test_a_description_saved_by_an_editor_reads_the_same(tmp_path, encoding):
     assert rigstream.read(tmp_path).streams["probe"].channels[0] == "Hippocampe é"
 
 
+def test_a_stray_byte_is_warned_of_and_garbles_nothing_else(tmp_path, caplog):
+    folder = OpenEphysFolder(tmp_path)
+    folder.add_stream("probe", DATA)
+    path = folder.path / "structure.oebin"
+    path.write_bytes(path.read_bytes().replace(b"CH1", "é".encode()).replace(b"CH2", b"\xeb"))
+    assert rigstream.read(tmp_path).streams["probe"].channels[0] == "é"
+    assert "structure.oebin is not valid Unicode" in caplog.text
+
+
 def test_sample_numbers_that_go_backwards_are_refused(tmp_path):
     OpenEphysFolder(tmp_path).add_stream("probe", DATA, [*range(10), *range(10)])
     with pytest.raises(FormatError, match="backwards after row 9"):

@@ -44,6 +44,17 @@ def test_a_recorder_killed_at_random_moments_resumes_the_same_recording(rig):
     ] == list(range(8))
 
 
+def test_interim_results_from_before_the_history_are_not_taken_for_lost_on_resuming(rig):
+    recorder, _ = rig.record(), rig.start("peth", "--event", "never")
+    rig.acquire("sim:photometry", "--wait-for", "record,peth", "--history", 6)
+    wait_until(rig.client.results)
+    rig.runs_for(6.5)
+    recorder.kill()
+    recorder = rig.record().says("attached")
+    rig.end()
+    assert_is_whole(recorder.recording(), "sim:photometry")
+
+
 def test_a_frozen_recorder_loses_nothing_beside_a_stalled_viewer_and_a_client_sending_rubbish(rig):
     recorder, viewer = rig.record(), rig.start("view")
     daemon = rig.acquire(SOURCE, "--wait-for", "record,view", "--history-mib", 100)

@@ -94,7 +94,7 @@ def _lines(recording: Recording) -> Iterator[str]:
     yield f"Gaps: {len(recording.gaps)}"
     yield from (f"  {gap}" for gap in recording.gaps[:MOST_LISTED])
     for note in recording.metadata.get("notes", []) if recording.format == layout.FORMAT else []:
-        yield f"Note at {note['time']}: {note['text']}"
+        yield f"Note at {note.get('time')}: {note.get('text')}"
     yield from (f"Warning: {warning}" for warning in recording.warnings)
 
 

@@ -32,7 +32,7 @@ X11_LIBRARIES = {
 
 
 def missing_packages(x11: bool = True) -> list[str]:
-    missing = []
+    missing: list[str] = []
     if sys.platform == "linux":
         for library, package in (QT_LIBRARIES | (X11_LIBRARIES if x11 else {})).items():
             try:

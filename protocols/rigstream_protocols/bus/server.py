@@ -90,7 +90,7 @@ class Server:
             sent = self._control.send_multipart([*route, packed], NO_WAIT, copy=False, track=large)
         except zmq.ZMQError as error:
             return error.errno == zmq.EAGAIN
-        if large:
+        if large and sent is not None:
             self._unsent.append((route[0], len(packed), sent))
         return True
 

@@ -56,7 +56,7 @@ def read_header(path: Path, rate: float | None) -> Header:
         raw = file.read(size)
     if raw.lstrip().removeprefix(b"\xef\xbb\xbf").startswith(b'{"') or raw.startswith(b"{\n"):
         try:
-            fields = json.loads(decode_text(raw))
+            fields = json.loads(decode_text(raw, path))
         except (ValueError, RecursionError) as error:
             raise FormatError(f"{path}: its header is cut short or damaged ({error})") from error
     elif len(raw) == size == FIXED_HEADER.size and re.match(rb"\d{4}-\d\d-\d\d", raw[12:]):

@@ -108,5 +108,6 @@ def _results(files: dict[str, Path]) -> list[Result]:
         Result(service, each["name"], each["data"], each["interim"], each["seq"], each["clock"])
         for service, path in files.items()
         for each in records.read_frames(path).good
+        if "data" in each
     ]
     return sorted(results, key=lambda result: result.clock)

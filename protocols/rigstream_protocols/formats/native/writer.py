@@ -32,8 +32,15 @@ class _ResultsFile:
 
     def add(self, result: Result) -> None:
         fields = {"seq": result.seq, "clock": result.clock, "name": result.name}
-        self.file.write(records.frame(fields | {"interim": result.interim, "data": result.data}))
-        self.count, self.seq = self.count + 1, max(self.seq, result.seq)
+        self._write(fields | {"interim": result.interim, "data": result.data})
+
+    def pass_over(self, result: Result) -> None:
+        """Keep only its number, or a resumed recorder would take it for lost."""
+        self._write({"seq": result.seq})
+
+    def _write(self, fields: Fields) -> None:
+        self.file.write(records.frame(fields))
+        self.count, self.seq = self.count + 1, max(self.seq, fields["seq"])
 
 
 class RecordingWriter:
@@ -122,12 +129,8 @@ class RecordingWriter:
             self.streams[item.info.run].event(item)
         elif isinstance(item, Gap):
             self._add_gap(item)
-        elif item.interim:
-            self._interim[item.service, item.name] = item
         else:
-            self._interim.pop((item.service, item.name), None)
-            if item.seq > self._results_file(item.service).seq:
-                self.results[item.service].add(item)
+            self._add_result(item)
 
     def describe(self, **fields: Any) -> None:
         self.description |= fields
@@ -172,6 +175,14 @@ class RecordingWriter:
                 files.callback(stream.close)
             for results in self.results.values():
                 files.callback(results.file.close)
+
+    def _add_result(self, result: Result) -> None:
+        results = self._results_file(result.service)
+        self._interim.pop((result.service, result.name), None)
+        if result.interim:
+            self._interim[result.service, result.name] = result
+        if result.seq > results.seq:
+            (results.pass_over if result.interim else results.add)(result)
 
     def _add_gap(self, gap: Gap) -> None:
         if gap.kind == "samples":
