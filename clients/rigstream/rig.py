@@ -3,6 +3,7 @@
 import atexit
 import logging
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from pathlib import Path
@@ -119,7 +120,7 @@ class Rig:
         if stream is not None:
             post["stream"] = label(stream, "a stream's name")
         if sample is not None:
-            post["sample"] = required({"sample": sample.__index__()}, "sample", int)
+            post["sample"] = required({"sample": operator.index(sample)}, "sample", int)
         size = 0 if value is None else limits.VALUE_BYTES
         outcome = self._post(post, size, wait)
         return None if outcome is None else maps(outcome, "events")

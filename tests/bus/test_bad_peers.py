@@ -9,6 +9,7 @@ import pytest
 import zmq
 
 from rigstream import Block, Channel, End, Gap, Resumed, Silence, StreamInfo
+from rigstream_protocols.bus import subscription as subscription_module
 from rigstream_protocols.bus.server import Server
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_services.acquisition.daemon import Daemon
@@ -183,16 +184,17 @@ def rows(start, stop):
     return np.arange(start, stop, dtype="<i2")[:, None]
 
 
-def serve(rig, script):
+def serve(rig, script, stop=None):
     """A daemon in this process, whose source may reach past its outlet."""
     server = Server(rig.address, None)
     daemon = Daemon(
-        AcquireSettings(sources=["-"], wait_for="test"), [Scripted(script)], server, Stop()
+        AcquireSettings(sources=["-"], wait_for="test"), [Scripted(script)], server, stop or Stop()
     )
     thread = threading.Thread(target=daemon.run, daemon=True)
     thread.start()
     rig.callback(server.close)
     rig.callback(thread.join, 40)
+    return thread
 
 
 def test_a_subscriber_counts_rubbish_on_the_data_socket_and_delivers_only_the_truth(rig):
@@ -250,3 +252,23 @@ def test_a_sources_loss_silence_and_new_run_reach_the_subscriber_as_values(rig):
         ("Gap", 9, 12), ("End",),
         ("Start",), ("Block", 0, 131_072), ("Block", 131_072, 200_000), ("End",), ("End",),
     ]  # fmt: skip
+
+
+def test_a_daemon_that_exits_before_a_repair_leaves_a_gap_and_an_end(rig, monkeypatch):
+    monkeypatch.setattr(subscription_module, "_FAREWELL_SECONDS", 0)
+    stop, subscribed = Stop(), threading.Event()
+
+    def script(outlet):
+        subscribed.wait(30)
+        outlet.samples(0, rows(0, 5))
+        outlet.samples_topic._send = lambda *_: None  # lost on the way
+        outlet.samples(5, rows(5, 9))
+        stop.signals = 2
+
+    daemon = serve(rig, script, stop)
+    subscription = rig.client.subscribe()
+    subscribed.set()
+    daemon.join()
+    items = list(subscription)
+    assert [(item.start, item.stop) for item in items if isinstance(item, Gap)] == [(5, 9)]
+    assert [item.sample for item in items if isinstance(item, End)] == [9, None]

@@ -24,6 +24,15 @@ def test_a_remote_clock_is_found_within_its_stated_uncertainty(seed, drift):
     assert clock.fit.drift == pytest.approx(drift, abs=3e-6)
 
 
+@pytest.mark.parametrize("step", [0.01, -3600.0])
+def test_a_clock_that_was_stopped_by_sleep_is_measured_afresh(step):
+    clock = HostClock()
+    for sent in range(0, 30 * 10**9, 5 * 10**8):
+        clock.add(Exchange(sent, sent + 50_000, sent + 100_000))
+    clock.add(Exchange(30 * 10**9, round((30 + step) * 1e9) + 10**6, 30 * 10**9 + 2 * 10**6))
+    assert clock.offset / 1e9 == pytest.approx(step, abs=1e-6)
+
+
 @pytest.mark.parametrize(("rate", "rows"), [(130.0, 1), (30_000.0, 300), (20.4992, 1)])
 @pytest.mark.parametrize("drift", [0, 60e-6])
 def test_the_sample_clock_sees_through_late_deliveries(rate, rows, drift):

@@ -14,7 +14,7 @@ from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.continuity import Continuity
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, required
-from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
+from rigstream_protocols.wire.heartbeat import Heartbeat, Position, Stage, read_positions
 from rigstream_protocols.wire.values import Block, End, Item, Restart, Resumed, Silence
 
 log = logging.getLogger(__name__)
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 Resume: TypeAlias = Callable[[Heartbeat], dict[str, Position] | None]
 
 _STEP = 0.1  # the longest wait: Windows holds Ctrl-C back until one returns
+_FAREWELL_SECONDS = 20.0  # longer than a daemon that has finished waits for a silent subscriber
 _REPORT_EVERY = 32  # messages, so that an unpaced source keeps going
 
 
@@ -181,10 +182,8 @@ class Subscription:
             self.refused += 1
             log.debug("refused a message: %s", error)
             self._check_silence()
-        except (
-            Unreachable,
-            Refused,
-        ) as error:  # the message is dropped, and then handled as any loss
+        except (Unreachable, Refused) as error:
+            # The message is dropped, and then handled as any other loss.
             log.debug("could not ask the daemon: %s", error)
         return True
 
@@ -241,7 +240,10 @@ class Subscription:
             continuity.caught_up(beat)
         else:
             continuity.heartbeat(beat)
-        if beat.finished >= self._link.stage and not (continuity.behind or self._ended):
+        self._end_if_finished(beat)
+
+    def _end_if_finished(self, beat: Heartbeat) -> None:
+        if beat.finished >= self._link.stage and not (self._continuity.behind or self._ended):
             self._ended = True
             self._ready.append(End(error=next((run.error for run in beat.runs if run.error), None)))
 
@@ -336,3 +338,10 @@ class Subscription:
             if clock - self._rebuilt > limits.SILENCE_SECONDS:
                 self._rebuilt = clock
                 self._feed.rebuild()
+            exiting = self.status.get("finished") == Stage.LISTENER and not self._ended
+            if exiting and clock - self._heard > _FAREWELL_SECONDS:
+                last = Heartbeat.from_fields(self.status)
+                self._repair.cancel()
+                self._continuity.give_up()
+                self._continuity.heartbeat(last)
+                self._end_if_finished(last)

@@ -44,6 +44,10 @@ class HostFit:
         wander = UNKNOWN_DRIFT if self.drift is None else FITTED_DRIFT_ERROR
         return (self.anchor.round_trip / 2 + abs(local - self.anchor.middle) * wander) / 1e9
 
+    def is_contradicted_by(self, exchange: Exchange) -> bool:
+        error = abs(self.remote(exchange.middle) - exchange.remote) - exchange.round_trip / 2
+        return error / 1e9 > 2 * self.uncertainty(exchange.middle) + 0.001
+
 
 class HostClock:
     """Estimates offset and drift from the quickest round trips of the last few minutes."""
@@ -56,6 +60,10 @@ class HostClock:
         self._drift: float | None = None
 
     def add(self, exchange: Exchange) -> None:
+        if self.fit is not None and self.fit.is_contradicted_by(exchange):
+            # One of the machines has been asleep, which stops its clock.
+            self._recent.clear()
+            self._quickest.clear()
         self._recent.append(exchange)
         quickest = self._quickest
         if not quickest or quickest[-1].sent // 2_000_000_000 != exchange.sent // 2_000_000_000:

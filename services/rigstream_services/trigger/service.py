@@ -108,7 +108,7 @@ class TriggerService(Service):
             return
         if not self._armed:
             self._refuse(rule, sample, "disarmed")
-        elif item.repaired or self.link.age(item.clock) > self._settings.max_age:
+        elif self._is_stale(item):
             self._refuse(rule, sample, "stale")
         elif not self.link.online.is_set() or self.link.outbox.is_nearly_full:
             self._refuse(rule, sample, "unloggable")
@@ -122,6 +122,11 @@ class TriggerService(Service):
             self._fired += 1
             self._last[True] = sample
             self._log(rule, "", sample, {"latency": self.link.age(item.clock)})
+
+    def _is_stale(self, item: Block | Event) -> bool:
+        # Another daemon's clock says nothing about the age of this one's data.
+        same_clock = self.link.daemon == self.subscription.status["daemon"]
+        return item.repaired or not same_clock or self.link.age(item.clock) > self._settings.max_age
 
     def _within_refractory(self, rule: Rule, sample: int, fired: bool) -> bool:
         least = self._settings.refractory * rule.info.rate - 1e-6
