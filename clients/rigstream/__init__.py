@@ -3,64 +3,19 @@
 `connect` joins a running rig, and `read` opens a recording. docs/python.md is the reference.
 """
 
+import importlib
 from typing import TYPE_CHECKING
 
-from rigstream.rig import Rig, connect
-from rigstream_protocols.bus.subscription import Subscription
-from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
-from rigstream_protocols.formats import read
-from rigstream_protocols.formats.events import Events
-from rigstream_protocols.formats.recording import Recording
-from rigstream_protocols.formats.stream import Stream
-from rigstream_protocols.version import __version__
-from rigstream_protocols.wire.description import Channel, StreamInfo
-from rigstream_protocols.wire.values import (
-    Block,
-    End,
-    Event,
-    Gap,
-    Restart,
-    Result,
-    Resumed,
-    Silence,
-    Start,
-)
-
 if TYPE_CHECKING:
-    from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
-    from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
+    from rigstream._api import *  # noqa: F403
+else:
+    # Loaded on first use, so that the command line is in charge of Ctrl-C before NumPy loads.
+    def __getattr__(name):
+        api = importlib.import_module("rigstream._api")
+        if name != "__all__" and name not in api.__all__:
+            raise AttributeError(f"module 'rigstream' has no attribute '{name}'")
+        globals()[name] = getattr(api, name)
+        return globals()[name]
 
-__all__ = [
-    "Block",
-    "Channel",
-    "End",
-    "Event",
-    "Events",
-    "FormatError",
-    "Gap",
-    "Malformed",
-    "Recording",
-    "Refused",
-    "Restart",
-    "Result",
-    "Resumed",
-    "Rig",
-    "RigstreamError",
-    "Silence",
-    "Start",
-    "Stream",
-    "StreamInfo",
-    "Subscription",
-    "Unreachable",
-    "__version__",
-    "connect",
-    "read",
-    "simulator",
-]
-
-
-def simulator(source: str) -> "EphysSimulator | PhotometrySimulator":
-    """The simulator behind a source such as "sim:ephys:seed=2", with its samples and its truth."""
-    from rigstream_services.acquisition.sources.simulated import simulator as build
-
-    return build(source)
+    def __dir__():
+        return sorted({*globals(), *__getattr__("__all__")})

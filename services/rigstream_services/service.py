@@ -37,6 +37,8 @@ class Service:
     stage = Stage.LISTENER
     drains = True  # when stopped, first take what has been published so far
     done = False
+    rig_ended = False
+    is_cut_off = False  # the daemon is silent, so nobody knows what we are missing
     source_failure: str | None = None
     link: Link
     subscription: Subscription
@@ -125,14 +127,19 @@ def _follow(service: Service, stop: Stop) -> None:
 def drain(service: Service) -> None:
     for item in service.subscription.drain(DRAIN_SECONDS):
         deliver(service, item)
+    if service.is_cut_off:
+        log.warning("the daemon is silent, so whatever it published last may be missing here")
 
 
 def deliver(service: Service, item: Item) -> None:
     if type(item) is not Block and (news := describe_trouble(item)) is not None:
         log.warning("%s", news)
+        if item in (Silence(), Resumed()) or isinstance(item, Restart):
+            service.is_cut_off = isinstance(item, Silence)
     service.handle(item)
     if type(item) is End and item.stream is None:
-        service.done, service.source_failure = True, item.error
+        service.done = service.rig_ended = True
+        service.is_cut_off, service.source_failure = False, item.error
 
 
 def describe_trouble(item: Item) -> str | None:

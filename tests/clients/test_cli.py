@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rigstream
-from rigstream.cli import COMMANDS
+from rigstream.cli._app import COMMANDS
 from rigstream.cli.mark import _typed
 from rigstream_protocols.bus.address import Address
 from support.files import write_ppd
@@ -148,7 +148,7 @@ def test_ctrl_c_while_waiting_for_the_rig_is_a_clean_exit(rig, command):
 @pytest.mark.parametrize(
     "module",
     [
-        "rigstream",
+        "rigstream._api",
         "rigstream.cli.status",
         "rigstream.cli.acquire",
         "rigstream.cli.record",
@@ -159,6 +159,14 @@ def test_heavy_libraries_stay_unloaded(module):
     check = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
     assert {"scipy", "numba", "PyQt5", "matplotlib"} & set(loaded) == set()
+
+
+@posix_only
+def test_ctrl_c_during_the_imports_prints_no_traceback(rig):
+    command = sys.executable, "-X", "importtime", "-m", "rigstream", "record", "--out", "."
+    process = rig.spawn(*command, "--rig", rig.address).says("numpy").interrupt()
+    assert process.popen.wait(60) in (0, 130)
+    assert "Traceback" not in process.err
 
 
 def test_doctor_passes_a_sound_rig_and_names_the_failing_step(rig):

@@ -54,7 +54,7 @@ def all_gone(processes):
 def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     up = rig.command("up", rig_file(rig))
     wait_until(lambda: rig.health("record").get("samples") and rig.health("trigger")["armed"])
-    for name in ("record", "trigger"):
+    for name in ("record", "trigger", "peth"):
         pid = rig.member(name)["pid"]
         next(child for child in children(up) if child.pid == pid).kill()
         wait_until(
@@ -64,6 +64,7 @@ def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     family = children(up)
     lines = up.interrupt().finishes().out.splitlines()
     assert all_gone(family)
+    assert "since" not in up.out, "peth must have rebuilt its trials from the first sample"
     ends = [
         line.split()[1]
         for line in lines
@@ -74,6 +75,27 @@ def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     assert_is_whole(recording, SOURCE)
     assert recording.metadata["subject"] == "-m1 é"
     assert f"ended after {len(recording.streams['photometry'])} samples" in up.out
+
+
+@posix_only
+def test_ctrl_c_just_after_the_recorder_died_still_completes_its_recording(rig):
+    up = rig.command("up", rig_file(rig))
+    wait_until(lambda: rig.health("record").get("samples"))
+    pid = rig.member("record")["pid"]
+    next(child for child in children(up) if child.pid == pid).kill()
+    up.says("restart 1 of 5").interrupt().finishes()
+    recording = recording_of(rig)
+    assert_is_whole(recording, SOURCE)
+    assert f"ended after {len(recording.streams['photometry'])} samples" in up.out
+
+
+def test_a_restarted_daemon_does_not_wait_for_a_service_that_has_finished(rig):
+    up = rig.command("up", rig_file(rig, RIG.replace("[record]", "[record]\nduration = 0.2")))
+    up.says("Recorded")
+    wait_until(lambda: not rig.member("record"))
+    pid = rig.status()["pid"]
+    next(child for child in children(up) if child.pid == pid).kill()
+    wait_until(lambda: rig.status()["pid"] != pid and rig.seconds())
 
 
 def test_killing_it_leaves_no_orphans_and_a_closed_recording(rig):

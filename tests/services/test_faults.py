@@ -163,3 +163,30 @@ def test_every_client_reports_a_killed_daemon_and_follows_the_new_run(rig):
         new.events["digital_1"]
     )
     assert len(list(rig.folder.glob("live.run-*.json"))) == 1
+
+
+def test_an_unpaced_source_waits_for_a_frozen_peth(rig):
+    peth = rig.start("peth", "--event", "ttl_1")
+    daemon = rig.acquire(
+        SOURCE, "--speed", 0, "--seconds", 60, "--wait-for", "peth", "--history", 0
+    )
+    wait_until(rig.seconds)
+    with peth.frozen():
+        wait_until(lambda: rig.member("peth")["last_heard"] > 4)
+    daemon.finishes()
+    assert peth.finishes().out == "480 trials of ttl_1\n"
+
+
+def test_a_recorder_that_the_daemon_had_to_leave_behind_is_named_and_says_so_itself(rig):
+    recorder = rig.record()
+    daemon = rig.acquire(SOURCE, "--wait-for", "record", "--block", 0.001)
+    wait_until(lambda: rig.health("record").get("samples"))
+    with recorder.frozen():
+        wait_until(lambda: rig.member("record")["last_heard"] > 6)
+        daemon.interrupt()
+        wait_until(lambda: rig.status()["finished"])
+        assert "'record' had not finished" in daemon.interrupt().finishes().err
+    recording = recorder.says("the daemon is silent").interrupt().recording()
+    assert "may be missing" in recorder.err
+    assert "missing from its end" in recording.warnings[0]
+    assert_stored_samples_are_true(recording.streams["ephys"], SOURCE)

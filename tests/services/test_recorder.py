@@ -63,6 +63,7 @@ def test_start_subject_note_and_stop_are_each_acknowledged(rig):
         ("start", {"preroll": 1}, "did you mean 'pre_roll'"),
         ("start", {"out": "/tmp"}, "not a setting"),
         ("start", {"duration": "long"}, "valid number"),
+        ("start", {"duration": 0}, "greater than 0"),
         ("note", {}, "'text' is required"),
         ("__init__", {}, "no command"),
     ],
@@ -111,6 +112,7 @@ BOUNCY = [(100, 103), (105, 300), (302, 400), (500, 504), (700, 900)]  # samples
         (["--ttl-mode", "level"], [(105, 410), (700, 910)]),
         (["--ttl-mode", "edge", "--pre-roll", 0.3], [(70, 500), (670, 1200)]),
         (["--ttl-mode", "start", "--duration", 1.5], [(100, 250), (500, 650), (700, 850)]),
+        (["--ttl-mode", "start", "--duration", 1.99], [(100, 299), (500, 699), (700, 899)]),
     ],
 )
 def test_a_bouncing_ttl_starts_and_stops_on_the_right_samples(rig, options, expected):
@@ -128,6 +130,19 @@ def test_a_bouncing_ttl_starts_and_stops_on_the_right_samples(rig, options, expe
         )
         stored = [rise for rise in recording.events["digital_1"].samples if rise < stop]
         assert stored == [rise for rise, _ in BOUNCY if first <= rise < stop]
+
+
+def test_a_rise_in_the_block_that_ends_a_duration_starts_the_next_recording(rig):
+    recorder = rig.record("--ttl", "digital_1", "--ttl-mode", "start", "--duration", 2.4)
+    rig.acquire("sim:photometry", "--speed", 0, "--seconds", 29, "--wait-for", "record").finishes()
+    starts = [span(rigstream.read(line))[0] for line in recorder.finishes().out.splitlines()[1::2]]
+    assert starts == rigstream.simulator("sim:photometry").rewards(0, 29 * 130)
+
+
+def test_a_source_that_ends_early_does_not_pass_for_the_duration(rig):
+    recorder = rig.record("--duration", 600)
+    rig.acquire(SOURCE, "--speed", 0, "--seconds", 2, "--wait-for", "record").finishes()
+    assert recorder.recording().metadata["stopped_by"] == "the rig ended"
 
 
 def test_two_recorders_make_identical_copies_even_under_one_name(rig):

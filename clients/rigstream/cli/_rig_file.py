@@ -44,15 +44,24 @@ class RigFile:
 
 
 def program(section: str, settings: Settings) -> Program:
-    # Whatever made a trigger crash, a person should look before it fires again.
-    again = settings.model_copy(update={"arm": False}) if section == "trigger" else settings
     return Program(
         getattr(settings, "name", None) or section,
         command_line(section, settings),
-        command_line(section, again),
+        command_line(section, _after_crash(settings)),
         STOP_ORDER.index(section),
-        ready_when="serving " if section == "acquire" else None,
+        ready_when={"acquire": "serving ", "record": "attached "}.get(section),
+        starts_first=section == "acquire",
     )
+
+
+def _after_crash(settings: Settings) -> Settings:
+    if isinstance(settings, TriggerSettings):  # a person should look before it fires again
+        return settings.model_copy(update={"arm": False})
+    if isinstance(settings, PethSettings):  # its trials so far are rebuilt from the history
+        return settings.model_copy(update={"past": 1e9})
+    if isinstance(settings, AcquireSettings) and settings.speed:
+        return settings.model_copy(update={"wait_for": ""})  # some may have finished for good
+    return settings
 
 
 def read_rig_file(path: Path) -> RigFile:

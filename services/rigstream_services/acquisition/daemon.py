@@ -177,6 +177,11 @@ class Daemon:
             self._serve()
         self._finished = int(Stage.LISTENER)
         self._beat()
+        for member in self._roster.members.values():
+            if member.following is not None:
+                log.warning(
+                    "'%s' had not finished, and may lack the end", member.name or member.wanted
+                )
         for outlet in self._hub.outlets:
             count = outlet.position - outlet.info.start - outlet.lost_samples
             log.info("'%s' ended after %d samples", outlet.info.name, count)

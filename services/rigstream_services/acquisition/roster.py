@@ -20,7 +20,7 @@ from rigstream_protocols.wire.fields import (
 from rigstream_protocols.wire.heartbeat import Stage, read_positions
 
 DAEMON_NAME = "acquire"
-RECORDER_PATIENCE = 15.0  # seconds for which a frozen or restarting recorder is waited for
+PATIENCE = 15.0  # seconds for which a silent lossless subscriber is waited for
 CLIENT_MEMORY, SERVICE_MEMORY = 5.0, 3600.0  # how long a silent member stays on the roster
 
 
@@ -38,6 +38,7 @@ class Member:
     about: Fields = field(default_factory=dict)  # shown on the roster as it is
     subscribed: bool = False
     following: dict[str, int] | None = None  # its lossless place in each topic, until it is done
+    connected: bool = True
     error: str | None = None
 
     def state(self, now: float) -> str:
@@ -49,10 +50,12 @@ class Member:
         """Whether an unpaced source, and the rig's end, hold back for it."""
         if self.error is not None:
             return False
-        if self.kind == "service" and self.stage == Stage.LISTENER:
-            return self.following is not None and now - self.heard < RECORDER_PATIENCE
         owes_last_word = self.stage < Stage.LISTENER and self.subscribed
-        return (self.following is not None or owes_last_word) and self.state(now) == "live"
+        if self.following is None and not owes_last_word:
+            return False
+        # Frozen, or a recorder that may be restarting. Any other that has gone is not coming back.
+        may_return = self.connected or (self.kind == "service" and self.stage == Stage.LISTENER)
+        return self.state(now) == "live" or (may_return and now - self.heard < PATIENCE)
 
 
 class Roster:
@@ -83,7 +86,7 @@ class Roster:
             "refused": sum(optional(each, "refused", int) or 0 for each in reports) % 2**62,
         }
         member.about, member.following, member.subscribed = about, following, bool(reports)
-        member.route, member.heard = request.route, now
+        member.route, member.heard, member.connected = request.route, now, True
         self.members[member.client] = member
         if member.name is None:
             self._name(member, now)
@@ -115,6 +118,10 @@ class Roster:
 
     def forget_the_gone(self, now: float) -> None:
         for member in list(self.members.values()):
+            if member.is_waited_for(now):
+                if now - member.heard > 2 * limits.HEARTBEAT_SECONDS:
+                    member.connected = self._is_connected(member.route)
+                continue
             remembered = member.kind == "service" and member.name is not None
             if now - member.heard > (SERVICE_MEMORY if remembered else CLIENT_MEMORY):
                 del self.members[member.client]

@@ -29,6 +29,7 @@ class Analysis:
     def __init__(self, info: StreamInfo, start: int, settings: PethSettings) -> None:
         self.info, self._settings = info, settings
         self.lost_events = 0
+        self._start = self._stop = start
         self._columns = columns = info.main_columns
         self._takes_all = len(columns) == len(info.channels)
         self._engine: Average | Histogram
@@ -42,6 +43,7 @@ class Analysis:
 
     def take(self, item: Block | Event | Gap) -> None:
         if isinstance(item, Block):
+            self._stop = item.stop
             data = item.data if self._takes_all else item.data[:, self._columns]
             if data.dtype.kind == "f" and not np.isfinite(data).all():
                 self._take_damaged(item.start, data)
@@ -69,6 +71,8 @@ class Analysis:
             "event": self._settings.event,
             "stream": self.info.name,
             "run": self.info.run,
+            "span": [self._start / self.info.rate, self._stop / self.info.rate],
+            "joined_late": self._start > self.info.start,
             "trials": self.trials.used,
             "events_seen": self.trials.seen,
             "rejected": dict(self.trials.rejected),

@@ -50,6 +50,8 @@ def _plain(value: Any) -> Any:
 
 def summary(result: Fields) -> str:
     text = f"{result['trials']} trial{'' if result['trials'] == 1 else 's'} of {result['event']}"
+    if result["joined_late"]:
+        text += f" since {result['span'][0]:.1f} s"
     if result["rejected"]:
         text += "; left out: " + ", ".join(f"{n} ({why})" for why, n in result["rejected"].items())
     if result["lost_events"]:

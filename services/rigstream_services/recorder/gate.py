@@ -11,42 +11,47 @@ class Change(NamedTuple):
     sample: int  # the edge
     certain_at: int  # the sample by which it is known to count
     clock: int
+    seq: int
 
 
 class Gate:
     """Works on sample numbers alone, so that every recorder comes to the same decisions."""
 
-    def __init__(self, line: str, by_level: bool, debounce: int) -> None:
+    def __init__(self, line: str, by_level: bool, debounce: int, seq: int) -> None:
         self._line, self._by_level, self._debounce = line, by_level, debounce
         self._changes: deque[Change] = deque()
-        self._seq = 0
+        self._seq = seq
         self._last_edge: int | None = None
         self._level: bool | None = None
 
+    @property
+    def settled_seq(self) -> int:
+        """The last event up to which everything has been acted on."""
+        return self._changes[0].seq - 1 if self._changes else self._seq
+
     def event(self, event: Event) -> None:
-        if event.name != self._line or event.seq <= self._seq:
+        if event.seq <= self._seq:
             return  # a pre-roll brings the same events by again
-        self._seq, changes = event.seq, self._changes
-        bouncing = self._last_edge is not None and event.sample - self._last_edge < self._debounce
-        self._last_edge = event.sample
+        self._seq, changes, sample = event.seq, self._changes, event.sample
+        if event.name != self._line:
+            return
+        bouncing = self._last_edge is not None and sample - self._last_edge < self._debounce
+        self._last_edge = sample
         if self._by_level:
-            if bouncing and changes and changes[-1].certain_at > event.sample:
+            if bouncing and changes and changes[-1].certain_at > sample:
                 changes.pop()
-            changes.append(
-                Change(event.is_onset, event.sample, event.sample + self._debounce, event.clock)
-            )
+            certain_at = sample + self._debounce
+            changes.append(Change(event.is_onset, sample, certain_at, event.clock, event.seq))
         elif event.is_onset and not bouncing:
-            changes.append(Change(True, event.sample, event.sample, event.clock))
+            changes.append(Change(True, sample, sample, event.clock, event.seq))
 
-    def put_back(self, change: Change) -> None:
-        self._changes.appendleft(change)
-        self._level = None
-
-    def next_change(self, reached: int) -> Change | None:
-        """The next change that is certain once the stream has reached this sample."""
+    def due(self, reached: int) -> Change | None:
+        """The next change that is certain at this sample. It stays due until `acted`."""
         while self._changes and self._changes[0].certain_at <= reached:
-            change = self._changes.popleft()
-            if not self._by_level or change.high != self._level:
-                self._level = change.high
-                return change
+            if not self._by_level or self._changes[0].high != self._level:
+                return self._changes[0]
+            self._changes.popleft()
         return None
+
+    def acted(self) -> None:
+        self._level = self._changes.popleft().high

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import tempfile
 from functools import partial
 from typing import Annotated
@@ -14,14 +15,13 @@ from rigstream_protocols.formats.native.writer import RecordingWriter
 from rigstream_protocols.wire import topics
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
-from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Restart, Silence, Start
+from rigstream_protocols.wire.values import Item, Restart, Silence
 from rigstream_services.recorder import planning
-from rigstream_services.recorder.gate import Change, Gate
 from rigstream_services.recorder.scribe import Scribe
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.recorder.take import Take, find_unclosed
+from rigstream_services.recorder.ttl import TtlWatch
 from rigstream_services.service import Commands, Service, drain
-from rigstream_services.streams import choose_stream, unknown_event_hint
 
 log = logging.getLogger(__name__)
 
@@ -49,16 +49,16 @@ class RecorderService(Service):
         self._subject, self._duration = settings.subject, settings.duration
         self._scribe = Scribe(self._out)
         self._take: Take | None = None
-        self._gate: tuple[str, Gate] | None = None  # with its run
+        line = settings.ttl
+        self._watch = TtlWatch(line, settings, self._scribe, self._name) if line else None
         self._low_disk = False
-        self._ending = "the recorder was stopped"
 
     def subscribe(self) -> Subscription:
         return Subscription(self.link, resume=self._resume)
 
     def attached(self) -> None:
-        if self._settings.ttl is not None:
-            self._ttl_stream()
+        if self._watch is not None:
+            self._watch.stream(self.subscription)
         if self._take is None and not self._stands_by:
             self._start_at(self.subscription.beginning, "launch", self._settings.pre_roll)
         elif self._take is None:
@@ -71,7 +71,7 @@ class RecorderService(Service):
         self,
         subject: Subject | None = None,
         pre_roll: Seconds | None = None,
-        duration: Seconds | None = None,
+        duration: Annotated[Seconds, Field(gt=0)] | None = None,
     ) -> Fields:
         if self._take is not None:
             raise Refused(f"already recording to {self._take.folder}; stop that first")
@@ -85,7 +85,7 @@ class RecorderService(Service):
         take = self._recording()
         drain(self)
         if self._take is take:
-            self._close("command")
+            self._close("command", cut_off=self.is_cut_off)
         return {"path": str(take.folder), **take.counts}
 
     def subject(self, subject: Subject) -> Fields:
@@ -106,25 +106,28 @@ class RecorderService(Service):
     def handle(self, item: Item) -> None:
         if isinstance(item, Restart):
             if self._take is not None:  # two runs never share a folder
-                self._close("the daemon was restarted")
-                if self._settings.ttl is None:
+                self._close("the daemon was restarted", cut_off=True)
+                if self._watch is None:
                     self._start_at({}, "the daemon's restart", 0.0, self._duration)
             return
-        if self._settings.ttl is not None and not self._follow_ttl(item):
+        watch = self._watch
+        if watch and watch.observe(item, self.subscription) and self._obey_ttl(watch, item):
             return
         if self._take is not None:
             self._take.accept(item)
             if self._take.is_complete:
                 self._close("duration")
                 self.done = self.done or not self._stands_by
+                if watch is not None:
+                    self._obey_ttl(watch, None)
             elif item == Silence():
                 self._take.change(daemon="silent")
-        if isinstance(item, End) and item.stream is None:
-            self._ending = "the rig ended"
 
     def tick(self) -> Fields:
         self._scribe.check()
         take, free = self._take, self._scribe.free_bytes
+        if take is None and self._watch is not None:
+            self._watch.save_bookmark(self.subscription.status["daemon"])
         pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
         left = free / pace if pace else None
         low = (
@@ -153,7 +156,10 @@ class RecorderService(Service):
     def finish(self) -> None:
         try:
             if self._take is not None and not self._scribe.failed:
-                self._close(self._ending)
+                why = "the rig ended" if self.rig_ended else "the recorder was stopped"
+                self._close(why, cut_off=self.is_cut_off)
+            if self._watch is not None and not self._scribe.failed:
+                self._watch.remove_bookmark()
             self._scribe.check()
         finally:
             self._scribe.close()
@@ -173,18 +179,27 @@ class RecorderService(Service):
     def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:
         if self.subscription.status:
             return None  # a later daemon, of which no earlier recorder can have known
+        self._take = self._take or self._reopen(beat.daemon)
         if self._take is None:
-            writer = self._scribe.call(partial(find_unclosed, self._out, beat.daemon, self._name))
-            if writer is None:
-                return None
-            self._subject = writer.description["subject"]
-            self._take = Take(self._scribe, writer)
-            self._take.change(resumed=True)
-            log.info("resuming %s", writer.folder)
+            bookmark = self._watch.recall_bookmark(beat.daemon) if self._watch else {}
+            return beat.topics | bookmark if bookmark else None
         positions = self._take.resume_positions()
         samples = {t: at.sample for t, at in positions.items() if t.startswith("samples/")}
         found = planning.seek(self.link, beat.daemon, samples=samples)
         return positions | {topic: found[topic] for topic in samples if topic in found}
+
+    def _reopen(self, daemon: str) -> Take | None:
+        find = partial(find_unclosed, self._out, daemon, self._name, self._settings.subject)
+        if (writer := self._scribe.call(find)) is None:
+            return None
+        self._subject = writer.description["subject"]
+        self._duration = writer.description["settings"]["duration"]
+        if self._watch is not None:
+            self._watch.recall_recording(writer.folder)
+        take = Take(self._scribe, writer)
+        take.change(resumed=True)
+        log.info("resuming %s", writer.folder)
+        return take
 
     def _start_at(
         self,
@@ -205,7 +220,7 @@ class RecorderService(Service):
             "recorder": self._name,
             "started_by": why,
             "settings": {"pre_roll": pre_roll, "duration": self._duration}
-            | self._settings.model_dump(include={"ttl", "ttl_mode", "debounce"}),
+            | self._settings.model_dump(include={"subject", "ttl", "ttl_mode", "debounce"}),
             "plan": plan,
         }
         writer = self._scribe.call(partial(RecordingWriter.create, self._out, details))
@@ -215,62 +230,38 @@ class RecorderService(Service):
         log.info("recording to %s", writer.folder)
         return self._take
 
-    def _close(self, why: str) -> None:
+    def _close(self, why: str, cut_off: bool = False) -> None:
         take = self._recording()
-        take.close(why)
+        take.close(why, cut_off)
         self._take, counts = None, take.counts
         print(
             "Recorded", ", ".join(f"{counts[key]} {key}" for key in ("samples", "events", "gaps"))
         )
         print(take.folder, flush=True)
 
-    def _ttl_stream(self) -> str:
-        settings = self._settings
-        return choose_stream(self.subscription.streams, settings.stream, settings.ttl or "").name
-
-    def _follow_ttl(self, item: Item) -> bool:
-        """Act on the TTL line. False if that has dealt with `item`."""
-        settings = self._settings
-        if isinstance(item, Start) and item.stream == self._ttl_stream():
-            if settings.ttl is not None and (self._gate is None or self._gate[0] != item.info.run):
-                rows = round(settings.debounce * item.info.rate)
-                self._gate = item.info.run, Gate(settings.ttl, settings.ttl_mode == "level", rows)
-                if (hint := unknown_event_hint(item.info, settings.ttl)) is not None:
-                    log.warning("%s", hint)
-        elif self._gate is not None:
-            run, gate = self._gate
-            if isinstance(item, Event) and item.info.run == run:
-                gate.event(item)
-            elif isinstance(item, Block | Gap) and _run_of(item) == run:
-                while (change := gate.next_change(item.stop)) is not None:
-                    if self._obey_ttl(change, run, item):
-                        return False
-        return True
-
-    def _obey_ttl(self, change: Change, run: str, item: Block | Gap) -> bool:
-        """True if a recording was started, which brings `item` by again."""
-        take, mode = self._take, self._settings.ttl_mode
-        if take is None and change.high:
-            info = self.subscription.streams[item.stream]
-            positions = self.subscription.positions()
-            try:
-                positions |= self._seek(clock=change.clock)
-                positions[topics.samples(info)] = Position(0, change.sample)
-                self._start_at(positions, "ttl", self._settings.pre_roll, rewind=True)
-            except Unreachable as error:
-                log.warning("the TTL's start waits for the daemon: %s", error)
-                assert self._gate is not None
-                self._gate[1].put_back(change)
-            return True
-        stops = mode == "edge" or (mode == "level" and not change.high)
-        if take is not None and stops and change.sample > take.plan["starts"].get(run, -(2**62)):
-            take.stop_at(run, change.certain_at)
-            take.accept(item)
-            self._close("ttl")
+    def _obey_ttl(self, watch: TtlWatch, item: Item | None) -> bool:
+        """Act on the line's changes. True if one started a recording, which rewinds past `item`."""
+        info, gate, mode = watch.info, watch.gate, self._settings.ttl_mode
+        while info and gate and (change := gate.due(watch.reached)) is not None:
+            take = self._take
+            if take is None and change.high:
+                try:
+                    positions = self._seek(clock=change.clock)
+                    positions[topics.samples(info)] = Position(0, change.sample)
+                    self._start_at(positions, "ttl", self._settings.pre_roll, rewind=True)
+                except Unreachable as error:
+                    log.warning("the TTL's start waits for the daemon: %s", error)
+                    return False
+                gate.acted()
+                return True
+            if take is not None:
+                if change.certain_at >= take.plan["stops"].get(info.run, math.inf):
+                    return False  # it belongs to the time after this recording
+                stops = mode == "edge" or (mode == "level" and not change.high)
+                if stops and change.sample > take.plan["starts"].get(info.run, -math.inf):
+                    take.stop_at(info.run, change.certain_at)
+                    if item is not None:
+                        take.accept(item)
+                    self._close("ttl")
+            gate.acted()
         return False
-
-
-def _run_of(item: Block | Gap) -> str | None:
-    if isinstance(item, Block):
-        return item.info.run
-    return item.run if item.kind == "samples" else None

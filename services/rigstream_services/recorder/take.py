@@ -1,5 +1,6 @@
 """One recording, from its start to its stop: what belongs in it, and where to go on from."""
 
+import logging
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -8,26 +9,30 @@ from pathlib import Path
 from rigstream_protocols.errors import FormatError, Malformed
 from rigstream_protocols.formats.native import layout
 from rigstream_protocols.formats.native.writer import RecordingWriter, timestamp
-from rigstream_protocols.wire import codec, topics
+from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position, read_positions
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Result, Start
 from rigstream_services.recorder.scribe import Scribe
 
+log = logging.getLogger(__name__)
 
-def find_unclosed(parent: Path, daemon: str, recorder: str) -> RecordingWriter | None:
+
+def find_unclosed(
+    parent: Path, daemon: str, recorder: str, subject: str | None
+) -> RecordingWriter | None:
     """The recording that a dead recorder of this name was making of this daemon."""
     for path in sorted(parent.glob(f"*/{layout.DESCRIPTION}"), reverse=True):
         try:
-            description, _ = layout.read_description(path.parent)
+            found, _ = layout.read_description(path.parent)
         except (FormatError, Malformed):
             continue
-        ours = (description.get("daemon"), description.get("recorder")) == (daemon, recorder)
-        if (
-            ours
-            and description.get("ended") is None
-            and (writer := RecordingWriter.reopen(path.parent))
-        ):
+        if [found.get(key) for key in ("daemon", "recorder", "ended")] != [daemon, recorder, None]:
+            continue
+        # The subject that it was launched with counts too: a command may have changed it since.
+        if subject not in (None, found["subject"], found["settings"]["subject"]):
+            log.warning("not resuming %s, which is of another subject", path.parent)
+        elif (writer := RecordingWriter.reopen(path.parent)) is not None:
             return writer
     return None
 
@@ -47,6 +52,7 @@ class Take:
         self._begin = read_positions(self.plan, "topics")
         self._stops: dict[str, int] = dict(self.plan["stops"])
         self._open = set(self._stops)  # runs that have yet to reach their stop
+        self._any_stop_reached = False  # a stream that merely ends does not fulfil a duration
         self._starts: dict[str, Start] = {}  # runs announced, of which nothing is stored yet
         self.counts = Counter(
             samples=sum(stream.samples for stream in writer.streams.values()),
@@ -58,7 +64,7 @@ class Take:
 
     @property
     def is_complete(self) -> bool:
-        return bool(self._stops) and not self._open
+        return self._any_stop_reached and not self._open
 
     def resume_positions(self) -> dict[str, Position]:
         """Where the files ended when they were opened. A block's number is not stored, so is 0."""
@@ -80,11 +86,7 @@ class Take:
         elif isinstance(item, Block):
             self._accept_block(item)
         elif isinstance(item, Event):
-            run = item.info.run
-            wanted = self.plan["firsts"].get(run, item.sample) <= item.sample
-            if wanted and item.sample < self._stops.get(run, item.sample + 1):
-                self.counts["events"] += 1
-                self._store(item, run, 4096 if item.value else 0)
+            self._accept_event(item)
         elif isinstance(item, Gap):
             self._accept_gap(item)
 
@@ -103,10 +105,10 @@ class Take:
         self._scribe.submit(partial(self._writer.append, "notes", note))
         self._scribe.call(self._writer.sync)
 
-    def close(self, why: str) -> None:
+    def close(self, why: str, cut_off: bool) -> None:
         def finish() -> None:
             self._scribe.sync = None
-            self._writer.describe(stopped_by=why)
+            self._writer.describe(stopped_by=why, cut_off=cut_off)
             self._writer.close()
 
         self._scribe.call(finish)
@@ -130,10 +132,24 @@ class Take:
                 positions[topics.results(service)] = Position(results.seq, 0)
         return positions
 
+    def _reach_stop(self, run: str) -> None:
+        self._open.discard(run)
+        self._any_stop_reached = True
+
+    def _accept_event(self, event: Event) -> None:
+        run, sample = event.info.run, event.sample
+        if self.plan["firsts"].get(run, sample) <= sample < self._stops.get(run, sample + 1):
+            self.counts["events"] += 1
+            self._store(event, run, limits.VALUE_BYTES if event.value else 0)
+        else:  # noted as dealt with, or a resumed recorder would take it for lost
+            passed = {topics.events(event.info): [event.seq, sample]}
+            self.plan = self.plan | {"topics": self.plan["topics"] | passed}
+            self._scribe.submit(partial(self._writer.describe, plan=self.plan))
+
     def _accept_block(self, block: Block) -> None:
         stop = self._stops.get(block.info.run)
         if stop is not None and block.stop >= stop:
-            self._open.discard(block.info.run)
+            self._reach_stop(block.info.run)
             block = replace(block, data=block.data[: max(stop - block.start, 0)])
         if len(block.data):
             self.counts["samples"] += len(block.data)
@@ -142,7 +158,7 @@ class Take:
     def _accept_gap(self, gap: Gap) -> None:
         stop = self._stops.get(gap.run)
         if gap.kind == "samples" and stop is not None and gap.stop >= stop:
-            self._open.discard(gap.run)
+            self._reach_stop(gap.run)
             gap = replace(gap, stop=stop, count=stop - gap.start)
         if gap.count > 0:
             self.counts["gaps"] += 1

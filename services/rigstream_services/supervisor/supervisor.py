@@ -13,6 +13,7 @@ from rigstream_services.supervisor.child import Child
 
 STABLE_SECONDS = 60.0  # after running this long, earlier crashes are forgiven
 RESTART_DELAY = 0.25  # doubled after each crash
+CATCH_UP_SECONDS = 15.0
 STOP_SECONDS = 60.0  # a recorder may have a long queue to write
 
 
@@ -22,7 +23,8 @@ class Program:
     command: Sequence[str]
     command_after_crash: Sequence[str]
     stop_order: int
-    ready_when: str | None = None  # nothing after it starts until it has printed this
+    ready_when: str | None = None  # what it prints once it is at work
+    starts_first: bool = False  # nothing after it starts until it is ready
 
 
 class _Supervised:
@@ -32,7 +34,7 @@ class _Supervised:
         self.started = 0.0
         self.restart_at: float | None = None
         self.crashes = 0
-        self.ready = program.ready_when is None
+        self.ready = False
         self.code: int | None = None  # set once it has ended for good
         self.last_line = ""
 
@@ -72,7 +74,7 @@ class Supervisor:
                 return
             self._launch(each, each.program.command)
             # If the daemon's port is taken, the rest would attach to somebody else's rig.
-            while not (each.ready or self._stop.requested):
+            while each.program.starts_first and not (each.ready or self._stop.requested):
                 assert each.child is not None
                 if (code := each.child.poll()) is not None and not each.ready:
                     each.child, each.code = None, code
@@ -84,14 +86,16 @@ class Supervisor:
     def poll(self) -> None:
         for each in self._all:
             if each.child is not None and (code := each.child.poll()) is not None:
-                each.child = None
+                each.child, each.ready = None, False
                 self._ended(each, code)
             if each.restart_at is not None and now() >= each.restart_at:
                 self._launch(each, each.program.command_after_crash)
 
     def shut_down(self) -> None:
+        self._let_the_crashed_catch_up()
         for each in sorted(self._all, key=lambda each: each.program.stop_order):
-            each.restart_at = None
+            if each.restart_at is not None:
+                each.restart_at, each.code = None, 1
             if each.child is None:
                 continue
             each.child.ask_to_stop()
@@ -103,6 +107,22 @@ class Supervisor:
                     time.sleep(0.2)
                 time.sleep(0.02)
             each.child, each.code = None, code
+
+    def _let_the_crashed_catch_up(self) -> None:
+        """A recorder that has just died must come back, to complete and close its recording."""
+        deadline = now() + CATCH_UP_SECONDS
+        while now() < deadline and not self._stop.forced:
+            self.poll()
+            if not any(
+                each.crashes
+                and each.code is None
+                and not each.ready
+                and not each.program.starts_first
+                for each in self._all
+                if each.program.ready_when is not None
+            ):
+                return
+            time.sleep(0.02)
 
     def _launch(self, each: _Supervised, command: Sequence[str]) -> None:
         def on_line(line: str) -> None:

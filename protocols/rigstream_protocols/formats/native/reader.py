@@ -41,6 +41,11 @@ def read(path: Path, options: ReadOptions) -> Recording:
     description, warnings = layout.read_description(folder)
     if description.get("ended") is None:
         warnings.append("it has not been closed: it is still growing, or its recorder died")
+    if description.get("cut_off"):
+        warnings.append(
+            "the daemon could not be heard when it was closed, so an unknown amount may be "
+            "missing from its end"
+        )
     gaps = [gap_from_fields(fields) for fields in maps(description, "gaps")]
     streams = [_stream(folder, entry, gaps, warnings) for entry in maps(description, "streams")]
     files = {

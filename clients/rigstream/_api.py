@@ -1,0 +1,63 @@
+"""The public names of the `rigstream` package."""
+
+from typing import TYPE_CHECKING
+
+from rigstream.rig import Rig, connect
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.formats import read
+from rigstream_protocols.formats.events import Events
+from rigstream_protocols.formats.recording import Recording
+from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.version import __version__
+from rigstream_protocols.wire.description import Channel, StreamInfo
+from rigstream_protocols.wire.values import (
+    Block,
+    End,
+    Event,
+    Gap,
+    Restart,
+    Result,
+    Resumed,
+    Silence,
+    Start,
+)
+
+if TYPE_CHECKING:
+    from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
+    from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
+
+__all__ = [
+    "Block",
+    "Channel",
+    "End",
+    "Event",
+    "Events",
+    "FormatError",
+    "Gap",
+    "Malformed",
+    "Recording",
+    "Refused",
+    "Restart",
+    "Result",
+    "Resumed",
+    "Rig",
+    "RigstreamError",
+    "Silence",
+    "Start",
+    "Stream",
+    "StreamInfo",
+    "Subscription",
+    "Unreachable",
+    "__version__",
+    "connect",
+    "read",
+    "simulator",
+]
+
+
+def simulator(source: str) -> "EphysSimulator | PhotometrySimulator":
+    """The simulator behind a source such as "sim:ephys:seed=2", with its samples and its truth."""
+    from rigstream_services.acquisition.sources.simulated import simulator as build
+
+    return build(source)

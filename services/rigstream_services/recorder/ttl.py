@@ -1,0 +1,104 @@
+"""Watching the line that starts and stops recordings, without a lapse across a crash."""
+
+import json
+import logging
+from functools import partial
+from pathlib import Path
+
+from rigstream_protocols import formats
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.native.disk import replace_file
+from rigstream_protocols.formats.native.layout import safe_name
+from rigstream_protocols.textfiles import read_json
+from rigstream_protocols.wire import topics
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
+from rigstream_services.recorder.gate import Gate
+from rigstream_services.recorder.scribe import Scribe
+from rigstream_services.recorder.settings import RecordSettings
+from rigstream_services.streams import choose_stream, unknown_event_hint
+
+log = logging.getLogger(__name__)
+
+
+class TtlWatch:
+    """Between recordings it keeps a bookmark on disk, from which a successor replays the line."""
+
+    def __init__(self, line: str, settings: RecordSettings, scribe: Scribe, name: str) -> None:
+        self.info: StreamInfo | None = None
+        self.gate: Gate | None = None
+        self.reached = 0  # the line's stream has been seen up to here
+        self._line, self._settings, self._scribe = line, settings, scribe
+        self._bookmark = settings.out.absolute() / f".standby-{safe_name(name)}.json"
+        self._saved: Fields | None = None
+        self._stored: list[Event] = []
+
+    def stream(self, subscription: Subscription) -> str:
+        return choose_stream(subscription.streams, self._settings.stream, self._line).name
+
+    def observe(self, item: Item, subscription: Subscription) -> bool:
+        """True if `item` moves the line's stream on."""
+        if isinstance(item, Start):
+            if item.stream == self.stream(subscription):
+                self._begin(item, subscription)
+            return False
+        if self.info is None or self.gate is None:
+            return False
+        run = self.info.run
+        if isinstance(item, Event) and item.info.run == run:
+            self.gate.event(item)
+        elif isinstance(item, Gap) and item.run == run and item.kind == "events":
+            log.warning(
+                "edges of %s may be among the lost; check what is being recorded", self._line
+            )
+        elif (isinstance(item, Block) and item.info.run == run) or (
+            isinstance(item, Gap) and item.run == run
+        ):
+            self.reached = item.stop
+            return True
+        return isinstance(item, End) and item.run == run
+
+    def recall_recording(self, folder: Path) -> None:
+        """Take up the edges that a dead recorder had stored, but perhaps not yet acted on."""
+        streams = formats.read(folder).streams.values()
+        self._stored = sorted((e for each in streams for e in each.records), key=lambda e: e.seq)
+
+    def recall_bookmark(self, daemon: str) -> dict[str, Position]:
+        """Where a recorder that died in standby had got to."""
+        try:
+            saved = read_json(self._bookmark)
+        except FormatError:
+            return {}
+        return read_positions(saved, "topics") if saved.get("daemon") == daemon else {}
+
+    def save_bookmark(self, daemon: str) -> None:
+        if self.info is None or self.gate is None:
+            return
+        topic, seq = topics.events(self.info), self.gate.settled_seq
+        if self._saved is None or self._saved["topics"].get(topic, [None])[0] != seq:
+            self._saved = {"daemon": daemon, "topics": {topic: [seq, self.reached]}}
+            self._scribe.submit(
+                partial(replace_file, self._bookmark, json.dumps(self._saved).encode())
+            )
+
+    def remove_bookmark(self) -> None:
+        self._scribe.call(partial(self._bookmark.unlink, missing_ok=True))
+
+    def _begin(self, start: Start, subscription: Subscription) -> None:
+        info, self.reached = start.info, start.sample
+        if self.info is not None and self.info.run == info.run:
+            return  # a rewind
+        if (hint := unknown_event_hint(info, self._line)) is not None:
+            log.warning("%s", hint)
+        stored = [event for event in self._stored if event.info.run == info.run]
+        seq = 0 if stored else subscription.beginning.get(topics.events(info), Position(0, 0)).seq
+        by_level, rows = (
+            self._settings.ttl_mode == "level",
+            round(self._settings.debounce * info.rate),
+        )
+        self.info, self.gate, self._stored = info, Gate(self._line, by_level, rows, seq), []
+        for event in stored:
+            self.gate.event(event)
