@@ -163,6 +163,18 @@ def test_a_flood_is_limited_while_others_are_served(rig, raw):
     assert wait_until(flooded) > 0
 
 
+def test_large_replies_stop_when_they_are_not_read(rig):
+    rig.acquire("sim:ephys:channels=64")
+    rig.runs_for(1)
+    greedy = {"v": 1, "id": 1, "op": "history", "prefixes": [""], "max_bytes": 2**40}
+    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
+        socket.linger, socket.rcvhwm, socket.rcvbuf = 0, 1, 4096
+        socket.connect(rig.address.control)
+        for _ in range(30):
+            socket.send(msgpack.packb(greedy))
+        wait_until(lambda: rig.status()["refused"].get("rate", 0) >= 15)
+
+
 def test_a_post_that_is_sent_twice_is_published_once(rig, raw):
     rig.acquire(SOURCE, "--wait-for", "nobody")
     posts = [{"kind": "event", "name": "e", "number": number} for number in (1, 2)]

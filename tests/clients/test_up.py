@@ -53,7 +53,7 @@ def all_gone(processes):
 @posix_only
 def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     up = rig.command("up", rig_file(rig))
-    wait_until(lambda: rig.health("record").get("samples") and rig.health("trigger")["armed"])
+    wait_until(lambda: rig.health("record").get("samples") and rig.health("trigger").get("armed"))
     for name in ("record", "trigger", "peth"):
         pid = rig.member(name)["pid"]
         next(child for child in children(up) if child.pid == pid).kill()

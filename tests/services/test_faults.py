@@ -88,7 +88,6 @@ def test_a_frozen_recorder_loses_nothing_beside_a_stalled_viewer_and_a_client_se
     assert status["history"]["bytes"] <= 100 * MIB
     assert memory[-1] - memory[-2] < 10 * MIB, "23 MB more of signal must not add to a full history"
     assert memory[-1] - memory[0] < 200 * MIB
-    assert status["refused"]["rate"] > 0, "large replies that are not read must stop"
     assert abs(next(iter(status["clocks"].values()))["drift"]) < 1e-4
     watcher.close()
     rig.end()

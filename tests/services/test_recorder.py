@@ -145,6 +145,13 @@ def test_a_source_that_ends_early_does_not_pass_for_the_duration(rig):
     assert recorder.recording().metadata["stopped_by"] == "the rig ended"
 
 
+def test_a_mark_made_while_the_rig_waits_for_its_recorder_is_recorded(rig):
+    rig.acquire(SOURCE, "--speed", 0, "--seconds", 1, "--wait-for", "record")
+    rig.status()
+    rig.client.mark("ready", wait=True)
+    assert rig.record().recording().events["ready"].samples.tolist() == [0]
+
+
 def test_two_recorders_make_identical_copies_even_under_one_name(rig):
     recorders = [rig.record(out=name) for name in ("one", "two")]
     peth = rig.start("peth", "--event", "digital_1")

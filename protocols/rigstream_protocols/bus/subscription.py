@@ -1,6 +1,7 @@
 """Following a rig's messages: through holes, silences and restarts, to the end."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self, TypeAlias
@@ -274,9 +275,11 @@ class Subscription:
             return positions
         if self._daemon is not None or beat.uptime < now() - self._created:
             return {}  # we were here first, so all of it is ours
-        if not self._past:
+        # A mark made while the sources are still held lands on their first sample, which is ours.
+        past = math.inf if all(run.state == "waiting" for run in beat.runs) else self._past
+        if not past:
             return beat.topics
-        clock = beat.clock - round(min(self._past, beat.uptime + 1) * 1e9)
+        clock = beat.clock - round(min(past, beat.uptime + 1) * 1e9)
         return read_positions(
             self._link.call("seek", limits.SILENCE_SECONDS, clock=clock), "topics"
         )
