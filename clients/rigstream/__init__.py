@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from rigstream._api import *  # noqa: F403
 else:
     # Loaded on first use, so that the command line is in charge of Ctrl-C before NumPy loads.
-    def __getattr__(name):
+    def __getattr__(name: str) -> object:
         api = importlib.import_module("rigstream._api")
         if name != "__all__" and name not in api.__all__:
             raise AttributeError(f"module 'rigstream' has no attribute '{name}'")
         globals()[name] = getattr(api, name)
         return globals()[name]
 
-    def __dir__():
+    def __dir__() -> list[str]:
         return sorted({*globals(), *__getattr__("__all__")})

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import random
 import signal
 import subprocess
 import sys
@@ -12,20 +11,11 @@ from pathlib import Path
 import pytest
 
 import rigstream
-from rigstream_protocols.bus.address import Address
-from rigstream_protocols.bus.sockets import can_listen
+from ports import free_address
 
 PROJECT = Path(__file__).parents[2]
 PATIENCE = 60.0
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or terminals")
-
-
-def free_address():
-    # Below the range from which the system picks the ports of outgoing connections.
-    while True:
-        address = Address("127.0.0.1", random.SystemRandom().randrange(20_000, 32_000, 2))
-        if can_listen(address):
-            return address
 
 
 def wait_until(condition, what=None, timeout=PATIENCE):

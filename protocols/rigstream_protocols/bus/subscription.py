@@ -133,10 +133,6 @@ class Subscription:
         while self._ready:
             yield self._ready.popleft()
 
-    def positions(self) -> dict[str, Position]:
-        """How far each topic has been received, which may be ahead of what `get` has given."""
-        return self._continuity.positions()
-
     def rewind(self, positions: dict[str, Position]) -> None:
         """Go back to places that the daemon's `seek` gave. Each run begins with a Start again."""
         runs = self._continuity.runs

@@ -166,7 +166,7 @@ class Daemon:
             if (now_at := [member.following for member in members]) != places:
                 places, moved = now_at, now()
             elif now() - moved > STALL_SECONDS:
-                stuck = [m.name or m.wanted for m in members if m.stage <= self._finished]
+                stuck = [m.shown_name for m in members if m.stage <= self._finished]
                 log.warning("no longer waiting for %s to finish", ", ".join(stuck))
                 if self._finished == Stage.LISTENER:
                     break
@@ -179,9 +179,7 @@ class Daemon:
         self._beat()
         for member in self._roster.members.values():
             if member.following is not None:
-                log.warning(
-                    "'%s' had not finished, and may lack the end", member.name or member.wanted
-                )
+                log.warning("'%s' had not finished, and may lack the end", member.shown_name)
         for outlet in self._hub.outlets:
             count = outlet.position - outlet.info.start - outlet.lost_samples
             log.info("'%s' ended after %d samples", outlet.info.name, count)

@@ -161,7 +161,7 @@ class Requests:
 
     def _post(self, request: Request) -> Fields:
         fields, member = request.fields, self._roster.sender(request)
-        origin = member and (member.name or member.wanted)
+        origin = member and member.shown_name
         origin = origin or topic_name(optional(fields, "name", str) or "client", "'name'")
         sender = request.holder.name, (optional(fields, "client", str) or "")[:100]
         return {"outcomes": self._posts.accept(sender, origin, maps(fields, "posts"))}

@@ -41,6 +41,10 @@ class Member:
     connected: bool = True
     error: str | None = None
 
+    @property
+    def shown_name(self) -> str:
+        return self.name or self.wanted
+
     def state(self, now: float) -> str:
         if self.error is not None:
             return "failed"
@@ -133,7 +137,7 @@ class Roster:
         return [
             member.about
             | {
-                "name": member.name or member.wanted,
+                "name": member.shown_name,
                 "kind": member.kind,
                 "key": member.holder.name or None,
                 "state": member.state(now),

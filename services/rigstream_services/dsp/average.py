@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_services.dsp.trials import GAP, Recent, Trials
+from rigstream_services.dsp.trials import GAP, LATE_SECONDS, Recent, Trials
 
-LATE_SECONDS = 30.0  # an event that arrives this long after its window still counts
-LATE_VALUES = 2**25  # unless that would mean holding more samples than this
+LATE_VALUES = 2**25  # the most samples held for late events
 
 
 def lag_numbers(window: tuple[float, float], rate: float) -> range:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_services.dsp.spikes import SpikeDetector
-from rigstream_services.dsp.trials import GAP, WARM_UP, Recent, Trials
+from rigstream_services.dsp.trials import GAP, LATE_SECONDS, WARM_UP, Recent, Trials
 
-LATE_SECONDS = 30.0  # an event that arrives this long after its window still counts
 _ROUNDING = 1e-6
 
 

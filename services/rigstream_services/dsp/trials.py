@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 BEFORE_START, GAP, WARM_UP = "before the start", "gap", "warm-up"
 TOO_LATE, UNFINISHED = "arrived too late", "unfinished"
+LATE_SECONDS = 30.0  # an event that arrives this long after its window still counts
 
 
 class Trials:
