@@ -13,6 +13,12 @@ def unused(name: str, taken: Container[str], separator: str = "_") -> str:
     return candidate
 
 
+def printable(text: str, most: int = 90) -> str:
+    """Any text from a file, as the name of a channel or an event."""
+    words = "".join(each if each.isprintable() else " " for each in text).split()
+    return " ".join(words)[-most:] or "unnamed"
+
+
 def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:
     """The end of a message about an unknown name: the nearest valid one, and the rest."""
     names = list(valid)

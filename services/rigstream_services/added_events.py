@@ -4,6 +4,8 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from rigstream_protocols.formats import event_table
 from rigstream_protocols.formats.recording import Recording, named
 from rigstream_protocols.formats.stream import Stream
@@ -27,7 +29,7 @@ def with_table(recording: Recording, stream: Stream, path: Path) -> Stream:
         )
     (own,) = table.streams.values()
     events = [(event, event.time) for event in own.records]
-    first, last = stream.info.start / stream.rate, stream.stop / stream.rate
+    first, last = stream.timeline.seconds(np.array([stream.info.start, stream.stop]))
     if events and not any(first <= seconds <= last for _, seconds in events):
         raise BadSetting(
             f"the events in {path} lie from {events[0][1]:g} to {events[-1][1]:g} s, and the "

@@ -225,7 +225,7 @@ def moved_events(alignment: Alignment) -> list[tuple[Event, float]]:
     """The events of A's stream that can be placed, each with its seconds on B's clock."""
     stream = alignment.stream_a
     records = [event for event in stream.records if event.name != SPIKE_EVENT]
-    seconds = alignment.to_b(stream.timeline.seconds(np.array([e.sample for e in records])))
+    seconds = alignment.to_b(stream.timeline.seconds(np.array([e.place for e in records])))
     placed = [(e, time) for e, time in zip(records, seconds.tolist(), strict=True) if time == time]
     if left := sum(e.is_onset for e in records) - sum(e.is_onset for e, _ in placed):
         log.warning("%d events cannot be placed, and are left out", left)
@@ -241,14 +241,15 @@ def with_events(stream: Stream, events: list[tuple[Event, float]], source: str) 
         log.warning(
             "'%s' is in both, so the added one is '%s_%s'", clashing[0], source, clashing[0]
         )
+    places = stream.timeline.samples(np.array([seconds for _, seconds in events])).tolist()
     added = [
         Event(
             stream.info,
             f"{source}_{event.name}" if event.name in taken else event.name,
-            round(seconds * stream.rate),
+            round(place),
             event.edge,
             event.value,
         )
-        for event, seconds in events
+        for (event, _), place in zip(events, places, strict=True)
     ]
     return replace(stream, records=sorted([*stream.records, *added], key=lambda e: e.sample))

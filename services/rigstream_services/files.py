@@ -18,8 +18,8 @@ from rigstream_protocols.wire.values import Block, Event, Gap
 log = logging.getLogger(__name__)
 
 
-def open_recording(path: Path, rate: float | None = None) -> Recording:
-    recording = formats.read(path, rate=rate)
+def open_recording(path: Path, rate: float | None = None, leds: str | None = None) -> Recording:
+    recording = formats.read(path, rate=rate, leds=leds)
     for warning in recording.warnings:
         log.warning("%s: %s", recording.path.name, warning)
     return recording

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from rigstream.cli._common import RateOption, RecordingArgument, progress_bar
+from rigstream.cli._common import LedsOption, RateOption, RecordingArgument, progress_bar
 from rigstream_protocols.devices.board import MODES, find_mode
 from rigstream_protocols.errors import FormatError, RigstreamError
 from rigstream_protocols.formats.exports.board import export_board_stream
@@ -54,6 +54,7 @@ def run(
         typer.Option(metavar="NAME", help="ppd: the mode, if the recording does not say."),
     ] = None,
     rate: RateOption = None,
+    leds: LedsOption = None,
 ) -> None:
     """Write a recording in another format, and print each new path. Nothing is overwritten."""
     if (metadata and to != "nwb") or ((mode or ppd_layout) and to not in BOARD_SUFFIXES):
@@ -62,7 +63,7 @@ def run(
     if out.suffix.lower() in {".ppd", ".csv", ".json", ".nwb"} - {suffix} and not out.is_dir():
         wanted = f"end in {suffix}" if suffix else f"be a folder, since {to} makes several files"
         raise typer.BadParameter(f"--out {out} must {wanted}.")
-    recording = open_recording(path, rate)
+    recording = open_recording(path, rate, leds)
     if stream is not None and stream not in recording.streams:
         raise FormatError(f"there is no stream '{stream}'; {choices(stream, recording.streams)}")
     streams = [each for each in recording.streams.values() if stream in (None, each.name)]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rigstream.cli._common import JsonOption, RateOption, RecordingArgument
+from rigstream.cli._common import JsonOption, LedsOption, RateOption, RecordingArgument
 from rigstream.overview import duration
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import FormatError
@@ -27,9 +27,10 @@ def run(
         bool, typer.Option("--verify", help="Check a rigstream recording against its checksums.")
     ] = False,
     rate: RateOption = None,
+    leds: LedsOption = None,
 ) -> None:
     """Describe a recording: its streams, events and gaps."""
-    recording = read(path, rate=rate)
+    recording = read(path, rate=rate, leds=leds)
     if verify and recording.format != layout.FORMAT:
         raise FormatError(f"{recording.format} recordings hold no checksums to verify")
     verdict = check_sums(recording) if verify else None

@@ -1,27 +1,39 @@
 """Files, one module per format, all giving one Recording."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from rigstream_protocols.errors import FormatError, Malformed
 from rigstream_protocols.formats import (
+    doric,
     event_table,
+    folders,
     native,
+    neurophotometrics,
+    nwb,
     openephys,
     ppd,
     ppd_csv,
     pycontrol,
+    signal_table,
     spikeglx,
+    tdt_block,
 )
+from rigstream_protocols.formats.cells import first_lines
 from rigstream_protocols.formats.recording import ReadOptions, Recording
+from rigstream_protocols.formats.sampled import recording_of
 
 
 class Format(NamedTuple):
     description: str
     recognises: Callable[[Path], bool]
     read: Callable[[Path, ReadOptions], Recording]
+
+
+def _assembled(load: folders.Load) -> Callable[[Path, ReadOptions], Recording]:
+    return lambda path, options: recording_of(path, load(path, options))
 
 
 FORMATS = (
@@ -31,14 +43,28 @@ FORMATS = (
     Format("Open Ephys binary folders", openephys.recognises, openephys.read),
     Format("SpikeGLX", spikeglx.recognises, spikeglx.read),
     Format("pyControl .txt and .tsv files", pycontrol.recognises, pycontrol.read),
+    Format("TDT blocks", tdt_block.recognises, _assembled(tdt_block.load)),
+    Format("Doric files", doric.recognises, _assembled(doric.load)),
+    Format("NWB files", nwb.recognises, _assembled(nwb.load)),
+    Format(
+        "Neurophotometrics CSV", neurophotometrics.recognises, _assembled(neurophotometrics.load)
+    ),
+    Format("CSV tables of signals", signal_table.recognises, _assembled(signal_table.load)),
     Format("CSV tables of events with a column 'time'", event_table.recognises, event_table.read),
+    Format("folders of such files", folders.recognises, folders.read),
 )
 
 
-def read(path: str | os.PathLike[str], *, rate: float | None = None) -> Recording:
+def read(
+    path: str | os.PathLike[str],
+    *,
+    rate: float | None = None,
+    leds: str | Sequence[int] | None = None,
+) -> Recording:
     """Open a recording of any supported format. Samples stay on disk until asked for.
 
-    `rate`, in Hz, is needed only for a file that does not state its own.
+    `rate`, in Hz, is needed only for a file that does not state its own. `leds` is only for a
+    Neurophotometrics file that does not: the wavelengths, in the order of its first frames.
     """
     path = Path(path).expanduser().absolute()  # samples are read later, from any directory
     if not path.exists():
@@ -46,7 +72,7 @@ def read(path: str | os.PathLike[str], *, rate: float | None = None) -> Recordin
     try:
         for known in FORMATS:
             if known.recognises(path):
-                return known.read(path, ReadOptions(rate))
+                return known.read(path, ReadOptions(rate, wavelengths(leds)))
         if path.is_file() and not path.stat().st_size:
             raise FormatError(f"{path} is empty")
     except OSError as error:
@@ -54,4 +80,13 @@ def read(path: str | os.PathLike[str], *, rate: float | None = None) -> Recordin
     except Malformed as error:
         raise FormatError(f"{path} is damaged or not described as expected: {error}") from error
     readable = ", ".join(known.description for known in FORMATS)
-    raise FormatError(f"{path} is not a recording that rigstream knows; it reads {readable}")
+    found = f", and begins {lines[0][:60]!r}" if (lines := first_lines(path)) else ""
+    raise FormatError(f"{path} is not a recording that rigstream knows{found}; it reads {readable}")
+
+
+def wavelengths(leds: str | Sequence[int] | None) -> tuple[int, ...]:
+    """From "470,415". 0 stands for a dark frame."""
+    words = leds.replace(",", " ").split() if isinstance(leds, str) else list(map(str, leds or ()))
+    if not all(word.isdecimal() and (word == "0" or 300 < int(word) < 900) for word in words):
+        raise FormatError(f"the LEDs are wavelengths in nm, as in 470,415; got {leds!r}")
+    return tuple(map(int, words))

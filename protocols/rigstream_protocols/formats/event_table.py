@@ -1,52 +1,47 @@
-"""Events as a CSV table: a column of seconds, and perhaps of names, ends and values."""
+"""Events as a CSV table: a column of seconds, and perhaps of names, ends, states and values."""
 
 import csv
 import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.cells import BLANKS, first_lines, number_in, split
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
+from rigstream_protocols.formats.sampled import Moment
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.formats.tables import write_table
-from rigstream_protocols.textfiles import encoding_of, read_text
+from rigstream_protocols.names import printable
+from rigstream_protocols.textfiles import read_text
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import typed_value
 from rigstream_protocols.wire.values import Edge, Event
 
 FORMAT, RATE = "event table", 1e6
 MOST_BYTES, TITLE_LINES = 2**28, 30
-_ROLES = {
-    "time": r"(onsets?|times?|time ?stamps?|start|seconds)",
-    "end": r"(offsets?|end|stop)",
-    "name": r"(events?|names?|event name|labels?)",
-    "value": r"values?",
-    "clock": r"clock",
-}
-_UNITS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
-_GROUPED = re.compile(r"\d{1,3}([,. \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # 1,200.5
-_BLANKS = " \t\xa0\u202f\u200b\ufeff"
+# Of several columns that suit a role, the one that matches an earlier pattern is taken.
+_ROLES = (
+    ("time", r"value\.seconds|system ?timestamp"),
+    ("time", r"onsets?|times?|time ?stamps?|start|seconds"),
+    ("time", r"computer ?timestamp"),
+    ("end", r"offsets?|end|stop"),
+    ("name", r"events?|names?|event name|labels?|behaviou?r|channel ?name|digital ?io ?name"),
+    ("state", r"status|behaviou?r type|value\.value|digital ?io ?state|state"),
+    ("value", r"values?"),
+    ("clock", r"clock"),
+)
+_UNITS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0}
+_EDGES: dict[str, Edge] = dict.fromkeys(("true", "start", "on", "high"), "rising")
+_EDGES |= dict.fromkeys(("false", "stop", "off", "low"), "falling")
+_NO_SEPARATOR = "\0"
 
 
-def first_lines(path: Path) -> list[str]:
-    """Of what may be a table or a log, to recognise it by."""
-    if not path.is_file() or path.suffix.lower() not in (".csv", ".tsv", ".txt"):
-        return []
-    with path.open("rb") as file:
-        raw = file.read(2**15)
-    return raw.decode(encoding_of(raw[:4]) or "utf-8", "replace").splitlines()
-
-
-def number_in(cell: str) -> float | None:
-    """With a decimal point or comma."""
-    text = cell.strip(_BLANKS + "'").replace("−", "-")
-    if grouped := _GROUPED.fullmatch(text):
-        text = text.replace(grouped[1], "")
-    number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
-    return number if number is not None and abs(number) < 1e12 else None
+class _Title(NamedTuple):
+    skipped: int  # lines before the first row
+    separator: str
+    columns: dict[str, tuple[int, float]]  # each role's place, and its unit in seconds
 
 
 def events_only(
@@ -64,35 +59,92 @@ def recognises(path: Path) -> bool:
     return _title(first_lines(path)) is not None
 
 
-def _title(lines: list[str]) -> tuple[int, str, dict[str, tuple[int, float]]] | None:
-    """Where the rows begin, their separator, and each known column's place and unit."""
+def has_ends(path: Path) -> bool:
+    title = _title(first_lines(path))
+    return title is not None and not {"end", "state"}.isdisjoint(title.columns)
+
+
+def _title(lines: list[str]) -> _Title | None:
     for number, line in enumerate(lines[:TITLE_LINES]):
-        separator = next((each for each in "\t;|," if each in line), "\0")
-        cells = [cell.strip(_BLANKS + "#\"'").lower() for cell in line.split(separator)]
+        separator = next((each for each in "\t;|," if each in line), _NO_SEPARATOR)
+        cells = [cell.strip(BLANKS + "#\"'").lower() for cell in line.split(separator)]
         columns: dict[str, tuple[int, float]] = {}
-        for place, cell in enumerate(cells):
-            for role, pattern in _ROLES.items():
+        known = set[int]()
+        for role, pattern in _ROLES:
+            for place, cell in enumerate(cells):
                 found = re.fullmatch(
-                    rf"{pattern}(?:[ _]*[(\[]?(?P<unit>s|sec|seconds|ms)[)\]]?)?", cell
+                    rf"(?:{pattern})(?:[ _]*[(\[]?(?P<unit>{'|'.join(_UNITS)})[)\]]?)?", cell
                 )
                 if found or re.fullmatch(pattern, cell.replace("_", " ")):
-                    columns.setdefault(role, (place, _UNITS[(found and found["unit"]) or "s"]))
+                    unit = "ms" if "computer" in cell else (found and found["unit"]) or "s"
+                    columns.setdefault(role, (place, _UNITS[unit]))
+                    known.add(place)
         # With other columns and none of names, it is more likely a signal.
-        if "time" in columns and ("name" in columns or len(columns) == len([*filter(None, cells)])):
-            return number + 1, separator, columns
-    filled = [line for line in lines[:-1] or lines if line.strip(_BLANKS)]
-    if filled and all(number_in(line) is not None and "," not in line for line in filled):
-        return 0, "\0", {"time": (0, 1.0)}
+        if "time" in columns and ("name" in columns or len(known) == len([*filter(None, cells)])):
+            return _Title(number + 1, separator, columns)
+    return _untitled([line for line in lines[:-1] or lines if line.strip(BLANKS)])
+
+
+def _untitled(lines: list[str]) -> _Title | None:
+    """Times alone, a time and a label in either order, onsets and offsets, or Bonsai's five."""
+    if not lines or all(re.fullmatch(r"\s*\d+,\d+\s*", line) for line in lines):
+        return None  # a decimal comma, or two columns?
+    separator = next((s for s in "\t;|, " if all(s in line.strip() for line in lines)), None)
+    rows = [split(line.strip(), separator or _NO_SEPARATOR) for line in lines]
+    kinds = [
+        "".join("w" if number_in(cell) is None else "n" for cell in row if cell) for row in rows
+    ]
+    shapes = {
+        "n": {"time": 0},
+        "n[nw]": {"time": 0, "label": 1},
+        "wn": {"time": 1, "label": 0},
+        "wn[nw]": {"name": 0, "time": 1, "end": 2},
+        "nnw": {"time": 0, "end": 1, "name": 2},
+        "wnwnn": {"name": 0, "state": 2, "time": 3},
+    }
+    for shape, places in shapes.items():
+        if all(re.fullmatch(shape, kind) for kind in kinds):
+            if "label" in places:
+                at = places.pop("label")
+                labels = [row[at] for row in rows]
+                times = [number_in(row[places["time"]]) or 0.0 for row in rows]
+                places[_role_of(labels, times)] = at
+            columns = {role: (place, 1.0) for role, place in places.items()}
+            return _Title(0, separator or _NO_SEPARATOR, columns)
     return None
 
 
+def _role_of(labels: list[str], times: list[float]) -> str:
+    numbers = [number for number in map(number_in, labels) if number is not None]
+    if len(numbers) < len(labels):
+        return "state" if all(label.lower() in _EDGES for label in labels) else "name"
+    pulses = zip(times, numbers, [*times[1:], float("inf")], strict=True)
+    return "end" if all(start <= end <= following for start, end, following in pulses) else "value"
+
+
 def read(path: Path, options: ReadOptions) -> Recording:
+    return read_several(path, [path])
+
+
+def read_several(path: Path, tables: list[Path]) -> Recording:
+    found = [moments_in(table) for table in tables]
+    stream = events_only("events", RATE, (moment for moments, _ in found for moment in moments))
+    clocks = list(dict.fromkeys(clock for _, clocks in found for clock in clocks))
+    return Recording(path, FORMAT, named([stream]), {"clocks": clocks})
+
+
+def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
+    """Its events, and the clocks that it says they are on."""
     lines = read_text(path, MOST_BYTES).split("\n")
     if (title := _title(lines[:1000])) is None:
-        raise FormatError(f"{path} has no title row with a column 'time'")
+        raise FormatError(
+            f"{path} is no table of events: expected a column 'time' or 'onset', or rows of a time "
+            f"and a label, and found {lines[0][:60]!r}"
+        )
     skipped, separator, columns = title
-    records: list[tuple[float, str, Edge | None, Any]] = []
+    moments: list[Moment] = []
     clocks: dict[str, None] = {}
+    lines = [" ".join(line.split()) for line in lines] if separator == " " else lines
     width, marks = lines[max(skipped - 1, 0)].count(separator) + 1, set[str]()
     rows = csv.reader((f"{line}\n" for line in lines[skipped:]), delimiter=separator, strict=True)
     try:
@@ -100,7 +152,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
             cells = {role: _cell(row, place) for role, (place, _) in columns.items()}
             if not any(cells.values()) or row[0].lstrip().startswith("# "):
                 continue
-            if any(map(str.strip, row[width:])):
+            if any(map(str.strip, row[width if skipped else len(row) :])):
                 raise ValueError("it has more cells than the title; is a decimal comma unquoted?")
             marks |= set(re.findall(r"^\d+([.,])\d+$", cells["time"]))
             if len(marks) > 1:
@@ -109,24 +161,30 @@ def read(path: Path, options: ReadOptions) -> Recording:
             name = cells.get("name", path.stem)
             if time is None or not name or (end is not None and end < time):
                 raise ValueError("it needs a time and a name, and no end before its time")
-            records.append(
-                (time, name, None if end is None else "rising", _value(cells.get("value")))
-            )
-            records += [] if end is None else [(end, name, "falling", None)]
+            name, edge, value = printable(name), *_edge_and_value(cells)
+            moments.append(Moment(time, name, edge if end is None else "rising", value))
+            moments += [] if end is None else [Moment(end, name, "falling")]
             clocks[cells.get("clock") or ""] = None
     except (ValueError, csv.Error) as error:
         raise FormatError(f"{path}, line {skipped + rows.line_num}: {error}") from None
-    metadata = {"clocks": [*filter(None, clocks)]}
-    return Recording(path, FORMAT, named([events_only("events", RATE, records)]), metadata)
+    return moments, [*filter(None, clocks)]
+
+
+def _edge_and_value(cells: dict[str, str]) -> tuple[Edge | None, object]:
+    """A log of True and False has both edges of each pulse, and only True is an onset."""
+    state, value = cells.get("state", "").lower(), cells.get("value", "")
+    if "name" not in cells and value.lower() in ("true", "false"):
+        state, value = value.lower(), ""
+    return _EDGES.get({"1": "true", "0": "false"}.get(state, state)), _value(value)
 
 
 def _cell(row: list[str], place: int) -> str:
-    text = row[place].strip(_BLANKS) if place < len(row) else ""
+    text = row[place].strip(BLANKS) if place < len(row) else ""
     return text[1:] if re.match(r"'\s*[=@+-]", text) else text  # kept from being a formula
 
 
 def _seconds(cell: str | None, column: tuple[int, float] | None) -> float | None:
-    if not cell or column is None or cell.lower() in ("nan", "na", "n/a"):
+    if not cell or column is None or cell.lower() in ("nan", "na", "n/a", "inf"):
         return None
     if (number := number_in(cell)) is None:
         raise ValueError(f"{cell[:40]!r} is not a number of seconds")

@@ -58,7 +58,7 @@ class Events:
     @property
     def onsets(self) -> NDArray[np.float64]:
         """Seconds of each rising edge or named moment."""
-        return self.timeline.seconds(self.samples)
+        return self.timeline.seconds(np.array([e.place for e in self.records if e.is_onset], float))
 
     @property
     def offsets(self) -> NDArray[np.float64]:
@@ -69,7 +69,7 @@ class Events:
             if event.is_onset:
                 ends.append(np.nan)
             elif high:
-                ends[-1] = event.sample
+                ends[-1] = event.place
             high = event.edge == "rising"
         return self.timeline.seconds(np.array(ends, np.float64))
 

@@ -12,10 +12,15 @@ from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Gap, Result
 
+ONE_CLOCK = "one_clock"  # in a stream's metadata: its file times all its streams alike
+
 
 @dataclass(frozen=True)
 class ReadOptions:
-    rate: float | None = None  # for files that do not state it
+    """For files that do not state these."""
+
+    rate: float | None = None
+    leds: tuple[int, ...] = ()  # wavelengths, in the order of the frames
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +56,8 @@ class Recording:
         if not self.streams:
             raise RigstreamError(f"{self.path} has no streams to align")
         reference = self.streams[to if to is not None else next(iter(self.streams))]
+        if reference.clock_pairs is None and reference.info.metadata.get(ONE_CLOCK):
+            return self
         runs = {stream.info.run: stream for stream in self.streams.values() if stream.info.run}
         reference = runs.get(reference.info.parent, reference)
 

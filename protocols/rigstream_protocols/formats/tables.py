@@ -4,8 +4,10 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from rigstream_protocols.formats.disk import replace_file
 
@@ -21,6 +23,23 @@ def table_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> byte
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
     return text.getvalue().encode("utf-8-sig", "replace")  # Excel needs the mark
+
+
+def write_columns(path: Path, blocks: Sequence[Mapping[str, object]]) -> None:
+    """For long tables. In a block, each column is an array, or one value for all its rows."""
+    import polars as pl  # slow to import
+
+    def column(title: str, value: object) -> pl.Expr:
+        if isinstance(value, list):
+            value = pl.Series([_cell(each) for each in value], strict=False)
+        elif isinstance(value, np.ndarray):
+            value = pl.Series(value, nan_to_null=True)
+        return pl.lit(_cell(value)).alias(str(_cell(title)))
+
+    frames = [pl.select(column(*item) for item in block.items()) for block in blocks]
+    pl.concat(frames, how="diagonal_relaxed").write_csv(
+        path, include_bom=True, line_terminator="\r\n"
+    )
 
 
 def _cell(value: object) -> object:

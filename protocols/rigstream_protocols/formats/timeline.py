@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Timeline:
-    """A stream's own clock or, with knots, another stream's."""
+    """Sample / rate or, with knots, a file's own time stamps or another stream's clock."""
 
     rate: float
     knots: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # samples, seconds
@@ -23,11 +23,20 @@ class Timeline:
             return np.asarray(samples / self.rate, np.float64)
         return through_knots(samples, *self.knots)
 
+    def samples(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The reverse, with fractions."""
+        if self.knots is None:
+            return seconds * self.rate
+        return through_knots(seconds, *reversed(self.knots))
+
 
 def through_knots(
     x: NDArray[Any], knots_x: NDArray[np.float64], knots_y: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Straight lines between the knots, continued beyond both ends."""
-    piece = np.clip(np.searchsorted(knots_x, x) - 1, 0, len(knots_x) - 2)
-    slopes = np.diff(knots_y) / np.diff(knots_x)
-    return np.asarray(knots_y[piece] + (x - knots_x[piece]) * slopes[piece], np.float64)
+    y = np.asarray(np.interp(x, knots_x, knots_y), np.float64)
+    for beyond, end, inner in ((x < knots_x[0], 0, 1), (x > knots_x[-1], -1, -2)):
+        if np.any(beyond):
+            slope = (knots_y[end] - knots_y[inner]) / (knots_x[end] - knots_x[inner])
+            y = np.where(beyond, knots_y[end] + (x - knots_x[end]) * slope, y)
+    return y

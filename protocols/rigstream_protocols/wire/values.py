@@ -70,6 +70,12 @@ class Event:
         return self.sample / self.info.rate
 
     @property
+    def place(self) -> float:
+        """`sample`, with the fraction by which a file timed the event between two samples."""
+        fraction = self.timing.get("fraction") if self.timing else None
+        return self.sample + fraction if type(fraction) is float else self.sample
+
+    @property
     def is_onset(self) -> bool:
         """True for a rising edge and for a named moment."""
         return self.edge != "falling"

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field, field_validator
 
 from rigstream_services.acquisition.board_settings import BoardSettings
+from rigstream_services.help_texts import LEDS_HELP
 from rigstream_services.settings import Flag, UserPath
 
 
@@ -37,6 +38,7 @@ class AcquireSettings(BoardSettings):
         None, gt=0, le=1e9, description="End each stream after this much signal."
     )
     spikes: bool = Field(False, description="Replay the spikes that Open Ephys stored, too.")
+    leds: Annotated[str | None, Flag("NM,...")] = Field(None, description=LEDS_HELP)
     loop: bool = Field(False, description="Replay recordings over and over.")
     wait_for: Annotated[str, Flag("NAME,...")] = Field(
         "", description="Hold the sources until these services are attached."

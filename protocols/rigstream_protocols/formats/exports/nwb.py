@@ -21,7 +21,7 @@ from rigstream_protocols.formats.events import Events
 from rigstream_protocols.formats.exports.nwb_details import UNKNOWN, Details
 from rigstream_protocols.formats.exports.nwb_series import SeriesWriter
 from rigstream_protocols.formats.exports.progress import Progress
-from rigstream_protocols.formats.recording import Recording, named
+from rigstream_protocols.formats.recording import ONE_CLOCK, Recording, named
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import choices, unused
 from rigstream_protocols.version import __version__
@@ -104,6 +104,8 @@ def _time_zero(recording: Recording, stream: Stream) -> datetime:
         )
         started = datetime.fromtimestamp(recording.path.stat().st_mtime)
     zoned = started if started.tzinfo else started.astimezone()
+    if stream.clock_pairs is None and stream.info.metadata.get(ONE_CLOCK) and stated:
+        return zoned  # such files state when their own clock began
     return zoned - timedelta(seconds=stream.info.start / stream.rate)
 
 

@@ -121,7 +121,7 @@ class SeriesWriter:
     def _timing(self, stream: Stream) -> dict[str, Any]:
         """A gap has no rows, so then each row needs its time."""
         first, last = stream.segments[0].start, stream.segments[-1].stop
-        samples = np.linspace(first, last, 64)
+        samples = np.linspace(first, last, 1024)
         seconds = stream.timeline.seconds(samples)
         rate = (last - first) / (seconds[-1] - seconds[0]) if stream.timeline.knots else stream.rate
         is_straight = np.abs(seconds - seconds[0] - (samples - first) / rate).max() < 1e-6

@@ -26,15 +26,14 @@ def export_tables(
         if len(stream):
             _write_values(folder / f"{stem}.csv", stream, progress)
         if stream.records:
-            seconds = stream.timeline.seconds(np.array([event.sample for event in stream.records]))
+            seconds = stream.timeline.seconds(np.array([event.place for event in stream.records]))
             events = zip(stream.records, seconds.tolist(), strict=True)
             write_events(folder / f"{stem}.events.csv", events, clock_name(recording, stream))
     gaps = [
         (
             stream.name,
             gap.kind,
-            gap.start / stream.rate,
-            gap.stop / stream.rate,
+            *stream.timeline.seconds(np.array([gap.start, gap.stop])).tolist(),
             gap.count,
             gap.reason,
         )

@@ -18,7 +18,7 @@ LOOP_EVENT = "replay_loop"
 
 
 def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
-    recording = formats.read(path, rate=settings.rate)
+    recording = formats.read(path, rate=settings.rate, leds=settings.leds)
     for warning in (*recording.warnings, *(gap for gap in recording.gaps if gap.kind == "events")):
         log.warning("%s: %s", recording.path.name, warning)
     # A derived stream is left for the service that made it to make again.

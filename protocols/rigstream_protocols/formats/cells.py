@@ -1,0 +1,60 @@
+"""The cells of text tables, as people and spreadsheets write them."""
+
+import csv
+import re
+from pathlib import Path
+
+from rigstream_protocols.textfiles import encoding_of
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+BLANKS = " \t\xa0\u202f\u200b\ufeff"
+NO_VALUE = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "–", "—")  # noqa: RUF001
+SPACES = " "  # as a separator: any run of them
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([,. \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # 1,200.5
+
+
+def first_lines(path: Path) -> list[str]:
+    """Of what may be a table or a log, to recognise it by."""
+    if not path.is_file() or path.suffix.lower() not in TABLE_SUFFIXES:
+        return []
+    with path.open("rb") as file:
+        raw = file.read(2**16)
+    try:
+        text = raw.decode(encoding_of(raw[:4]) or "utf-8")
+    except UnicodeDecodeError as error:
+        is_cut = error.start >= len(raw) - 3
+        text = raw.decode(encoding_of(raw[:4]) or ("utf-8" if is_cut else "cp1252"), "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\n\x1a").split("\n")
+
+
+def number_in(cell: str) -> float | None:
+    """With a decimal point or comma."""
+    text = cell.strip(BLANKS + "'").replace("−", "-")
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+    return number if number is not None and abs(number) < 4e12 else None
+
+
+def separator_of(lines: list[str]) -> str:
+    """The one that most of the later lines have, since a title may hold anything."""
+    later = [line for line in lines[len(lines) // 2 :] if line.strip(BLANKS)] or lines
+    for separator in "\t;|":
+        if sum(separator in line.strip(" ") for line in later) > len(later) / 2:
+            is_padding = all("," in line and not line.strip().count("\t") for line in later)
+            if separator != "\t" or not is_padding:
+                return separator
+    spaced = sum(bool(re.search(r"[^\s,\"] +[^\s,\"]", line)) for line in later)
+    numeric = sum(all(number_in(cell) is not None for cell in line.split()) for line in later)
+    return SPACES if min(spaced, numeric) > len(later) / 2 else ","
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        return line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip(BLANKS) for cell in cells]

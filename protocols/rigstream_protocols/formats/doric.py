@@ -1,0 +1,80 @@
+"""Doric's HDF5 files, in the old layout (Traces) and the new (DataAcquisition)."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats import hdf5
+from rigstream_protocols.formats.recording import ReadOptions
+from rigstream_protocols.formats.sampled import Contents, Sampled
+from rigstream_protocols.wire.description import Channel
+
+FORMAT = "Doric"
+_DIGITAL = re.compile(r"/(DigitalIO|DI--O-\d+|DIO\d+)(/|$)")
+
+
+def recognises(path: Path) -> bool:
+    return hdf5.has_any(path, ".doric", "Traces", "DataAcquisition")
+
+
+def load(path: Path, options: ReadOptions) -> Contents:
+    contents = Contents(FORMAT)
+    with hdf5.opened(path) as file:
+        found = [(clock.name, len(clock), each.name, len(each)) for clock, each in _channels(file)]
+        with contextlib.suppress(ValueError):
+            created = hdf5.text(file.attrs.get("Created"))
+            contents.metadata["started"] = datetime.strptime(
+                created, "%a %b %d %H:%M:%S %Y"
+            ).isoformat()
+    if not found:
+        raise FormatError(f"{path} has no signal with a 'Time' beside it, as Doric's files have")
+    names = _short_names([place for _, _, place, _ in found])
+    for (clock, stamps, place, values), name in zip(found, names, strict=True):
+        if stamps != values:
+            contents.warnings.append(f"'{name}' has {values} values and {stamps} times")
+        times = hdf5.Dataset(path, clock, min(stamps, values), np.float64)
+        column = hdf5.Dataset(path, place, len(times))
+        if _DIGITAL.search(place):
+            contents.add_line(name, times, column)
+        else:
+            stream = clock.split("/")[-2] if clock.endswith("/Time") else "photometry"
+            contents.sampled.append(Sampled(stream, times, [Channel(name)], [column]))
+    return contents
+
+
+def _channels(file: Any) -> Iterator[tuple[Any, Any]]:
+    """Each channel's times and values."""
+    for group in hdf5.groups(file):
+        if group.name.startswith("/Configurations"):
+            continue
+        if "Time(s)" in group and hasattr(group["Time(s)"], "keys"):
+            clocks = list(group["Time(s)"].values())
+            members = [each.get(name) for name, each in group.items() if hasattr(each, "keys")]
+        else:
+            clocks = [group["Time"]] if "Time" in group else []
+            members = [each for name, each in group.items() if name != "Time"]
+        for clock in filter(hdf5.is_numbers, clocks[:1]):
+            yield from ((clock, m) for m in members if hdf5.is_numbers(m) and m.ndim == 1)
+
+
+def _short_names(places: list[str]) -> list[str]:
+    """As much of the end of each one's path as tells it from the others."""
+    paths = [list(dict.fromkeys(place.removesuffix("/Values").split("/"))) for place in places]
+    lengths = [1] * len(paths)
+    while True:
+        names = ["/".join(path[-length:]) for path, length in zip(paths, lengths, strict=True)]
+        counts = Counter(names)
+        shared = [
+            n for n, name in enumerate(names) if counts[name] > 1 and lengths[n] < len(paths[n])
+        ]
+        if not shared:
+            return names
+        for index in shared:
+            lengths[index] += 1

@@ -1,0 +1,195 @@
+"""A session's folder: one recording, perhaps a file for each channel, and tables of events."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats import (
+    doric,
+    event_table,
+    neurophotometrics,
+    nwb,
+    ppd,
+    ppd_csv,
+    signal_table,
+    tdt_block,
+)
+from rigstream_protocols.formats.cells import TABLE_SUFFIXES
+from rigstream_protocols.formats.event_clocks import misfit
+from rigstream_protocols.formats.neurophotometrics import COMPUTER_CLOCK, DAY_MS
+from rigstream_protocols.formats.number_table import layout_of
+from rigstream_protocols.formats.recording import ReadOptions, Recording, named
+from rigstream_protocols.formats.sampled import Contents, Moment, recording_of, with_moments
+from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.timeline import through_knots
+
+TABLE_EVENTS = "table_events"  # in the metadata: the events that came from tables
+Load = Callable[[Path, ReadOptions], Contents]
+
+
+class Part(NamedTuple):
+    path: Path
+    load: Load | None  # None for a pyPhotometry file
+
+
+@dataclass
+class Session:
+    """The files directly in a folder, by what they hold."""
+
+    whole: list[Part] = field(default_factory=list)  # each is a recording
+    channels: list[Part] = field(default_factory=list)  # together they are one
+    events: list[Path] = field(default_factory=list)
+    stray: list[Path] = field(default_factory=list)
+
+
+def session_in(folder: Path) -> Session:
+    session, plain, single = Session(), list[Part](), list[Part]()
+    for path in sorted(folder.iterdir()) if folder.is_dir() else ():
+        if path.name.startswith((".", "~$")) or not path.is_file():
+            continue
+        if ppd.recognises(path) or (path.suffix.lower() != ".json" and ppd_csv.recognises(path)):
+            session.whole.append(Part(path, None))
+        elif path.suffix.lower() == ".tsq":
+            session.whole.append(Part(path, tdt_block.load))
+        elif path.suffix.lower() in (".doric", ".nwb"):
+            session.whole.append(Part(path, (doric if doric.recognises(path) else nwb).load))
+        elif neurophotometrics.recognises(path):
+            parts = session.channels if neurophotometrics.is_one_led(path) else session.whole
+            parts.append(Part(path, neurophotometrics.load))
+        elif signal_table.recognises(path):
+            layout = layout_of(path)
+            assert layout is not None
+            parts = single if signal_table.is_one_channel(path) else plain
+            parts = session.channels if signal_table.is_guppy(layout) else parts
+            parts.append(Part(path, signal_table.load))
+        elif event_table.recognises(path):
+            session.events.append(path)
+        elif path.suffix.lower() in TABLE_SUFFIXES[:2]:
+            session.stray.append(path)
+    if session.whole:  # its LEDs may have been saved once more, each by itself
+        copies = [part for part in session.channels if part.load is neurophotometrics.load]
+        session.channels = [part for part in session.channels if part not in copies]
+        plain += copies
+    # An ordinary table may be anything, such as tracking, so it counts only if nothing else does.
+    if not session.whole and not session.channels:
+        is_split = len(single) > 1 or not plain
+        session.channels, session.whole = (single, []) if is_split else ([], plain)
+    used = [*session.whole, *session.channels]
+    session.stray += [part.path for part in plain + single if part not in used]
+    return session
+
+
+def recognises(path: Path) -> bool:
+    session = session_in(path)
+    return bool(session.whole or session.channels or session.events)
+
+
+def read(folder: Path, options: ReadOptions) -> Recording:
+    session = session_in(folder)
+    if len(session.whole) > 1:
+        raise FormatError(
+            f"{folder} holds {len(session.whole)} recordings; open one of them, "
+            f"such as {session.whole[-1].path}"
+        )
+    parts, warnings = [*session.whole, *session.channels], list[str]()
+    if not parts:
+        return event_table.read_several(folder, session.events)
+    if parts[0].load is None:
+        path = parts[0].path
+        recording = (ppd.read if ppd.recognises(path) else ppd_csv.read)(path, options)
+        session.stray += [part.path for part in parts[1:]]
+    else:
+        contents, *others = (load(path, options) for path, load in parts if load is not None)
+        for other in others:
+            contents.add(other)
+        del others
+        _refuse_doubles(folder, contents)
+        recording = recording_of(folder, contents)
+    for path in session.events:
+        try:
+            recording = with_table(recording, path)
+        except FormatError as error:
+            warnings.append(f"events were left out: {error}")
+    if session.stray:
+        listed = ", ".join(path.name for path in session.stray[:8])
+        warnings.append(f"passed over, as not part of this recording: {listed}")
+    warnings += misfits(recording)
+    return replace(recording, path=folder, warnings=recording.warnings + warnings)
+
+
+def _refuse_doubles(folder: Path, contents: Contents) -> None:
+    names = [channel.name for sampled in contents.sampled for channel in sampled.channels]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise FormatError(
+            f"{folder} has the channel '{twice}' in several files; give each recording a folder"
+        )
+
+
+def with_table(recording: Recording, path: Path) -> Recording:
+    """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
+    moments, notes = event_table.moments_in(path)[0], list[str]()
+    if pairs := recording.metadata.get(COMPUTER_CLOCK):
+        moments = _from_computer_clock(moments, np.array(pairs), span(recording), path, notes)
+    earlier = recording.metadata.get(TABLE_EVENTS, [])
+    clashing = {each.name for each in moments} & set(recording.events)
+    renamed = {name: f"{path.stem}_{name}" for name in clashing if name in earlier}
+    moments = [each._replace(name=renamed.get(each.name, each.name)) for each in moments]
+    sampled = {name: f"{name}_sampled" for name in clashing if name not in earlier}
+    notes += [
+        f"'{a}' is in {path.name} too, so one is called '{b}'"
+        for a, b in (renamed | sampled).items()
+    ]
+
+    def added(stream: Stream) -> Stream:
+        if sampled:
+            records = [replace(e, name=sampled.get(e.name, e.name)) for e in stream.records]
+            lines = tuple(sampled.get(name, name) for name in stream.info.lines)
+            stream = replace(stream, records=records, info=replace(stream.info, lines=lines))
+        return with_moments(stream, moments)
+
+    names = list(dict.fromkeys([*earlier, *(each.name for each in moments)]))
+    return replace(
+        recording,
+        streams=named(map(added, recording.streams.values())),
+        metadata=recording.metadata | {TABLE_EVENTS: names},
+        warnings=recording.warnings + notes,
+    )
+
+
+def _from_computer_clock(
+    moments: list[Moment],
+    pairs: np.ndarray,
+    limits: tuple[float, float],
+    path: Path,
+    notes: list[str],
+) -> list[Moment]:
+    """Only if that is where they clearly are: in ms since midnight, or in seconds."""
+    times = np.array([each.seconds for each in moments])
+
+    def fits(seconds: np.ndarray) -> bool:
+        return (
+            bool(len(seconds)) and np.mean((seconds >= limits[0]) & (seconds <= limits[1])) >= 0.5
+        )
+
+    for stamps in () if fits(times) else (times, times * 1000):
+        stamps = stamps + DAY_MS * (stamps < pairs[0, 0] - DAY_MS / 2)
+        if fits(moved := through_knots(stamps, pairs[:, 0], pairs[:, 1])):
+            notes.append(f"{path.name} is on the computer's clock, and was moved to the device's")
+            return [m._replace(seconds=at) for m, at in zip(moments, moved.tolist(), strict=True)]
+    return moments
+
+
+def span(recording: Recording) -> tuple[float, float]:
+    ends = [(each.times(0, 1), each.times(-1)) for each in recording.streams.values() if len(each)]
+    known = np.concatenate([end for both in ends for end in both] or [np.zeros(1)])
+    return float(known.min()), float(known.max())
+
+
+def misfits(recording: Recording) -> Iterator[str]:
+    for name in recording.metadata.get(TABLE_EVENTS, []):
+        if found := misfit(name, recording.events[name].onsets, *span(recording)):
+            yield found.explanation

@@ -1,0 +1,68 @@
+"""HDF5 datasets that stay on disk. h5py is slow to import, so it is loaded on first use."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream_protocols.errors import FormatError
+
+SUFFIXES = (".doric", ".nwb", ".h5", ".hdf5")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise FormatError(f"{path} is no HDF5 file, or a damaged one: {error}") from error
+
+
+def has_any(path: Path, suffix: str, *roots: str) -> bool:
+    """A file with the format's own suffix counts, so that its reader says what is wrong."""
+    if not path.is_file() or path.suffix.lower() not in SUFFIXES:
+        return False
+    if path.suffix.lower() in SUFFIXES[:2]:
+        return path.suffix.lower() == suffix
+    with opened(path) as file:
+        return any(root in file for root in roots)
+
+
+def groups(group: Any) -> Iterator[Any]:
+    """It and all below it, each once."""
+    found = [group]
+    group.visititems(lambda _, each: found.append(each) if hasattr(each, "keys") else None)
+    return iter(found)
+
+
+def is_numbers(item: Any) -> bool:
+    return hasattr(item, "dtype") and item.dtype.kind in "biuf" and bool(item.shape)
+
+
+def text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """No file is held open between reads."""
+
+    path: Path
+    name: str
+    count: int  # of the rows that are used
+    dtype: Any = None
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, rows: slice, /) -> NDArray[Any]:
+        first, last, _ = rows.indices(self.count)
+        with opened(self.path) as file:
+            return np.asarray(file[self.name][first:last], self.dtype)

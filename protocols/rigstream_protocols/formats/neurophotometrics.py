@@ -1,0 +1,225 @@
+"""Neurophotometrics CSV files. A row is a camera frame, and the LEDs take turns."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.cells import SPACES, number_in
+from rigstream_protocols.formats.number_table import Layout, is_time, layout_of, read_table
+from rigstream_protocols.formats.recording import ReadOptions
+from rigstream_protocols.formats.sampled import Contents, Sampled
+from rigstream_protocols.formats.stamps import Doubles, grid_of
+from rigstream_protocols.wire.description import Channel
+
+FORMAT = "Neurophotometrics"
+COMPUTER_CLOCK = "computer_clock"  # in the metadata: ms since midnight, and our seconds at each
+LEDS = {1: 415, 2: 470, 4: 560}
+LINES = {
+    "Input0": 512,
+    "Input1": 256,
+    "Output0": 16,
+    "Output1": 8,
+    "Stimulation": 32,
+    "Line2": 64,
+    "Line3": 128,
+}
+DAY_MS = 86_400_000
+_REGION = re.compile(r"region\d+([gr])|([gr])\d+", re.IGNORECASE)
+_CLOCKS = ("systemtimestamp", "timestamp", "time", "mstimestamp", "computertimestamp")
+
+
+def recognises(path: Path) -> bool:
+    layout = layout_of(path)
+    if layout is None:
+        return False
+    if not layout.titles:
+        return _is_headerless(layout)
+    keys = _keys(layout)
+    has_regions = any(_REGION.fullmatch(key) for key in keys)
+    is_theirs = "ledstate" in keys or (
+        has_regions and not {"flags", "framecounter"}.isdisjoint(keys)
+    )
+    return (is_theirs or (has_regions and bool(_led_in_name(path)))) and _clock(keys) is not None
+
+
+def is_one_led(path: Path) -> bool:
+    layout = layout_of(path)
+    assert layout is not None
+    if (state := _state(_keys(layout))) is None:
+        return _led_in_name(path) is not None
+    return len({int(number_in(cell) or 0) & 7 for cell in layout.head(state)} & set(LEDS)) == 1
+
+
+def _keys(layout: Layout) -> list[str]:
+    return [re.sub(r"[ _-]", "", title).lower() for title in layout.titles]
+
+
+def _clock(keys: list[str]) -> int | None:
+    return next((keys.index(name) for name in _CLOCKS if name in keys), None)
+
+
+def _state(keys: list[str]) -> int | None:
+    return next((keys.index(name) for name in ("ledstate", "flags") if name in keys), None)
+
+
+def _led_in_name(path: Path) -> int | None:
+    found = set(re.findall(r"(?<!\d)(405|410|415|465|470|560)(?!\d)", path.stem))
+    return int(found.pop()) if len(found) == 1 else None
+
+
+def _is_headerless(layout: Layout) -> bool:
+    """Bonsai's plain writer: the time of day in ms, then more numbers."""
+    times = [number_in(cell) for cell in layout.head(0)]
+    if layout.width < 2 or len(times) < 20 or None in times:
+        return False
+    filled = [at for at in range(layout.width) if any(layout.head(at))]
+    steps = np.diff(np.array(times, float))
+    is_numeric = all(number_in(cell) is not None for cell in layout.sample[0] if cell)
+    is_wide = layout.separator == SPACES or len(filled) > 2
+    return is_numeric and is_wide and 2 < np.median(steps) < 500 and (times[0] or 0) < DAY_MS
+
+
+def load(path: Path, options: ReadOptions) -> Contents:
+    layout = layout_of(path)
+    assert layout is not None
+    return _titled(layout, options) if layout.titles else _headerless(layout, options)
+
+
+def _titled(layout: Layout, options: ReadOptions) -> Contents:
+    keys = _keys(layout)
+    clock, state = _clock(keys), _state(keys)
+    assert clock is not None
+    wanted = [at for at, key in enumerate(keys) if key and at != clock and layout.is_numeric(at)]
+    table = read_table(layout, [clock, *wanted])
+    contents = Contents(FORMAT, warnings=table.warnings)
+    whole = ~np.isnan(table.numbers[clock] + (0 if state is None else table.numbers[state]))
+    if not whole.all():
+        contents.warnings.append(f"{(~whole).sum()} rows have no time or LED, and were left out")
+    columns = {at: values[whole] for at, values in table.numbers.items()}
+    times = _seconds(columns[clock], contents)
+    if "computertimestamp" in keys and (other := keys.index("computertimestamp")) != clock:
+        contents.metadata[COMPUTER_CLOCK] = _clock_pairs(columns[other], times)
+    known = {"framecounter", "ledstate", "flags", *map(str.lower, LINES)}
+    regions = {
+        layout.titles[at]: columns[at]
+        for at in wanted
+        if keys[at] not in known and not is_time(keys[at]) and not keys[at].startswith("unnamed:")
+    }
+    frames = columns.get(keys.index("framecounter")) if "framecounter" in keys else None
+    if state is None:
+        leds = _leds_in_turn(layout.path, times, frames, options, contents)
+    else:
+        states = columns[state].astype(np.int64)
+        leds = np.array([LEDS.get(bits, 0) for bits in range(8)])[states & 7]
+        if dark := np.count_nonzero(leds[1:] == 0):
+            contents.warnings.append(f"{dark} frames with no LED lit, or several, were left out")
+        for name, bit in LINES.items():
+            levels = columns[keys.index(name.lower())] if name.lower() in keys else states & bit
+            if np.ptp(levels[1:]) if len(levels) > 1 else False:  # the first frame is a dummy
+                contents.add_line(name, times[1:], levels[1:])
+    if frames is not None and len(set(leds[leds > 0])) > 1:
+        steps = np.diff(frames)
+        if dropped := int((steps[steps > 1] - 1).sum()):
+            contents.warnings.append(f"{dropped} frames were dropped, says FrameCounter")
+    return _split(layout.path, times, leds, regions, contents)
+
+
+def _headerless(layout: Layout, options: ReadOptions) -> Contents:
+    table = read_table(layout, [at for at in range(layout.width) if any(layout.head(at))])
+    contents = Contents(FORMAT, warnings=table.warnings)
+    clock, *columns = table.numbers.values()
+    times, camera = _seconds(clock, contents, "ms"), None
+    if _is_counter(columns[0]):
+        camera = _camera_seconds(columns.pop(0), times)
+    leds = _leds_in_turn(layout.path, times if camera is None else camera, None, options, contents)
+    regions = {f"Region{number}": values for number, values in enumerate(columns)}
+    return _split(layout.path, times, leds, regions, contents)
+
+
+def _is_counter(values: Doubles) -> bool:
+    return len(values) > 1 and bool((values % 1 == 0).all() and np.mean(np.diff(values) > 0) > 0.95)
+
+
+def _camera_seconds(counter: Doubles, times: Doubles) -> Doubles | None:
+    """The camera's own stamp, which does not jitter: seconds, 8,000ths, and 3,072ths of those."""
+    packed = counter.astype(np.int64)
+    seconds = (packed >> 25) + ((packed >> 12 & 0x1FFF) + (packed & 0xFFF) / 3072) / 8000
+    steps = np.diff(seconds)
+    steps += 128 * np.rint((np.diff(times) - steps) / 128)
+    agrees = (steps > 0).all() and abs(steps.sum() / (times[-1] - times[0]) - 1) < 0.01
+    return np.append(0, np.cumsum(steps)) if agrees else None
+
+
+def _seconds(clock: Doubles, contents: Contents, unit: str | None = None) -> Doubles:
+    """No camera is as slow as a frame a second, so such steps are ms."""
+    is_ms = unit == "ms" or (len(clock) > 1 and np.median(np.diff(clock)) >= 1)
+    contents.metadata["time_unit"] = "ms" if is_ms else "s"
+    return _past_midnight(clock) / 1000 if is_ms else _past_midnight(clock, DAY_MS / 1000)
+
+
+def _past_midnight(clock: Doubles, day: float = DAY_MS) -> Doubles:
+    return np.asarray(clock + day * np.cumsum(np.diff(clock, prepend=clock[:1]) < -0.99 * day))
+
+
+def _clock_pairs(computer: Doubles, times: Doubles) -> list[list[float]]:
+    """The median of each part, since the computer's stamps jitter."""
+    known = ~np.isnan(computer)
+    computer, times = _past_midnight(computer[known]), times[known]
+    if len(times) < 4:
+        return []
+    pairs = []
+    for part in np.array_split(np.arange(len(times)), int(np.clip(len(times) // 2000, 2, 16))):
+        middle = float(computer[part].mean())
+        pairs.append(
+            [middle, middle / 1000 + float(np.median(times[part] - computer[part] / 1000))]
+        )
+    return pairs
+
+
+def _leds_in_turn(
+    path: Path, times: Doubles, frames: Doubles | None, options: ReadOptions, contents: Contents
+) -> NDArray[np.int64]:
+    """For a file without states. Dropped frames are counted in, so that no LED slips."""
+    order = options.leds or ((led,) if (led := _led_in_name(path)) else ())
+    if not order:
+        contents.metadata["leds_unknown"] = True
+        contents.warnings.append(
+            "it does not say which LED lit each frame, so they are all mixed; give their order "
+            "from the first row on, as in --leds 470,415"
+        )
+        return np.full(len(times), -1)
+    if len(times) < 2:
+        return np.full(len(times), order[0])
+    if frames is None or np.isnan(frames).any():
+        grid = grid_of(times, None, str(path))
+        skipped = np.repeat(
+            grid.run_samples - grid.run_rows, np.diff(grid.run_rows, append=grid.rows)
+        )
+        frames = np.arange(grid.rows, dtype=np.float64) + skipped
+    return np.take(order, (frames - frames[0]).astype(np.int64) % len(order))
+
+
+def _split(
+    path: Path,
+    times: Doubles,
+    leds: NDArray[np.int64],
+    regions: dict[str, Doubles],
+    contents: Contents,
+) -> Contents:
+    """A stream for each LED, since each has times of its own."""
+    if not regions:
+        raise FormatError(f"{path} has no column of a region, such as Region0G")
+    for led in sorted(set(leds.tolist()) - {0}, key=lambda nm: abs(nm - 470)):
+        own, channels = leds == led, []
+        columns = [values[own] for values in regions.values()]
+        for name, values in zip(regions, columns, strict=True):
+            found = _REGION.fullmatch(name)
+            is_red = (found[1] or found[2]).lower() == "r" if found else None
+            is_idle = (is_red is not None and is_red != (led > 520)) or not np.ptp(values)
+            channels.append(Channel(f"{name}_{led}" if led > 0 else name, auxiliary=bool(is_idle)))
+        name = f"{led}nm" if led > 0 else "frames"
+        contents.sampled.append(Sampled(name, times[own], channels, [*columns]))
+    return contents
