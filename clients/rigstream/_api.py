@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from rigstream.analysis.api import analyze, analyze_batch
 from rigstream.rig import Rig, connect
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
@@ -57,6 +58,8 @@ __all__ = [
     "Unreachable",
     "__version__",
     "align",
+    "analyze",
+    "analyze_batch",
     "connect",
     "read",
     "salt",

@@ -21,12 +21,7 @@ def with_table(recording: Recording, stream: Stream, path: Path) -> Stream:
     table = open_recording(path)
     if table.format != event_table.FORMAT:
         raise BadSetting(f"{path} is on a clock of its own; add its events with --align")
-    ours = event_table.clock_name(recording, stream)
-    if other := next((each for each in table.metadata["clocks"] if each != ours), None):
-        raise BadSetting(
-            f"{path} is on the clock of {other}, not of {ours}; align its events to this one "
-            "or, if that was only renamed, delete the table's column 'clock'"
-        )
+    check_clock(recording, [stream], path, table.metadata["clocks"])
     (own,) = table.streams.values()
     events = [(event, event.time) for event in own.records]
     first, last = stream.timeline.seconds(np.array([stream.info.start, stream.stop]))
@@ -36,6 +31,16 @@ def with_table(recording: Recording, stream: Stream, path: Path) -> Stream:
             f"signal from {first:g} to {last:g} s; they are on another clock, or not in seconds"
         )
     return with_events(stream, events, "added")
+
+
+def check_clock(recording: Recording, streams: list[Stream], path: Path, clocks: list[str]) -> None:
+    """A table that `align` wrote says which stream's clock it is on."""
+    ours = [event_table.clock_name(recording, stream) for stream in streams]
+    if other := next((each for each in clocks if each not in ours), None):
+        raise BadSetting(
+            f"{path} is on the clock of {other}, not of {ours[0]}; align its events to this one "
+            "or, if that was only renamed, delete the table's column 'clock'"
+        )
 
 
 def with_aligned(recording: Recording, stream: Stream, path: Path) -> Stream:

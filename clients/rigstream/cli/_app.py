@@ -27,6 +27,7 @@ COMMANDS = (
     "status",
     "mark",
     "command",
+    "analyze",
     "info",
     "export",
     "align",

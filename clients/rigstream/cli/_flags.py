@@ -30,13 +30,28 @@ def with_flags(model: type[S]) -> Callable[[Callable[[S], None]], Callable[..., 
     """Give a command one flag for each of the model's settings."""
 
     def decorate(function: Callable[[S], None]) -> Callable[..., None]:
+        def parsed(given: dict[str, Any]) -> None:
+            function(model.parse(given, flag_name))
+
+        parsed.__doc__ = function.__doc__
+        return with_typed_flags(model)(parsed)
+
+    return decorate
+
+
+def with_typed_flags(
+    model: type[Settings],
+) -> Callable[[Callable[[dict[str, Any]], None]], Callable[..., None]]:
+    """The same, for a command that lays them over other settings before they are checked."""
+
+    def decorate(function: Callable[[dict[str, Any]], None]) -> Callable[..., None]:
         def command(context: typer.Context, **values: Any) -> None:
             # Only what was typed, since that outranks saved settings and a default does not.
             sources = {name: context.get_parameter_source(name) for name in values}
             typed = [
                 name for name, source in sources.items() if source and source.name != "DEFAULT"
             ]
-            function(model.parse({name: values[name] for name in typed}, flag_name))
+            function({name: values[name] for name in typed})
 
         parameters = [
             inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context),

@@ -7,6 +7,7 @@ import sys
 
 from rigstream_protocols.errors import RigstreamError
 
+WITHOUT_A_VIEWER = "or watch with `rigstream status`"
 # What Qt's wheel expects of a Linux system, and the Debian or Ubuntu package that has it.
 QT_LIBRARIES = {
     "libGL.so.1": "libgl1",
@@ -50,14 +51,14 @@ def missing_parts() -> str | None:
     return None
 
 
-def window_problem() -> str | None:
+def window_problem(instead: str = WITHOUT_A_VIEWER) -> str | None:
     """Why no window can be opened, or None."""
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(os.environ.get(name) for name in screens):
-        return "there is no display; use a desktop or `ssh -X`, or watch with `rigstream status`"
+        return f"there is no display; use a desktop or `ssh -X`, {instead}"
     return missing_parts()
 
 
-def require_window() -> None:
-    if (problem := window_problem()) is not None:
+def require_window(instead: str = WITHOUT_A_VIEWER) -> None:
+    if (problem := window_problem(instead)) is not None:
         raise RigstreamError(problem)

@@ -171,9 +171,7 @@ def _from_computer_clock(
     times = np.array([each.seconds for each in moments])
 
     def fits(seconds: np.ndarray) -> bool:
-        return (
-            bool(len(seconds)) and np.mean((seconds >= limits[0]) & (seconds <= limits[1])) >= 0.5
-        )
+        return 2 * int(((seconds >= limits[0]) & (seconds <= limits[1])).sum()) >= len(seconds)
 
     for stamps in () if fits(times) else (times, times * 1000):
         stamps = stamps + DAY_MS * (stamps < pairs[0, 0] - DAY_MS / 2)

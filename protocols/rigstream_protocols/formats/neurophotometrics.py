@@ -199,7 +199,7 @@ def _leds_in_turn(
             grid.run_samples - grid.run_rows, np.diff(grid.run_rows, append=grid.rows)
         )
         frames = np.arange(grid.rows, dtype=np.float64) + skipped
-    return np.take(order, (frames - frames[0]).astype(np.int64) % len(order))
+    return np.asarray(np.take(order, (frames - frames[0]).astype(np.int64) % len(order)))
 
 
 def _split(

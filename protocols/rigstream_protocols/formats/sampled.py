@@ -147,7 +147,8 @@ def _stream(path: Path, sampled: Sampled, lines: list[str], warnings: list[str])
     stored = sampled.rows(0, 1).dtype.name
     dtype = stored if stored in DTYPES else "float64"
     # So that sample / rate, which is all that the wire knows, stays near the true time.
-    start = max(0, round(float(sampled.times[:1][0]) * grid.rate))
+    first_time = float(sampled.times[:1][0])
+    start = max(0, round(first_time * grid.rate))
     about = {ONE_CLOCK: True, "stated_rate": sampled.stated_rate}
     info = StreamInfo(
         sampled.name, grid.rate, channels, dtype, sampled.kind, tuple(lines), start, "", about
@@ -157,8 +158,10 @@ def _stream(path: Path, sampled: Sampled, lines: list[str], warnings: list[str])
         Segment(start + sample, start + sample + last - first, partial(_rows, sampled, info, first))
         for first, last, sample in _unbroken(grid, blank)
     ]
-    knots = grid.knots[0] + start, grid.knots[1]
-    stream = Stream(info, start + grid.length, segments, [], Timeline(grid.rate, knots))
+    if grid.knots is not None:
+        grid.knots[0][:] += start
+    timeline = Timeline(grid.rate, grid.knots, (start, first_time))
+    stream = Stream(info, start + grid.length, segments, [], timeline)
     return replace(stream, known_gaps=[_explained(gap) for gap in stream.gaps])
 
 

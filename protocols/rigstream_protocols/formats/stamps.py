@@ -13,7 +13,7 @@ Doubles = NDArray[np.float64]
 CHUNK = 2**18
 NEIGHBOURS = 8  # rows on each side that tell a late time stamp from a lost sample
 RATE_TOLERANCE = 1e-3
-_FAR = 2.0**40  # samples; a knot out here continues the clock at its mean rate
+KEPT_EXACTLY = 2**23  # rows; in a longer file, times within 0.1 ns of a steady clock are not kept
 MOST_MISSING = 10**8
 
 
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
     rows: int
     run_rows: NDArray[np.int64]  # each run's first row
     run_samples: NDArray[np.int64]
-    knots: tuple[Doubles, Doubles]  # samples, seconds
+    knots: tuple[Doubles, Doubles] | None  # samples, seconds; None if the clock is steady
     warnings: list[str]
 
     @property
@@ -59,8 +59,7 @@ def grid_of(times: Stamps, stated_rate: float | None, where: str) -> Grid:
         raise FormatError(f"{where}: its times run from {first:g} to {last:g}, not forwards")
     rate = times.rate if isinstance(times, Steady) else _tidy((count - 1) / (last - first))
     if isinstance(times, Steady) or _is_steady(times, Steady(first, rate, count)):
-        knots = np.array([0.0, _FAR]), np.array([first, first + _FAR / rate])
-        grid = Grid(rate, count, np.zeros(1, np.int64), np.zeros(1, np.int64), knots, [])
+        grid = Grid(rate, count, np.zeros(1, np.int64), np.zeros(1, np.int64), None, [])
     else:
         grid = _uneven(np.asarray(times[:], np.float64), where)
     if stated_rate is not None and not abs(stated_rate / grid.rate - 1) <= RATE_TOLERANCE:
@@ -72,12 +71,13 @@ def grid_of(times: Stamps, stated_rate: float | None, where: str) -> Grid:
 
 
 def _tidy(rate: float) -> float:
-    return float(f"{rate:.14g}")
+    return float(f"{rate:.13g}")
 
 
 def _is_steady(times: Stamps, steady: Steady) -> bool:
+    slack = 0.0 if len(times) <= KEPT_EXACTLY else 1e-10
     return all(
-        np.abs(times[at : at + CHUNK] - steady[at : at + CHUNK]).max() < 1e-10
+        np.abs(times[at : at + CHUNK] - steady[at : at + CHUNK]).max() <= slack
         for at in range(0, len(times), CHUNK)
     )
 

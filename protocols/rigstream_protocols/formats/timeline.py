@@ -13,6 +13,7 @@ class Timeline:
 
     rate: float
     knots: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None  # samples, seconds
+    origin: tuple[int, float] = (0, 0.0)  # without knots: a sample, and its seconds
 
     def at_rate(self, rate: float) -> "Timeline":
         """For a stream whose own seconds are this one's."""
@@ -20,13 +21,13 @@ class Timeline:
 
     def seconds(self, samples: NDArray[Any]) -> NDArray[np.float64]:
         if self.knots is None:
-            return np.asarray(samples / self.rate, np.float64)
+            return np.asarray(self.origin[1] + (samples - self.origin[0]) / self.rate, np.float64)
         return through_knots(samples, *self.knots)
 
     def samples(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
         """The reverse, with fractions."""
         if self.knots is None:
-            return seconds * self.rate
+            return self.origin[0] + (seconds - self.origin[1]) * self.rate
         return through_knots(seconds, *reversed(self.knots))
 
 

@@ -1,0 +1,1 @@
+"""Offline photometry: from raw files to figures of groups."""

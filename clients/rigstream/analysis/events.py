@@ -1,0 +1,122 @@
+"""Which events are wanted, and when each happened on the signal's clock."""
+
+import numpy as np
+
+from rigstream.analysis.channels import NONE, loosely, spelled_as
+from rigstream.analysis.results import Doubles
+from rigstream.analysis.settings import Method
+from rigstream_protocols.devices.board import CURRENT_EVENT
+from rigstream_protocols.formats import folders
+from rigstream_protocols.formats.event_clocks import misfit
+from rigstream_protocols.formats.events import Events
+from rigstream_protocols.formats.number_table import SECONDS_IN
+from rigstream_protocols.formats.recording import Recording
+from rigstream_protocols.names import choices
+from rigstream_protocols.wire.values import DISARM_EVENT, LOSS_EVENT, NOTE_EVENT
+from rigstream_services.settings import BadSetting
+
+MOST_UNASKED, MOST_TRIALS_UNASKED, MOST_VALUES = 12, 1000, 8
+CLOCK_LIKE = 2.0  # seconds; steady pulses that are closer than this time something
+_HOUSEKEEPING = (CURRENT_EVENT, DISARM_EVENT, LOSS_EVENT, NOTE_EVENT)
+
+
+def events_of(recording: Recording) -> dict[str, Events]:
+    """Once each, although every stream may have them."""
+    every = recording.events
+    copies = {f"{stream}/{name}" for stream in recording.streams for name in every}
+    return {name: events for name, events in every.items() if name not in copies}
+
+
+def suggested(recording: Recording) -> list[str]:
+    """What a person would average around. A port with a few codes gives one event for each."""
+    derived = {name for s in recording.streams.values() if s.info.parent for name in s.info.lines}
+    found = []
+    for name, events in events_of(recording).items():
+        steps = np.diff(events.onsets)
+        is_clock = (
+            len(steps) > 20 and np.median(steps) < CLOCK_LIKE and steps.std() < steps.mean() / 2
+        )
+        is_usual = not (
+            is_clock or name in _HOUSEKEEPING or name in derived or "sync" in name.lower()
+        )
+        if is_usual and 0 < len(events) <= MOST_TRIALS_UNASKED:
+            codes = sorted({_text(value) for value in events.values})
+            is_coded = 1 < len(codes) <= min(MOST_VALUES, len(events) / 2)
+            found += (
+                [f"{name}={code}" for code in codes if code not in ("0", "None")]
+                if is_coded
+                else [name]
+            )
+    return found
+
+
+def _text(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def chosen_events(
+    recording: Recording,
+    method: Method,
+    limits: tuple[float, float],
+    notes: list[str],
+    warnings: list[str],
+    must_exist: bool = True,
+) -> dict[str, Doubles]:
+    """By their names in the results. The signal lasts from one of `limits` to the other."""
+    every, wanted = events_of(recording), method.event
+    labels = dict(each.rsplit("=", 1) for each in method.label)
+    if [name.lower() for name in wanted] == [NONE] and wanted[0] not in every:
+        return {}
+    if not wanted:
+        wanted = suggested(recording)[:MOST_UNASKED]
+        wanted += [name for name in labels if name not in wanted and spelled_as(name, every)]
+        used = {name.partition("=")[0] for name in wanted} | {*wanted, *_HOUSEKEEPING}
+        left = [name for name, events in every.items() if len(events) and name not in used]
+        notes.append(
+            f"events: {', '.join(wanted) or 'none'}"
+            + (f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else "")
+        )
+    found: dict[str, Doubles] = {}
+    sources = {label: source for source, label in labels.items()}
+    for asked in wanted:
+        asked = asked if spelled_as(asked, every) else sources.get(asked, asked)
+        if (selected := _select(asked, every, must_exist)) is None:
+            continue
+        name, times = selected
+        if name in recording.metadata.get(folders.TABLE_EVENTS, ()):
+            times = times * SECONDS_IN[method.event_unit]
+            times += limits[0] if method.event_clock == "start" else 0
+            if problem := misfit(name, times, *limits):
+                if problem.is_certain and method.event:
+                    raise BadSetting(problem.explanation)
+                warnings.append(problem.explanation)
+        label = labels.get(spelled_as(asked, labels) or "", asked)
+        found[label] = np.sort(np.append(found.get(label, []), times))
+    return found
+
+
+def _select(asked: str, every: dict[str, Events], must_exist: bool) -> tuple[str, Doubles] | None:
+    """The name of the line, and the times of it that are meant."""
+    is_offset = asked.lower().endswith(":offset") and asked not in every
+    text = asked[: -len(":offset")] if is_offset else asked
+    name, code = spelled_as(text, every), None
+    if name is None and "=" in text:
+        line, code = text.rsplit("=", 1)
+        name = spelled_as(line, every)
+    elif name is None:  # GuPPy calls the value 16 of PAB/ PAB16
+        coded = (
+            (n, _text(v)) for n, events in every.items() for v in events.values if v is not None
+        )
+        name, code = next(
+            ((n, v) for n, v in coded if loosely(n + v) == loosely(text)), (None, None)
+        )
+    if name is None:
+        if not must_exist:
+            return None
+        hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
+        raise BadSetting(f"there is no event '{asked}'; {choices(asked, every, most=30)}{hint}")
+    events = every[name]
+    times = events.offsets if is_offset else events.onsets
+    if code is not None:
+        times = times[[_text(value) == code.strip() for value in events.values]]
+    return name, times[~np.isnan(times)]

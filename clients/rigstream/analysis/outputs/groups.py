@@ -1,0 +1,209 @@
+"""Saving the groups' results: one folder for all, and one for each condition."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rigstream.analysis.entries import Entry
+from rigstream.analysis.groups import Group, Member, pool
+from rigstream.analysis.outputs import tables
+from rigstream.analysis.outputs.folder import REPORT, SUMMARY, TRACES, ResultFolder
+from rigstream.analysis.outputs.page import Page
+from rigstream.analysis.outputs.summary import plain, tested
+from rigstream.analysis.outputs.traces import read_means
+from rigstream.analysis.planning import Job
+from rigstream.analysis.settings import UNITS, Method
+from rigstream_protocols.formats.disk import safe_name
+from rigstream_protocols.names import unused
+from rigstream_protocols.textfiles import read_json
+from rigstream_protocols.version import __version__
+from rigstream_protocols.wire.fields import Fields
+from rigstream_services.dsp.bootstrap import mean_and_error
+
+if TYPE_CHECKING:
+    from rigstream.analysis.outputs.drawing import Picture
+
+ALL, NO_CONDITION = "all", "no condition"
+
+
+def save_groups(
+    jobs: list[Job], failed: list[Entry], method: Method, root: Path
+) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder as it is done, with its warnings."""
+    unnamed = NO_CONDITION if any("condition" in job.entry.labels for job in jobs) else ALL
+    members = [_member(job, unnamed) for job in jobs]
+    conditions, taken = list(dict.fromkeys(member.condition for member in members)), set[str]()
+    for condition in [None, *(conditions if len(conditions) > 1 else [])]:
+        group = pool([each for each in members if condition in (None, each.condition)], method)
+        if absent := [
+            each.name
+            for each in failed
+            if condition in (None, each.labels.get("condition", unnamed))
+        ]:
+            group.warnings.insert(
+                0, f"these recordings failed, and are not in it: {', '.join(absent)}"
+            )
+        if condition is None:
+            group.warnings += _unmatched(group, conditions, method) + _unlike(jobs)
+        taken.add(name := unused(safe_name(condition or ALL).lower(), taken))
+        _save(group, condition or "All conditions", method, ResultFolder(root / name))
+        yield root / name, group.warnings
+
+
+def _unmatched(group: Group, conditions: list[str], method: Method) -> list[str]:
+    events = {key.event for key in group.responses}
+    return [
+        f"'{a},{b}' is not compared: they are not two of the conditions or two of the events"
+        for a, b in method.comparisons
+        if not ({a, b} <= events or {a, b} <= {*conditions})
+    ]
+
+
+def _unlike(jobs: list[Job]) -> list[str]:
+    keys = "preset", "bleaching", "zscore", "window", "baseline", "detector", "transient_threshold"
+    differing = [key for key in keys if len({getattr(job.method, key) for job in jobs}) > 1]
+    return [f"the recordings were analysed with different settings: {', '.join(differing)}"] * bool(
+        differing
+    )
+
+
+def _member(job: Job, unnamed: str) -> Member:
+    scalars, labels = {}, job.entry.labels
+    for name, site in read_json(job.folder / SUMMARY)["sites"].items():
+        for found in (site, *(site[measure] for measure in UNITS if measure in site)):
+            measure, transients = found["measure"], found["transients"]
+            own = {
+                f"transients per minute, in {measure}": transients["per_minute"],
+                f"transient amplitude ({found['unit']})": transients["mean_amplitude"],
+            }
+            own |= {
+                f"mean in {each['epoch']} ({found['unit']})": each[f"mean_{measure}"]
+                for each in site["epochs"]
+            }
+            scalars |= {
+                (name, key): np.nan if value is None else value for key, value in own.items()
+            }
+    curves = {key: (lags, mean) for key, lags, mean in read_means(job.folder / TRACES)}
+    return Member(
+        job.entry.name,
+        labels["animal"],
+        labels.get("condition", unnamed),
+        labels.get("day", ""),
+        curves,
+        scalars,
+    )
+
+
+def _save(group: Group, title: str, method: Method, folder: ResultFolder) -> None:
+    summary = _summary(group, title)
+    for name, blocks in _tables(group, summary, method).items():
+        folder.table(name, blocks)
+    pictures: list[Picture] = []
+    if method.figures:
+        from rigstream.analysis.outputs.drawing import Album
+        from rigstream.analysis.outputs.group_figures import draw_group
+
+        draw_group(album := Album(folder), group, method)
+        pictures = album.pictures
+    animals = len({member.animal for member in group.members})
+    lines = [
+        f"{len(group.members)} recordings of {animals} animals. Each animal counts once; errors are SEM over animals."
+    ]
+    page = Page(
+        title,
+        [*lines, f"Preset: {method.preset}. Areas are value x {method.area_unit}."],
+        group.warnings,
+    )
+    page.table("Recordings", summary["members"])
+    for site in dict.fromkeys(site for site, _ in group.scalars):
+        page.heading(site)
+        page.pictures(pictures, site)
+        captions = {
+            "windows": "Around events",
+            "significance": "Significant stretches (s)",
+            "whole_recordings": "Whole recordings",
+        }
+        for key, caption in captions.items():
+            page.table(
+                caption,
+                [
+                    {k: v for k, v in row.items() if k != "site"}
+                    for row in summary[key]
+                    if row["site"] == site
+                ],
+            )
+    page.write(folder.file(REPORT))
+    folder.finish(summary)
+
+
+def _summary(group: Group, title: str) -> Fields:
+    windows, tests = [], []
+    for key, response in group.responses.items():
+        about = {"site": key.site, "measure": key.measure, "event": key.event}
+        tests += [about | tested(each) for each in response.tests.values()]
+        for cell, measured in response.windows.items() if key.trials == "all" else ():
+            for window in measured:
+                mean, sem, n = mean_and_error(
+                    np.column_stack([window.peak, window.trough, window.area])[1:]
+                )
+                row = (
+                    about
+                    | cell._asdict()
+                    | {"animals": n[0], "start": window.start, "end": window.end}
+                )
+                for at, name in enumerate(("peak", "trough", "area")):
+                    row |= {name: mean[at], f"{name}_sem": sem[at]}
+                windows.append(row)
+    scalars = [
+        {"site": site, "what": what}
+        | cell._asdict()
+        | dict(zip(("mean", "sem", "animals"), (c[0] for c in each.average), strict=True))
+        for (site, what), cells in group.scalars.items()
+        for cell, each in cells.items()
+    ]
+    members = [
+        dict(zip(("recording", "animal", "condition", "day"), each, strict=False))
+        for each in group.members
+    ]
+    summary: Fields = plain(
+        {"group": title, "software": __version__, "warnings": group.warnings, "members": members}
+        | {"windows": windows, "significance": tests, "whole_recordings": scalars}
+    )
+    return summary
+
+
+def _tables(group: Group, summary: Fields, method: Method) -> dict[str, list[tables.Block]]:
+    found: dict[str, list[tables.Block]] = defaultdict(list, members=summary["members"])
+    for key, response in group.responses.items():
+        about = {
+            "site": key.site,
+            "measure": key.measure,
+            "unit": UNITS[key.measure],
+            "event": key.event,
+            "trials": key.trials,
+        }
+        found["significance"] += [about | tables.band(each) for each in response.tests.values()]
+        for cell, animals in response.cells.items():
+            own = about | cell._asdict()
+            found["psth"].append(own | tables.curve(response.lags, animals.average))
+            found["windows_by_animal"] += [
+                own | {"animal": animals.names} | tables.measured(window, slice(1, None), method)
+                for window in response.windows[cell]
+            ]
+        for condition, animals in response.conditions.items() if key.trials == "all" else ():
+            found["psth_by_animal"] += [
+                about
+                | {"condition": condition, "animal": name, "lag_s": response.lags, "mean": row}
+                for name, row in zip(animals.names, animals.rows, strict=True)
+            ]
+    found["whole_recordings_by_animal"] = [
+        {"site": site, "what": what}
+        | cell._asdict()
+        | {"animal": each.names, "value": each.rows[:, 0]}
+        for (site, what), cells in group.scalars.items()
+        for cell, each in cells.items()
+    ]
+    return found

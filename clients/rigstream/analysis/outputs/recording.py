@@ -1,0 +1,84 @@
+"""Saving all of one recording's results."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rigstream.analysis.entries import Entry, write_settings
+from rigstream.analysis.outputs.folder import REPORT, TRACES, ResultFolder
+from rigstream.analysis.outputs.page import Page
+from rigstream.analysis.outputs.tables import tables_of
+from rigstream.analysis.outputs.traces import write_traces
+from rigstream.analysis.planning import SETTINGS_FILE
+from rigstream.analysis.results import Analysis
+from rigstream.analysis.settings import UNITS
+from rigstream_protocols.wire.fields import Fields
+
+if TYPE_CHECKING:
+    from rigstream.analysis.outputs.drawing import Picture
+
+# Saved with the recording, so that they are not applied when its settings are used on another.
+_ITS_OWN = ("artifact", "events", "align", "covariate")
+
+
+def save(analysis: Analysis, entry: Entry, path: Path, fingerprint: str) -> None:
+    folder, common, summary = ResultFolder(path), dict(analysis.method), analysis.summary
+    own = {key: value for key in _ITS_OWN if (value := common.pop(key))}
+    write_settings(
+        settings := folder.file(SETTINGS_FILE), common, [replace(entry, labels={}, settings=own)]
+    )
+    write_traces(folder.file(TRACES), analysis)
+    for name, blocks in tables_of(analysis).items():
+        folder.table(name, blocks)
+    pictures: list[Picture] = []
+    if analysis.method.figures:
+        from rigstream.analysis.outputs.drawing import Album  # matplotlib is slow to import
+        from rigstream.analysis.outputs.figures import draw_recording
+
+        draw_recording(album := Album(folder), analysis)
+        pictures = album.pictures
+    page = _page(summary, pictures)
+    page.folded("Settings and checksums", settings.read_text("utf-8"))
+    page.write(folder.file(REPORT))
+    folder.finish(summary | {"fingerprint": fingerprint})
+
+
+def _page(summary: Fields, pictures: list["Picture"]) -> Page:
+    lines = [f"{' + '.join(summary['paths'])} ({summary['format']})"]
+    lines += [
+        f"{key.capitalize()}: {summary[key]}"
+        for key in ("subject", "started", "preset")
+        if summary[key]
+    ]
+    page = Page(summary["recording"], lines + summary["notes"], summary["warnings"])
+    for name, site in summary["sites"].items():
+        page.heading(name)
+        page.table(
+            "Signal",
+            [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
+        )
+        page.table("Fit", site["fits"])
+        for found in (site, *(site[measure] for measure in UNITS if measure in site)):
+            events, unit = found["events"].items(), found["unit"]
+            page.table(f"Transients ({unit})", [found["transients"]])
+            page.table(
+                f"The mean around each event ({unit}; areas in {found['area_unit']})",
+                [
+                    {"event": event, "trials": each["trials"]} | w
+                    for event, each in events
+                    for w in each["windows"]
+                ],
+            )
+            page.table("Significant stretches (s)", found["significance"])
+        page.table("Epochs", site["epochs"])
+        page.table("Covariates", site["covariates"])
+        page.pictures(pictures, name)
+        page.table(
+            "Dropped events",
+            [{"event": e} | d for e, each in site["events"].items() for d in each["dropped"]],
+        )
+    if summary["cross_correlations"]:
+        page.heading("Between sites")
+        page.table("Cross-correlation", summary["cross_correlations"])
+        page.pictures(pictures, "Between sites")
+    return page
