@@ -2,10 +2,13 @@
 
 import contextlib
 import io
+import shutil
+import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +19,14 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.recording import ReadOptions
 from rigstream_protocols.formats.sampled import Contents, Moment, Sampled
 from rigstream_protocols.formats.stamps import Doubles, Stamps, Steady
+from rigstream_protocols.formats.tdt_sev import DTYPES, stores_in
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
 FORMAT = "TDT"
 SUFFIXES = (".tsq", ".tev", ".tbk", ".tdx", ".tin", ".tnt", ".sev")
-_DTYPES = ("<f4", "<i4", "<i2", "i1", "<f8", "<i8")
-_HEADER_WORDS = 10
+_HEADER_WORDS, _RECORD_BYTES = 10, 40
+_STREAM = 0x8101
 _FASTEST_PHOTOMETRY = 10_000
 
 
@@ -56,46 +60,89 @@ def recognises(path: Path) -> bool:
 
 
 def load(path: Path, options: ReadOptions) -> Contents:
-    import tdt
-
     contents, folder = Contents(FORMAT), path.parent
-    if not any(folder.glob("*.tsq")):
+    found = [each for each in sorted(folder.glob("*.tsq")) if not each.name.startswith(".")]
+    own = [each for each in found if each.stem == path.stem] or found
+    if len(own) != 1:
         raise FormatError(
-            f"{folder} has no .tsq file, the index of a TDT block; copy the whole block"
+            f"{folder} holds {len(own)} TDT blocks; give each a folder"
+            if own
+            else f"{folder} has no .tsq file, the index of a TDT block; copy the whole block"
         )
-    with _quietly(folder, contents):
-        index = tdt.read_block(str(folder), headers=1)
-        apart = tdt.read_sev(str(folder)) if any(folder.glob("*.sev")) else None
+    index = _index(own[0], len(found) == 1, contents)
+    apart = stores_in(folder, contents.warnings) if len(found) == 1 else []
     contents.metadata["started"] = datetime.fromtimestamp(round(index.start_time[0])).isoformat()
-    separate = {key: each for key, each in (apart.items() if apart else ()) if hasattr(each, "fs")}
-    for key, store in index.stores.items():
+    rates = dict.fromkeys((each.name for each in apart), 0.0)
+    for _, store in index.stores.items():  # its values() are always empty
         if store.type_str == "epocs" and store.type == "onset":
             contents.moments += _epocs(store)
-        elif store.type_str == "streams" and key not in separate:
-            _add_store(Path(index.tev_path), store, contents)
-    for store in separate.values():
-        data = np.atleast_2d(store.data).T
-        times = Steady(float(store.start_time), float(store.fs), len(data))
-        contents.sampled.append(
-            _sampled(store.name, times, store.fs, range(1, data.shape[1] + 1), data)
-        )
+        elif store.type_str == "streams" and store.name in rates:
+            rates[store.name] = float(store.fs)
+        elif store.type_str == "streams":
+            _add_store(own[0].with_suffix(".tev"), store, contents)
+    for each in apart:
+        rate = each.hours[0][0].rate  # exact, unless a .sev's header cannot express it
+        rate = rates[each.name] if abs((rates[each.name] or rate) / rate - 1) > 1e-6 else rate
+        contents.sampled.append(_sampled(each.name, each.times(rate), rate, each.numbers, each))
     contents.sampled.sort(key=lambda each: len(each.channels))  # demodulated before raw
     return contents
 
 
-@contextlib.contextmanager
-def _quietly(folder: Path, contents: Contents) -> Iterator[None]:
-    """The package prints, warns, and raises plain Exceptions."""
+def _index(path: Path, is_alone: bool, contents: Contents) -> Any:
+    """If need be from a copy, as a cut record or a foreign date in Notes.txt stops the package."""
+    import tdt
+
+    def of(folder: Path) -> Any:
+        # Asked for scalars too, it fails on a store that has just one.
+        read = partial(tdt.read_block, str(folder), headers=1, evtype=["epocs", "streams"])
+        return _quietly(read, path.parent, contents)
+
+    size = path.stat().st_size
+    if size < 3 * _RECORD_BYTES:
+        raise FormatError(f"{path} has only {size} bytes, so it lists no samples")
+    if size % _RECORD_BYTES:
+        contents.warnings.append(f"{path.name} is cut short, so the block ends early")
+    elif is_alone:
+        with contextlib.suppress(FormatError):
+            return of(path.parent)
+    with tempfile.TemporaryDirectory() as scratch:
+        for suffix in (".Tbk", ".tnt"):
+            if path.with_suffix(suffix).exists():
+                shutil.copyfile(path.with_suffix(suffix), Path(scratch, f"block{suffix}"))
+        _readable_records(path, contents).tofile(Path(scratch, "block.tsq"))
+        index = of(Path(scratch))
+    if path.with_name("Notes.txt").exists():
+        contents.warnings.append("Notes.txt was passed over")
+    return index
+
+
+def _readable_records(path: Path, contents: Contents) -> NDArray[np.uint32]:
+    """The whole ones, less those of streams with a single piece, on which the package fails."""
+    words = np.fromfile(path, "<u4", path.stat().st_size // _RECORD_BYTES * _HEADER_WORDS)
+    records = words.reshape(-1, _HEADER_WORDS)
+    codes, counts = np.unique(records[records[:, 1] & 0xFF0F == _STREAM, 2], return_counts=True)
+    for code in (lone := codes[counts == 1]):
+        name = printable(code.tobytes().decode("latin-1"))
+        contents.warnings.append(f"'{name}' is left out: only one piece of it was stored")
+    return np.asarray(records[~np.isin(records[:, 2], lone)])
+
+
+def _quietly(read: Callable[[], Any], folder: Path, contents: Contents) -> Any:
+    """The package prints, warns, leaves files open, and raises plain Exceptions."""
+    found, failure = None, None
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("always")
         try:
-            yield
+            found = read()
         except Exception as error:
-            raise FormatError(f"{folder} cannot be read as a TDT block: {error}") from None
+            failure = f"{folder} cannot be read as a TDT block: {error}"
+    if failure:
+        raise FormatError(failure)
     for each in caught:
         said = " ".join(str(each.message).split())
         if each.category is Warning and not said.lower().startswith(("tnt file", "bad tbk")):
             contents.warnings.append(f"TDT's reader says: {said}")
+    return found
 
 
 def _epocs(store: Any) -> Iterator[Moment]:
@@ -108,11 +155,11 @@ def _epocs(store: Any) -> Iterator[Moment]:
 
 
 def _add_store(samples: Path, store: Any, contents: Contents) -> None:
-    if store.ucf or store.dform >= len(_DTYPES):
+    if store.ucf or store.dform >= len(DTYPES):
         why = "its .sev files are missing" if store.ucf else "its sample format is unknown"
         contents.warnings.append(f"'{store.name}' is left out: {why}")
         return
-    dtype, size = np.dtype(_DTYPES[store.dform]), (int(store.size) - _HEADER_WORDS) * 4
+    dtype, size = np.dtype(DTYPES[store.dform]), (int(store.size) - _HEADER_WORDS) * 4
     of_channel = np.broadcast_to(store.chan, len(store.data))
     numbers = np.unique(of_channel).tolist()
     count = min(np.count_nonzero(of_channel == number) for number in numbers)
