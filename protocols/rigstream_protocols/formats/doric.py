@@ -39,8 +39,8 @@ def load(path: Path, options: ReadOptions) -> Contents:
     for (clock, stamps, place, values), name in zip(found, names, strict=True):
         if stamps != values:
             contents.warnings.append(f"'{name}' has {values} values and {stamps} times")
-        times = hdf5.Dataset(path, clock, min(stamps, values), np.float64)
-        column = hdf5.Dataset(path, place, len(times))
+        times = hdf5.Dataset(path, clock, min(stamps, values), np.float64, flat=True)
+        column = hdf5.Dataset(path, place, len(times), flat=True)
         if _DIGITAL.search(place):
             contents.add_line(name, times, column)
         else:
@@ -60,8 +60,12 @@ def _channels(file: Any) -> Iterator[tuple[Any, Any]]:
         else:
             clocks = [group["Time"]] if "Time" in group else []
             members = [each for name, each in group.items() if name != "Time"]
-        for clock in filter(hdf5.is_numbers, clocks[:1]):
-            yield from ((clock, m) for m in members if hdf5.is_numbers(m) and m.ndim == 1)
+        for clock in filter(_is_column, clocks[:1]):
+            yield from ((clock, member) for member in filter(_is_column, members))
+
+
+def _is_column(item: Any) -> bool:
+    return hdf5.is_numbers(item) and item.shape[1:] in ((), (1,))
 
 
 def _short_names(places: list[str]) -> list[str]:

@@ -2,7 +2,10 @@
 
 import csv
 import json
+import math
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +13,7 @@ from typing import Any, NamedTuple
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.cells import BLANKS, first_lines, number_in, split
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
-from rigstream_protocols.formats.sampled import Moment
+from rigstream_protocols.formats.sampled import Moment, with_ends
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.formats.tables import write_table
 from rigstream_protocols.names import printable
@@ -27,7 +30,10 @@ _ROLES = (
     ("time", r"onsets?|times?|time ?stamps?|start|seconds"),
     ("time", r"computer ?timestamp"),
     ("end", r"offsets?|end|stop"),
+    ("length", r"durations?"),
     ("name", r"events?|names?|event name|labels?|behaviou?r|channel ?name|digital ?io ?name"),
+    ("name", r"(trial|event) ?type"),
+    ("count", r"trials?( (number|no\.?|id))?|index|unnamed: 0"),
     ("state", r"status|behaviou?r type|value\.value|digital ?io ?state|state"),
     ("value", r"values?"),
     ("clock", r"clock"),
@@ -36,6 +42,8 @@ _UNITS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0}
 _EDGES: dict[str, Edge] = dict.fromkeys(("true", "start", "on", "high"), "rising")
 _EDGES |= dict.fromkeys(("false", "stop", "off", "low"), "falling")
 _NO_SEPARATOR = "\0"
+_UNIT_CELL = re.compile(rf"[(\[]?({'|'.join(_UNITS)}|-*)[)\]]?", re.IGNORECASE)  # below a title
+_TIMES = ("time", "end", "length")
 
 
 class _Title(NamedTuple):
@@ -61,7 +69,7 @@ def recognises(path: Path) -> bool:
 
 def has_ends(path: Path) -> bool:
     title = _title(first_lines(path))
-    return title is not None and not {"end", "state"}.isdisjoint(title.columns)
+    return title is not None and not {"end", "length", "state"}.isdisjoint(title.columns)
 
 
 def _title(lines: list[str]) -> _Title | None:
@@ -80,9 +88,16 @@ def _title(lines: list[str]) -> _Title | None:
                     columns.setdefault(role, (place, _UNITS[unit]))
                     known.add(place)
         # With other columns and none of names, it is more likely a signal.
-        if "time" in columns and ("name" in columns or len(known) == len([*filter(None, cells)])):
+        is_whole = len(known) == len([*filter(None, cells)])
+        is_log = "value" in columns and _has_switches(lines[number + 1 :], separator, columns)
+        if "time" in columns and (is_whole or is_log or "name" in columns or "onset" in cells):
             return _Title(number + 1, separator, columns)
     return _untitled([line for line in lines[:-1] or lines if line.strip(BLANKS)])
+
+
+def _has_switches(lines: list[str], separator: str, columns: dict[str, tuple[int, float]]) -> bool:
+    cells = {_cell(split(line, separator), columns["value"][0]).lower() for line in lines[:20]}
+    return any(cells) and cells <= {"true", "false", ""}
 
 
 def _untitled(lines: list[str]) -> _Title | None:
@@ -130,7 +145,8 @@ def read_several(path: Path, tables: list[Path]) -> Recording:
     found = [moments_in(table) for table in tables]
     stream = events_only("events", RATE, (moment for moments, _ in found for moment in moments))
     clocks = list(dict.fromkeys(clock for _, clocks in found for clock in clocks))
-    return Recording(path, FORMAT, named([stream]), {"clocks": clocks})
+    warnings = [warning for moments, _ in found for warning in near_namesakes(moments)]
+    return Recording(path, FORMAT, named([stream]), {"clocks": clocks}, warnings)
 
 
 def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
@@ -142,7 +158,7 @@ def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
             f"and a label, and found {lines[0][:60]!r}"
         )
     skipped, separator, columns = title
-    moments: list[Moment] = []
+    onsets: list[tuple[Moment, float | None]] = []
     clocks: dict[str, None] = {}
     lines = [" ".join(line.split()) for line in lines] if separator == " " else lines
     width, marks = lines[max(skipped - 1, 0)].count(separator) + 1, set[str]()
@@ -150,24 +166,53 @@ def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
     try:
         for row in rows:
             cells = {role: _cell(row, place) for role, (place, _) in columns.items()}
-            if not any(cells.values()) or row[0].lstrip().startswith("# "):
+            if not any(cells.values()) or row[0].lstrip().startswith(("# ", "```")):
+                continue
+            if not onsets and all(map(_UNIT_CELL.fullmatch, cells.values())):
+                columns = columns | {
+                    role: (columns[role][0], _UNITS[unit])
+                    for role, cell in cells.items()
+                    if (unit := cell.strip("()[]").lower()) in _UNITS
+                }
                 continue
             if any(map(str.strip, row[width if skipped else len(row) :])):
                 raise ValueError("it has more cells than the title; is a decimal comma unquoted?")
             marks |= set(re.findall(r"^\d+([.,])\d+$", cells["time"]))
             if len(marks) > 1:
                 raise ValueError("some times have a point and some a comma; write all one way")
-            time, end = (_seconds(cells.get(key), columns.get(key)) for key in ("time", "end"))
-            name = cells.get("name", path.stem)
+            time, end, length = (_seconds(cells.get(key), columns.get(key)) for key in _TIMES)
+            if end is None and time is not None and length:
+                end = time + length
+            name = unicodedata.normalize("NFC", cells.get("name", path.stem))
             if time is None or not name or (end is not None and end < time):
                 raise ValueError("it needs a time and a name, and no end before its time")
-            name, edge, value = printable(name), *_edge_and_value(cells)
-            moments.append(Moment(time, name, edge if end is None else "rising", value))
-            moments += [] if end is None else [Moment(end, name, "falling")]
+            onsets.append((Moment(time, printable(name), *_edge_and_value(cells)), end))
             clocks[cells.get("clock") or ""] = None
     except (ValueError, csv.Error) as error:
         raise FormatError(f"{path}, line {skipped + rows.line_num}: {error}") from None
-    return moments, [*filter(None, clocks)]
+    if _is_total(onsets):
+        onsets.pop()
+    return with_ends(onsets), [*filter(None, clocks)]
+
+
+def _is_total(onsets: list[tuple[Moment, float | None]]) -> bool:
+    """A spreadsheet's last row, with the sum of the times above it."""
+    if len(onsets) < 3 or onsets[-1][0].name.lower().strip(":") not in ("total", "sum"):
+        return False
+    *others, last = (moment.seconds for moment, _ in onsets)
+    return math.isclose(last, sum(others), rel_tol=1e-4)
+
+
+def near_namesakes(moments: list[Moment]) -> list[str]:
+    """Warnings of names that were probably meant to be one. Keys such as "a" and "A" are not."""
+    spellings = defaultdict[str, list[str]](list)
+    for name in dict.fromkeys(each.name for each in moments):
+        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
+    return [
+        f"the events {' and '.join(map(repr, names))} are counted apart; are they one?"
+        for key, names in spellings.items()
+        if len(names) > 1 and len(key) > 1
+    ]
 
 
 def _edge_and_value(cells: dict[str, str]) -> tuple[Edge | None, object]:

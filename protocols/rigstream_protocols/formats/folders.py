@@ -15,6 +15,7 @@ from rigstream_protocols.formats import (
     nwb,
     ppd,
     ppd_csv,
+    pycontrol,
     signal_table,
     tdt_block,
 )
@@ -47,7 +48,7 @@ class Session:
 
 
 def session_in(folder: Path) -> Session:
-    session, plain, single = Session(), list[Part](), list[Part]()
+    session, plain, single, exported = Session(), list[Part](), list[Part](), list[Part]()
     for path in sorted(folder.iterdir()) if folder.is_dir() else ():
         if path.name.startswith((".", "~$")) or not path.is_file():
             continue
@@ -57,29 +58,40 @@ def session_in(folder: Path) -> Session:
             session.whole.append(Part(path, tdt_block.load))
         elif path.suffix.lower() in (".doric", ".nwb"):
             session.whole.append(Part(path, (doric if doric.recognises(path) else nwb).load))
+        elif pycontrol.recognises(path):  # on a clock of its own
+            session.stray.append(path)
         elif neurophotometrics.recognises(path):
             parts = session.channels if neurophotometrics.is_one_led(path) else session.whole
             parts.append(Part(path, neurophotometrics.load))
         elif signal_table.recognises(path):
             layout = layout_of(path)
             assert layout is not None
-            parts = single if signal_table.is_one_channel(path) else plain
+            parts = exported if signal_table.is_doric(layout) else plain
+            parts = single if signal_table.is_one_channel(path) else parts
             parts = session.channels if signal_table.is_guppy(layout) else parts
             parts.append(Part(path, signal_table.load))
         elif event_table.recognises(path):
             session.events.append(path)
         elif path.suffix.lower() in TABLE_SUFFIXES[:2]:
             session.stray.append(path)
+    # `rigstream export` names its NWB file after the folder or the file that it read.
+    sources = [part.path.stem for part in session.whole if part.load is not nwb.load]
+    for part in [part for part in session.whole if sources and part.load is nwb.load]:
+        if part.path.stem in (folder.name, *sources):
+            session.whole.remove(part)
+            session.stray.append(part.path)
     if session.whole:  # its LEDs may have been saved once more, each by itself
         copies = [part for part in session.channels if part.load is neurophotometrics.load]
         session.channels = [part for part in session.channels if part not in copies]
         plain += copies
+    if not session.whole and not session.channels:
+        session.whole = exported
     # An ordinary table may be anything, such as tracking, so it counts only if nothing else does.
     if not session.whole and not session.channels:
         is_split = len(single) > 1 or not plain
         session.channels, session.whole = (single, []) if is_split else ([], plain)
     used = [*session.whole, *session.channels]
-    session.stray += [part.path for part in plain + single if part not in used]
+    session.stray += [part.path for part in exported + plain + single if part not in used]
     return session
 
 
@@ -131,7 +143,8 @@ def _refuse_doubles(folder: Path, contents: Contents) -> None:
 
 def with_table(recording: Recording, path: Path) -> Recording:
     """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
-    moments, notes = event_table.moments_in(path)[0], list[str]()
+    moments = event_table.moments_in(path)[0]
+    notes = event_table.near_namesakes(moments)
     if pairs := recording.metadata.get(COMPUTER_CLOCK):
         moments = _from_computer_clock(moments, np.array(pairs), span(recording), path, notes)
     earlier = recording.metadata.get(TABLE_EVENTS, [])
@@ -170,13 +183,14 @@ def _from_computer_clock(
     """Only if that is where they clearly are: in ms since midnight, or in seconds."""
     times = np.array([each.seconds for each in moments])
 
-    def fits(seconds: np.ndarray) -> bool:
-        return 2 * int(((seconds >= limits[0]) & (seconds <= limits[1])).sum()) >= len(seconds)
+    def inside(seconds: np.ndarray) -> int:
+        return int(((seconds >= limits[0]) & (seconds <= limits[1])).sum())
 
-    for stamps in () if fits(times) else (times, times * 1000):
+    for stamps in (times, times * 1000):
         stamps = stamps + DAY_MS * (stamps < pairs[0, 0] - DAY_MS / 2)
-        if fits(moved := through_knots(stamps, pairs[:, 0], pairs[:, 1])):
-            notes.append(f"{path.name} is on the computer's clock, and was moved to the device's")
+        moved = through_knots(stamps, pairs[:, 0], pairs[:, 1])
+        if inside(moved) > inside(times) and 2 * inside(moved) >= len(times):
+            notes.append(f"{path.name} is on the computer's clock, and was moved to the signal's")
             return [m._replace(seconds=at) for m, at in zip(moments, moved.tolist(), strict=True)]
     return moments
 

@@ -19,7 +19,13 @@ def opened(path: Path) -> Iterator[Any]:
     import h5py
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+            file = h5py.File(path, "r")  # the user's own script has it open, with a lock
+        with file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise FormatError(f"{path} is no HDF5 file, or a damaged one: {error}") from error
@@ -58,6 +64,7 @@ class Dataset:
     name: str
     count: int  # of the rows that are used
     dtype: Any = None
+    flat: bool = False  # a single column, however it is stored
 
     def __len__(self) -> int:
         return self.count
@@ -65,4 +72,5 @@ class Dataset:
     def __getitem__(self, rows: slice, /) -> NDArray[Any]:
         first, last, _ = rows.indices(self.count)
         with opened(self.path) as file:
-            return np.asarray(file[self.name][first:last], self.dtype)
+            values = np.asarray(file[self.name][first:last], self.dtype)
+        return values.ravel() if self.flat else values

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.cells import SPACES, number_in
+from rigstream_protocols.formats.led_order import led_in_name, leds_in_turn
 from rigstream_protocols.formats.number_table import Layout, is_time, layout_of, read_table
 from rigstream_protocols.formats.recording import ReadOptions
 from rigstream_protocols.formats.sampled import Contents, Sampled
-from rigstream_protocols.formats.stamps import Doubles, grid_of
+from rigstream_protocols.formats.stamps import Doubles
 from rigstream_protocols.wire.description import Channel
 
 FORMAT = "Neurophotometrics"
@@ -42,19 +43,19 @@ def recognises(path: Path) -> bool:
     is_theirs = "ledstate" in keys or (
         has_regions and not {"flags", "framecounter"}.isdisjoint(keys)
     )
-    return (is_theirs or (has_regions and bool(_led_in_name(path)))) and _clock(keys) is not None
+    return (is_theirs or (has_regions and bool(led_in_name(path)))) and _clock(keys) is not None
 
 
 def is_one_led(path: Path) -> bool:
     layout = layout_of(path)
     assert layout is not None
     if (state := _state(_keys(layout))) is None:
-        return _led_in_name(path) is not None
+        return led_in_name(path) is not None
     return len({int(number_in(cell) or 0) & 7 for cell in layout.head(state)} & set(LEDS)) == 1
 
 
 def _keys(layout: Layout) -> list[str]:
-    return [re.sub(r"[ _-]", "", title).lower() for title in layout.titles]
+    return [re.sub(r" ?\(m?s\)$|[ _-]", "", title).lower() for title in layout.titles]
 
 
 def _clock(keys: list[str]) -> int | None:
@@ -63,11 +64,6 @@ def _clock(keys: list[str]) -> int | None:
 
 def _state(keys: list[str]) -> int | None:
     return next((keys.index(name) for name in ("ledstate", "flags") if name in keys), None)
-
-
-def _led_in_name(path: Path) -> int | None:
-    found = set(re.findall(r"(?<!\d)(405|410|415|465|470|560)(?!\d)", path.stem))
-    return int(found.pop()) if len(found) == 1 else None
 
 
 def _is_headerless(layout: Layout) -> bool:
@@ -79,7 +75,15 @@ def _is_headerless(layout: Layout) -> bool:
     steps = np.diff(np.array(times, float))
     is_numeric = all(number_in(cell) is not None for cell in layout.sample[0] if cell)
     is_wide = layout.separator == SPACES or len(filled) > 2
-    return is_numeric and is_wide and 2 < np.median(steps) < 500 and (times[0] or 0) < DAY_MS
+    is_timed = 2 < np.median(steps) < 500 and (times[0] or 0) < DAY_MS
+    return is_numeric and is_wide and is_timed and any(_varies(layout, at) for at in filled[1:])
+
+
+def _varies(layout: Layout, column: int) -> bool:
+    """As light does, unlike an event's code or the time of its end."""
+    times, values = (np.array([*map(number_in, layout.head(at))], float) for at in (0, column))
+    is_end = ((times <= values)[:-1] & (values[:-1] <= times[1:])).all()
+    return not is_end and (len(set(values)) > len(values) / 2 or bool((values % 1 > 0).any()))
 
 
 def load(path: Path, options: ReadOptions) -> Contents:
@@ -93,31 +97,36 @@ def _titled(layout: Layout, options: ReadOptions) -> Contents:
     clock, state = _clock(keys), _state(keys)
     assert clock is not None
     wanted = [at for at, key in enumerate(keys) if key and at != clock and layout.is_numeric(at)]
+    for at in (clock, state):
+        if at is not None and not layout.is_numeric(at):
+            found = layout.head(at)[-1][:40]
+            raise FormatError(f"{layout.path}: '{layout.titles[at]}' holds {found!r}, no number")
     table = read_table(layout, [clock, *wanted])
     contents = Contents(FORMAT, warnings=table.warnings)
     whole = ~np.isnan(table.numbers[clock] + (0 if state is None else table.numbers[state]))
     if not whole.all():
         contents.warnings.append(f"{(~whole).sum()} rows have no time or LED, and were left out")
     columns = {at: values[whole] for at, values in table.numbers.items()}
+    by_key = {keys[at]: values for at, values in columns.items()}
     times = _seconds(columns[clock], contents)
-    if "computertimestamp" in keys and (other := keys.index("computertimestamp")) != clock:
-        contents.metadata[COMPUTER_CLOCK] = _clock_pairs(columns[other], times)
+    if (computer := by_key.get("computertimestamp", by_key.get("mstimestamp"))) is not None:
+        contents.metadata[COMPUTER_CLOCK] = _clock_pairs(computer, times)
     known = {"framecounter", "ledstate", "flags", *map(str.lower, LINES)}
     regions = {
         layout.titles[at]: columns[at]
         for at in wanted
         if keys[at] not in known and not is_time(keys[at]) and not keys[at].startswith("unnamed:")
     }
-    frames = columns.get(keys.index("framecounter")) if "framecounter" in keys else None
+    frames = by_key.get("framecounter")
     if state is None:
-        leds = _leds_in_turn(layout.path, times, frames, options, contents)
+        leds = leds_in_turn(layout.path, times, frames, [*regions.values()], options, contents)
     else:
         states = columns[state].astype(np.int64)
         leds = np.array([LEDS.get(bits, 0) for bits in range(8)])[states & 7]
         if dark := np.count_nonzero(leds[1:] == 0):
             contents.warnings.append(f"{dark} frames with no LED lit, or several, were left out")
         for name, bit in LINES.items():
-            levels = columns[keys.index(name.lower())] if name.lower() in keys else states & bit
+            levels = by_key.get(name.lower(), states & bit)
             if np.ptp(levels[1:]) if len(levels) > 1 else False:  # the first frame is a dummy
                 contents.add_line(name, times[1:], levels[1:])
     if frames is not None and len(set(leds[leds > 0])) > 1:
@@ -131,10 +140,15 @@ def _headerless(layout: Layout, options: ReadOptions) -> Contents:
     table = read_table(layout, [at for at in range(layout.width) if any(layout.head(at))])
     contents = Contents(FORMAT, warnings=table.warnings)
     clock, *columns = table.numbers.values()
+    if not (timed := ~np.isnan(clock)).all():
+        contents.warnings.append(f"{(~timed).sum()} rows have no time, and were left out")
+        clock, *columns = (values[timed] for values in (clock, *columns))
     times, camera = _seconds(clock, contents, "ms"), None
     if _is_counter(columns[0]):
         camera = _camera_seconds(columns.pop(0), times)
-    leds = _leds_in_turn(layout.path, times if camera is None else camera, None, options, contents)
+    leds = leds_in_turn(
+        layout.path, times if camera is None else camera, None, columns, options, contents
+    )
     regions = {f"Region{number}": values for number, values in enumerate(columns)}
     return _split(layout.path, times, leds, regions, contents)
 
@@ -157,7 +171,11 @@ def _seconds(clock: Doubles, contents: Contents, unit: str | None = None) -> Dou
     """No camera is as slow as a frame a second, so such steps are ms."""
     is_ms = unit == "ms" or (len(clock) > 1 and np.median(np.diff(clock)) >= 1)
     contents.metadata["time_unit"] = "ms" if is_ms else "s"
-    return _past_midnight(clock) / 1000 if is_ms else _past_midnight(clock, DAY_MS / 1000)
+    if not is_ms:
+        return _past_midnight(clock, DAY_MS / 1000)
+    times = _past_midnight(clock) / 1000
+    contents.metadata[COMPUTER_CLOCK] = _clock_pairs(clock, times)  # for logs that are in ms too
+    return times
 
 
 def _past_midnight(clock: Doubles, day: float = DAY_MS) -> Doubles:
@@ -168,7 +186,7 @@ def _clock_pairs(computer: Doubles, times: Doubles) -> list[list[float]]:
     """The median of each part, since the computer's stamps jitter."""
     known = ~np.isnan(computer)
     computer, times = _past_midnight(computer[known]), times[known]
-    if len(times) < 4:
+    if len(times) < 4 or not np.median(np.diff(computer)) > 0:  # as when rounded to 3.6E+07
         return []
     pairs = []
     for part in np.array_split(np.arange(len(times)), int(np.clip(len(times) // 2000, 2, 16))):
@@ -177,29 +195,6 @@ def _clock_pairs(computer: Doubles, times: Doubles) -> list[list[float]]:
             [middle, middle / 1000 + float(np.median(times[part] - computer[part] / 1000))]
         )
     return pairs
-
-
-def _leds_in_turn(
-    path: Path, times: Doubles, frames: Doubles | None, options: ReadOptions, contents: Contents
-) -> NDArray[np.int64]:
-    """For a file without states. Dropped frames are counted in, so that no LED slips."""
-    order = options.leds or ((led,) if (led := _led_in_name(path)) else ())
-    if not order:
-        contents.metadata["leds_unknown"] = True
-        contents.warnings.append(
-            "it does not say which LED lit each frame, so they are all mixed; give their order "
-            "from the first row on, as in --leds 470,415"
-        )
-        return np.full(len(times), -1)
-    if len(times) < 2:
-        return np.full(len(times), order[0])
-    if frames is None or np.isnan(frames).any():
-        grid = grid_of(times, None, str(path))
-        skipped = np.repeat(
-            grid.run_samples - grid.run_rows, np.diff(grid.run_rows, append=grid.rows)
-        )
-        frames = np.arange(grid.rows, dtype=np.float64) + skipped
-    return np.asarray(np.take(order, (frames - frames[0]).astype(np.int64) % len(order)))
 
 
 def _split(

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,9 +63,18 @@ class Table(NamedTuple):
     warnings: list[str]
 
 
+class NoNumber(FormatError):
+    column = -1  # in which it was found
+
+
 def layout_of(path: Path) -> Layout | None:
     """None unless it is a table with rows of numbers."""
-    lines = cells.first_lines(path)[:600]
+    return _layout_of(path, tuple(cells.first_lines(path)[:600]))
+
+
+@lru_cache(maxsize=4)  # each format asks in turn
+def _layout_of(path: Path, beginning: tuple[str, ...]) -> Layout | None:
+    lines = list(beginning)
     separator = cells.separator_of(lines)
     rows = [cells.split(line, separator) for line in lines]
     counts = [sum(number_in(cell) is not None for cell in row) for row in rows]
@@ -76,12 +86,20 @@ def layout_of(path: Path) -> Layout | None:
         at = titled[-1] if at is None else at
         first = next(n for n in range(at + 1, len(rows)) if counts[n])
         titles = _titles(rows[at])
+        for row in rows[at + 1 : first]:  # a row of units
+            for place, (title, cell) in enumerate(zip(titles, row, strict=False)):
+                if is_time(title) and not time_unit(title) and time_unit(cell):
+                    titles[place] = f"{title} ({time_unit(cell)})"
     elif any(counts):
         first, titles = next(n for n, count in enumerate(counts) if count), []
     else:
         return None
     sample = [row for row, count in zip(rows[first:], counts[first:], strict=True) if count]
     return Layout(path, separator, titles, first, sample[:-1] if len(sample) > 30 else sample)
+
+
+def _decimals(cell: str) -> int:
+    return len(re.sub(r"^[^.,]*[.,]?", "", cell))
 
 
 def _titles(row: list[str]) -> list[str]:
@@ -161,10 +179,18 @@ class _Reader:
         while found and not found[-1]:
             found.pop()
         usual = min(max(n for n, cell in enumerate(r, 1) if cell) for r in self._layout.sample)
-        if 0 < len(found) < usual and any(number_in(cell) is not None for cell in found):
+        is_short = 0 < len(found) < usual or (len(found) == usual and self._is_cut(last, found))
+        if is_short and any(number_in(cell) is not None for cell in found):
             self.warnings.append("the file ends in an incomplete row, which was left out")
             return whole + b"\n"
         return chunk.rstrip(b"\x1a\0") + b"\n"
+
+    def _is_cut(self, line: bytes, found: list[str]) -> bool:
+        """In its last number, which then has fewer decimals than that column ever has."""
+        above = [cell for cell in self._layout.head(len(found) - 1)[:-1] if number_in(cell)]
+        fewest = min(map(_decimals, above)) if len(above) >= 10 else 0
+        is_open = line.endswith(found[-1].encode()) and found[-1].lower() not in NO_VALUE
+        return is_open and _decimals(found[-1]) < fewest
 
     def _fast(self, chunk: bytes, row: int) -> tuple[list[NDArray[np.float64]], int] | None:
         """None unless every cell is plainly a number or blank."""
@@ -223,7 +249,7 @@ class _Reader:
                     del self.warnings[10:]
                 continue
             if None in values:
-                raise self._refusal(number, wanted[values.index(None)])
+                raise self._refusal(number, found, self._numeric[values.index(None)])
             if any(found[layout.width :]):
                 raise FormatError(
                     f"{layout.path}, line {number}: it has more cells than the others; "
@@ -244,8 +270,10 @@ class _Reader:
             return float(cell.replace(",", ""))
         return _SWITCHES.get(cell.lower(), number_in(cell))
 
-    def _refusal(self, line: int, cell: str) -> FormatError:
-        return FormatError(
-            f"{self._layout.path}, line {line}: {cell[:40]!r} is not a number; "
+    def _refusal(self, line: int, row: list[str], column: int) -> NoNumber:
+        error = NoNumber(
+            f"{self._layout.path}, line {line}: {row[column][:40]!r} is not a number; "
             "correct it, or leave the cell empty"
         )
+        error.column = column
+        return error

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import hdf5
 from rigstream_protocols.formats.recording import ReadOptions
-from rigstream_protocols.formats.sampled import Contents, Moment, Sampled, Sliceable
+from rigstream_protocols.formats.sampled import Contents, Moment, Sampled, Sliceable, with_ends
 from rigstream_protocols.formats.stamps import Stamps, Steady
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
@@ -158,9 +158,9 @@ def _value(cell: Any) -> Any:
     return hdf5.text(cell) or None
 
 
-def _pulses(name: str, starts: Any, ends: Any, values: list[Any]) -> Iterator[Moment]:
-    for start, end, value in zip(starts.tolist(), ends.tolist(), values, strict=True):
-        if math.isfinite(start):
-            yield Moment(start, name, "rising" if math.isfinite(end) else None, value)
-            if math.isfinite(end):
-                yield Moment(end, name, "falling")
+def _pulses(name: str, starts: Any, ends: Any, values: list[Any]) -> list[Moment]:
+    return with_ends(
+        (Moment(start, name, None, value), end if start <= end < math.inf else None)
+        for start, end, value in zip(starts.tolist(), ends.tolist(), values, strict=True)
+        if math.isfinite(start)
+    )

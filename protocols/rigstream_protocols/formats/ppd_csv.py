@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.devices.board import COUNTS, MODES, VOLTS_PER_COUNT, Layout
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.number_table import is_time
 from rigstream_protocols.formats.ppd import from_words
 from rigstream_protocols.formats.ppd_header import Header, interpret_header
 from rigstream_protocols.formats.recording import ReadOptions, Recording
@@ -26,7 +27,11 @@ def recognises(path: Path) -> bool:
     table = _sibling(path, ".csv") if path.suffix.lower() == ".json" else path
     if table is None or not table.is_file() or table.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return False
-    return _find_title(next(_chunks(table, 2**14), [])) is not None
+    lines = next(_chunks(table, 2**14), [])
+    if (title := _find_title(lines)) is None:
+        return False
+    # With times and no header, it is an ordinary table that has the same names.
+    return _sibling(table, ".json") is not None or not is_time(lines[title[0]])
 
 
 def read(path: Path, options: ReadOptions) -> Recording:

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +22,7 @@ from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Edge, Event, Gap
 
 FROM_FILE = "file"  # the origin of events that all of a file's streams share
+_ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next onset
 
 
 class Sliceable(Protocol):
@@ -36,6 +37,18 @@ class Moment(NamedTuple):
     name: str
     edge: Edge | None = None
     value: Any = None
+
+
+def with_ends(onsets: Iterable[tuple[Moment, float | None]]) -> list[Moment]:
+    """An end that comes after the next onset is unknown, as it would be taken for that one's."""
+    moments, following = list[Moment](), dict[str, float]()
+    for onset, end in sorted(onsets, key=lambda each: each[0].seconds)[::-1]:
+        if end is not None and end <= following.get(onset.name, end) + _ABUTTING:
+            at = min(end, following.get(onset.name, end))
+            moments.append(Moment(at, onset.name, "falling"))
+        moments.append(onset if end is None else onset._replace(edge="rising"))
+        following[onset.name] = onset.seconds
+    return moments[::-1]
 
 
 @dataclass
@@ -65,7 +78,11 @@ class Contents:
     def add(self, other: "Contents") -> None:
         self.sampled += other.sampled
         self.moments += other.moments
-        self.lines += other.lines
+        for name in set(self.lines) & set(other.lines):  # seen by each LED's file
+            edges = sorted((m for m in self.moments if m.name == name), key=lambda m: m.seconds)
+            self.moments = [m for m in self.moments if m.name != name]
+            self.moments += [next(same) for _, same in groupby(edges, lambda m: m.edge)]
+        self.lines = list(dict.fromkeys(self.lines + other.lines))
         self.warnings += other.warnings
         self.metadata = other.metadata | self.metadata
 
@@ -96,7 +113,7 @@ def recording_of(path: Path, contents: Contents) -> Recording:
         stream = _stream(path, replace(sampled, name=name), contents.lines, warnings)
         streams[name] = with_moments(stream, contents.moments)
     if not streams:
-        raise FormatError(f"{path} holds no samples")
+        raise FormatError("; ".join([f"{path} holds no samples", *warnings[:3]]))
     return Recording(path, contents.format, named(streams.values()), contents.metadata, warnings)
 
 

@@ -1,6 +1,8 @@
 """Signals as CSV: GuPPy's layout, Doric's exports, and any table with one time column or more."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,8 @@ from rigstream_protocols.formats.cells import number_in
 from rigstream_protocols.formats.number_table import (
     SECONDS_IN,
     Layout,
+    NoNumber,
+    Table,
     is_time,
     layout_of,
     read_table,
@@ -24,11 +28,13 @@ from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
 GUPPY, DORIC, PLAIN = "GuPPy CSV", "Doric CSV", "CSV"
-FEWEST_ROWS, SLOWEST_RATE = 20, 2.0  # of a signal whose titles would suit a list of events too
+# Of a signal whose titles would suit a list of events too.
+FEWEST_ROWS, MANY_ROWS, SLOWEST_RATE = 20, 500, 2.0
 _GUPPY_TITLES = {"timestamps", "data", "sampling_rate"}
 _DORIC_TITLE = re.compile(r"AIn-\d|Analog ?In|DI/O-\d|AOut-\d", re.IGNORECASE)
 _LINE_TITLE = re.compile(r"(di/o|di--o|dio|ttl|digital|din)(?![a-z])", re.IGNORECASE)
-_EVENT_TITLE = re.compile(r"events?|labels?|markers?|behaviou?rs?", re.IGNORECASE)
+_EVENT_TITLE = re.compile(r"(event|label|marker|behaviou?r|note|comment)s?", re.IGNORECASE)
+_SOURCE_TITLE = re.compile(r"channel|led|wavelength|excitation|site|region", re.IGNORECASE)
 _COUNTER_TITLE = re.compile(r"|index|unnamed: \d+|frames?|frame ?counter|samples?", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(.+?) ?[(\[](V|mV|uV|µV|%|z|a\.?u\.?|n\.a\.|nW|pW|mA|SD)[)\]]")
 
@@ -41,30 +47,51 @@ def _plain(title: str) -> str:
     return re.sub(r"[ -]", "_", title.lower())
 
 
-def recognises(path: Path) -> bool:
+def is_doric(layout: Layout) -> bool:
+    return any(map(_DORIC_TITLE.match, layout.titles))
+
+
+def _layout(path: Path) -> Layout | None:
+    """Without titles, the first column must be that of a signal's times."""
     layout = layout_of(path)
-    if layout is None or not layout.titles:
+    if layout is None or layout.titles:
+        return layout
+    if not (_is_sampled(layout, 0, "s") and all(map(layout.is_numeric, range(layout.width)))):
+        return None
+    others = [f"column_{at + 1}" if any(layout.head(at)) else "" for at in range(1, layout.width)]
+    return replace(layout, titles=["time", *others])
+
+
+def recognises(path: Path) -> bool:
+    if (layout := _layout(path)) is None:
         return False
     clocks, values = _columns(layout)
     if is_guppy(layout) or not values:
         return is_guppy(layout)
-    if not clocks:
-        return len(layout.sample) >= FEWEST_ROWS and all(
-            map(layout.is_numeric, range(layout.width))
-        )
-    if not event_table.recognises(path):
+    is_events = event_table.recognises(path)
+    if not clocks:  # so that `load` can say what is wanted
+        is_usable = [layout.is_numeric(at) or is_time(t) for at, t in enumerate(layout.titles)]
+        return len(layout.sample) >= FEWEST_ROWS and all(is_usable) and not is_events
+    if not is_events:
         return True
-    steps = np.diff([at for at in map(number_in, layout.head(clocks[0])) if at is not None])
-    if len(steps) < FEWEST_ROWS or not any(number_in(c) for n in values for c in layout.head(n)):
+    written = {cell.lower() for at in values for cell in layout.head(at)}
+    if event_table.has_ends(path) or (written <= {"true", "false", ""} and any(written)):
         return False
-    usual, unit = float(np.median(steps)), time_unit(layout.titles[clocks[0]])
-    is_steady = np.mean(np.abs(steps - usual) <= usual / 2) > 0.8
-    is_fast = usual * SECONDS_IN[unit or "s"] <= 1 / SLOWEST_RATE or len(steps) > 500
-    return bool(is_steady and is_fast and not event_table.has_ends(path))
+    is_rich = len(layout.sample) > MANY_ROWS and sum("." in c or "," in c for c in written) > 250
+    return is_rich or _is_sampled(layout, clocks[0], time_unit(layout.titles[clocks[0]]) or "s")
+
+
+def _is_sampled(layout: Layout, clock: int, unit: str) -> bool:
+    """Its rows are evenly spaced, and too close or too many for trials."""
+    steps = np.diff([at for at in map(number_in, layout.head(clock)) if at is not None])
+    if len(steps) < FEWEST_ROWS or (usual := float(np.median(steps))) <= 0:
+        return False
+    is_fast = usual * SECONDS_IN[unit] <= 1 / SLOWEST_RATE or len(steps) > MANY_ROWS
+    return bool(is_fast and np.mean(np.abs(steps - usual) <= usual / 2) > 0.8)
 
 
 def is_one_channel(path: Path) -> bool:
-    layout = layout_of(path)
+    layout = _layout(path)
     return layout is not None and (is_guppy(layout) or list(map(len, _columns(layout))) == [1, 1])
 
 
@@ -75,28 +102,34 @@ def _columns(layout: Layout) -> tuple[list[int], list[int]]:
     clocks = [at for at in numeric if is_time(layout.titles[at])]
     is_text = [_EVENT_TITLE.fullmatch(title) for title in layout.titles]
     values = [
-        at
-        for at in numeric
-        if at not in clocks and not (is_text[at] and not any(map(number_in, layout.head(at))))
+        at for at in numeric if at not in clocks and (not is_text[at] or all(layout.head(at)))
     ]
     return clocks, values
 
 
 def load(path: Path, options: ReadOptions) -> Contents:
-    layout = layout_of(path)
+    layout = _layout(path)
     assert layout is not None
     if is_guppy(layout):
         return _guppy(layout)
     titles, (clocks, values) = layout.titles, _columns(layout)
+    if options.rate is not None and not 0 < options.rate < np.inf:
+        raise FormatError(f"the rate must be above 0 Hz; got {options.rate:g}")
     if not clocks and options.rate is None:
+        if unread := next((at for at, title in enumerate(titles) if is_time(title)), -1) + 1:
+            raise FormatError(
+                f"{path}: '{titles[unread - 1]}' holds {layout.head(unread - 1)[0][:40]!r}; write "
+                "the times as seconds, or give the rate (--rate, or rate= in Python)"
+            )
         raise FormatError(
             f"{path} has no column of times among {', '.join(filter(None, titles))}; "
             "call one 'time', or give the rate (--rate, or rate= in Python)"
         )
     marks = [at for at, t in enumerate(titles) if _EVENT_TITLE.fullmatch(t) and at not in values]
-    table = read_table(layout, [*clocks, *values], marks)
-    is_doric = any(map(_DORIC_TITLE.match, titles))
-    contents = Contents(DORIC if is_doric else PLAIN, warnings=table.warnings)
+    _refuse_turns(layout)
+    table = _read(layout, clocks, values, marks)
+    values = [at for at in values if at in table.numbers]
+    contents = Contents(DORIC if is_doric(layout) else PLAIN, warnings=table.warnings)
     if left := [
         t for at, t in enumerate(titles) if t and not (at in marks or layout.is_numeric(at))
     ]:
@@ -130,6 +163,32 @@ def load(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
+def _refuse_turns(layout: Layout) -> None:
+    for at, title in enumerate(layout.titles):
+        cells = layout.head(at) if _SOURCE_TITLE.fullmatch(title) else []
+        if 1 < len(set(cells)) <= 8 and sum(a != b for a, b in pairwise(cells)) > len(cells) * 0.9:
+            raise FormatError(
+                f"{layout.path}: its rows take turns, as '{title}' shows, and would be mixed; "
+                "give each channel a column or a file of its own"
+            )
+
+
+def _read(layout: Layout, clocks: list[int], values: list[int], marks: list[int]) -> Table:
+    """A column that begins blank may turn out to hold remarks."""
+    try:
+        return read_table(layout, [*clocks, *values], marks)
+    except NoNumber as error:
+        at = error.column
+        if at not in values or len(values) == 1 or any(layout.head(at)):
+            raise
+        texts = read_table(layout, clocks or [n for n in values if n != at], [at]).texts[at]
+        if any(number_in(text) is not None for _, text in texts):
+            raise
+    table = _read(layout, clocks, [each for each in values if each != at], marks)
+    table.warnings.append(f"columns of text were left out: {layout.titles[at]}")
+    return table
+
+
 def _guppy(layout: Layout) -> Contents:
     places = {_plain(title): at for at, title in reversed(list(enumerate(layout.titles)))}
     table = read_table(layout, [places["timestamps"], places["data"]])
@@ -142,6 +201,9 @@ def _guppy(layout: Layout) -> Contents:
     stated = number_in(re.sub(r"(?i)\s*hz$", "", written)) or None
     if stated is None:
         contents.warnings.append(f"'{name}': {written!r} is no rate, so its times alone are used")
+    elif len(times) > 1 and abs(np.median(np.diff(times)) * stated / 1000 - 1) < 0.1:
+        contents.warnings.append(f"'{name}': at {stated:g} Hz, its times must be in ms")
+        contents.metadata["time_unit"], times = "ms", times / 1000
     contents.sampled.append(Sampled(name, times, [Channel(name)], [values], stated_rate=stated))
     return contents
 
@@ -158,9 +220,11 @@ def _owners(titles: list[str], clocks: list[int], values: list[int]) -> dict[int
         if len(named := [clock for clock in clocks if words(clock) & words(value)]) == 1:
             return named[0]
         left = max((clock for clock in clocks if clock < value), default=clocks[0])
-        while left - 1 in clocks:  # the same moment on several clocks
-            left -= 1
-        return left
+        row = [left]
+        while row[0] - 1 in clocks:  # time1, time2, ch1, ch2, or one moment on several clocks
+            row.insert(0, row[0] - 1)
+        number = re.findall(r"\d+", titles[value])
+        return next((c for c in row if number and re.findall(r"\d+", titles[c]) == number), row[0])
 
     return {value: owner(value) for value in values}
 
@@ -172,11 +236,12 @@ def _unit(title: str, times: NDArray[np.float64], options: ReadOptions, contents
         if (expected := step * (options.rate or 0)) > 0:
             unit = min(SECONDS_IN, key=lambda u: abs(np.log(expected * SECONDS_IN[u])))
         else:
-            unit = "ms" if step >= 0.75 and len(times) * step > 24 * 3600 / 4 else "s"
-            if unit == "ms":
+            is_long = step >= 0.75 and len(times) * step > 6 * 3600
+            unit, other = ("ms", "s") if is_long or (times[:1] > 1e11).any() else ("s", "ms")
+            if unit == "ms" or step >= 0.25:  # slow for photometry
                 contents.warnings.append(
-                    f"'{title}' steps by {step:g}, and is taken to be in ms; "
-                    f"if that is wrong, call it '{title} (s)'"
+                    f"'{title}' steps by {step:g}, and is taken to be in {unit}; "
+                    f"if that is wrong, call it '{title} ({other})'"
                 )
     contents.metadata["time_unit"] = unit
     return unit

@@ -110,10 +110,12 @@ def _time_zero(recording: Recording, stream: Stream) -> datetime:
 
 
 def _add_events(file: Any, streams: list[Stream], name_for: Callable[[str], str]) -> None:
-    for stream in streams:
+    is_shared = all(s.clock_pairs is None and s.info.metadata.get(ONE_CLOCK) for s in streams)
+    for stream in streams[:1] if is_shared else streams:  # each of those has all the events
         for name, events in stream.events.items():
             if len(events):
-                title = name_for(name if len(streams) == 1 else f"{stream.name}_{name}")
+                is_plain = is_shared or len(streams) == 1
+                title = name_for(name if is_plain else f"{stream.name}_{name}")
                 about = f"'{name}', as timed by the samples of '{stream.name}'"
                 columns = _columns(events, 1 / stream.rate)
                 table = EventsTable(name=title, description=about, columns=columns)
