@@ -1,4 +1,4 @@
-"""Runs GuPPy on a folder of sig.csv, ctl.csv and cue.csv. It needs an environment with guppy-neuro."""
+"""Runs GuPPy on a folder of sig.csv, ctl.csv and cue.csv, in an environment with guppy-neuro."""
 
 import json
 import sys

@@ -116,6 +116,7 @@ def mouse(canvas, *steps):
 
     nothing = Qt.MouseButton.NoButton
     canvas.view.scene().minDragTime = 0
+    canvas.view.scene()._lastMoveEventTime = 0
     send(QEvent.Type.MouseMove, steps[0], nothing, nothing)
     send(QEvent.Type.MouseButtonPress, steps[0], LEFT, LEFT)
     for at in steps[1:]:

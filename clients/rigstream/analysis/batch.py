@@ -1,12 +1,11 @@
 """Running many recordings, so that one that fails, or takes its process with it, stops no other."""
 
-import hashlib
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -16,10 +15,9 @@ from typing import Literal
 
 from rigstream.analysis import finding
 from rigstream.analysis.entries import write_settings
-from rigstream.analysis.outputs.folder import earlier_summary
+from rigstream.analysis.outputs.folder import earlier_summary, fingerprint
 from rigstream.analysis.planning import GROUPS_FOLDER, RUN_FILE, Job, Plan
 from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.version import __version__
 from rigstream_services.settings import BadSetting
 
 MOST_WORKERS = 8
@@ -61,11 +59,13 @@ def run_batch(plan: Plan, on_outcome: Callable[[Outcome], object]) -> list[Outco
 
         members = [job for job, outcome in grouped if outcome.status != "failed"]
         missing = [job.entry for job, outcome in grouped if outcome.status == "failed"]
-        for folder, warnings in save_groups(
-            members, missing, plan.method, plan.out / GROUPS_FOLDER
+        root = plan.out / GROUPS_FOLDER
+        for folder, warnings, is_old in save_groups(
+            members, missing, plan.method, root, plan.run.force
         ):
+            name = f"{GROUPS_FOLDER}/{folder.name}"
             outcomes.append(
-                Outcome(f"{GROUPS_FOLDER}/{folder.name}", folder, "done", warnings=warnings)
+                Outcome(name, folder, "skipped" if is_old else "done", warnings=warnings)
             )
             on_outcome(outcomes[-1])
     return outcomes
@@ -102,7 +102,7 @@ def _analysed(job: Job, force: bool) -> Outcome:
                 f"{', '.join(changed[:5])} is missing or has changed since these settings were "
                 "saved; to analyse it as it is now, give its path too"
             )
-        if earlier and earlier.get("fingerprint") == _fingerprint(job, sums.result()):
+        if earlier and earlier.get("fingerprint") == fingerprint(job.method, sums.result()):
             said = earlier.get("notes", []), earlier.get("warnings", [])
             return Outcome(entry.name, job.folder, "skipped", None, *said, sums.result())
         from rigstream.analysis import pipeline  # slow to import, and a rerun may not need it
@@ -113,17 +113,11 @@ def _analysed(job: Job, force: bool) -> Outcome:
         analysis,
         replace(entry, checksums=sums.result()),
         job.folder,
-        _fingerprint(job, sums.result()),
+        fingerprint(job.method, sums.result()),
     )
     return Outcome(
         entry.name, job.folder, "done", None, analysis.notes, analysis.warnings, sums.result()
     )
-
-
-def _fingerprint(job: Job, sums: dict[str, str]) -> str:
-    return hashlib.sha256(
-        ascii([__version__, job.method.model_dump_json(), sums]).encode()
-    ).hexdigest()
 
 
 def _outcomes(plan: Plan, cleanup: ExitStack) -> Iterator[Outcome]:
@@ -145,7 +139,7 @@ def _in_processes(
     pools: list[ProcessPoolExecutor] = []
 
     def new_pool() -> ProcessPoolExecutor:
-        pools.append(ProcessPoolExecutor(1, context, _become_worker))
+        pools.append(ProcessPoolExecutor(1, context, become_worker))
         return pools[-1]
 
     @cleanup.callback
@@ -155,7 +149,8 @@ def _in_processes(
                 process.kill()
             pool.shutdown(cancel_futures=True)
 
-    idle, running = [new_pool() for _ in range(workers)], {}
+    idle = [new_pool() for _ in range(workers)]
+    running: dict[Future[Outcome], tuple[ProcessPoolExecutor, Job]] = {}
     while waiting or running:
         while waiting and idle:
             pool, job = idle.pop(), waiting.pop()
@@ -169,7 +164,7 @@ def _in_processes(
         yield outcome
 
 
-def _become_worker() -> None:
+def become_worker() -> None:
     """Ctrl-C is the parent's to act on, and a worker must not outlive it."""
 
     def follow(parent: multiprocessing.process.BaseProcess) -> None:

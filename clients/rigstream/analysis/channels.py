@@ -126,6 +126,8 @@ def inferred_pairings(sources: dict[str, Source], preset: str = "default") -> li
     """Empty unless the wavelengths leave no doubt."""
     if preset == "pyphotometry" and {"analog_1", "analog_2"} <= sources.keys():
         return [Pairing("analog_1", "analog_1", "analog_2")]
+    if len(sources) == 1 and not wavelength_of(only := next(iter(sources))):
+        return [Pairing(only, only, None)]
     places: dict[str, dict[str, int]] = defaultdict(dict)
     for name, (_, stream, column) in sources.items():
         is_main = not (stream.info.channels[column].auxiliary or stream.info.parent)
@@ -160,6 +162,8 @@ def _control_for(
 
 
 def _known(name: str, sources: dict[str, Source]) -> str:
+    if len(sources) == 1 and name.lower() in ("value", "values", "data"):  # named after its file
+        return next(iter(sources))
     if (found := spelled_as(name, sources)) is None:
         raise BadSetting(f"there is no channel '{name}'; {choices(name, sources, most=40)}")
     return found

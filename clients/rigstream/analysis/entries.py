@@ -16,7 +16,7 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.cells import BLANKS
 from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.textfiles import read_text, read_toml
-from rigstream_services.settings import BadSetting, normalised_keys, split_pair
+from rigstream_services.settings import BadSetting, normalised_keys
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,8 @@ def write_settings(path: Path, common: Mapping[str, Any], entries: Iterable[Entr
         for entry in entries
     ]
     sections = [f"\n[[recording]]\n{_toml(each)}" for each in listed]
-    text = f"# rigstream analyze --settings {path.name!r} --out DIR\n{_toml(common)}{''.join(sections)}"
+    usage = f"# rigstream analyze --settings {path.name!r} --out DIR\n"
+    text = usage + _toml(common) + "".join(sections)
     replace_file(path, text.encode(errors="backslashreplace"))
 
 
@@ -118,7 +119,7 @@ def read_groups(path: Path) -> list[Entry]:
                     "it has more cells than the title; put quotes around one with a comma"
                 )
             given = {
-                t: _typed(t, cell)
+                t: typed(t, cell)
                 for t, cell in zip(titles, cells, strict=False)
                 if cell and t in known
             }
@@ -129,7 +130,6 @@ def read_groups(path: Path) -> list[Entry]:
         raise FormatError(f"{path}, line {skipped + rows.line_num}: {error}") from None
     if not entries:
         raise FormatError(f"{path} lists no recording")
-    _check_spelling(entries, path)
     return entries
 
 
@@ -137,31 +137,21 @@ def _title(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip(BLANKS + "#\"'").lower())
 
 
-def _typed(title: str, cell: str) -> Any:
-    if title == "path":
-        return [each.strip() for each in cell.split(" + ")]
-    if title not in Method.model_fields:
-        return cell
-    if get_origin(Method.model_fields[title].annotation) is list:
-        return [each.strip() for each in cell.split(";") if each.strip()]
-    return split_pair(
-        Method,
-        title,
-        re.sub(r"^(\d+),(\d+)$", r"\1.\2", cell)
-        if Method.model_fields[title].annotation is float
-        else cell,
-    )
-
-
-def _check_spelling(entries: list[Entry], path: Path) -> None:
-    """Or one animal would count twice."""
-    for label in LABELS:
-        spellings: dict[str, str] = {}
-        for text in filter(None, (entry.labels.get(label) for entry in entries)):
-            if (first := spellings.setdefault(" ".join(text.casefold().split()), text)) != text:
-                raise FormatError(
-                    f"{path} has the {label} '{first}' and also '{text}'; spell it one way"
-                )
+def typed(name: str, text: str) -> Any:
+    """A setting from a table's cell, or from a field of the window."""
+    if name == "path":
+        return [each.strip() for each in text.split(" + ")]
+    if name not in Method.model_fields:
+        return text
+    kind = Method.model_fields[name].annotation
+    if get_origin(kind) is list:
+        return [each.strip() for each in text.split(";") if each.strip()]
+    if kind in (float, float | None):
+        return re.sub(r"^(\d+),(\d+)$", r"\1.\2", text)
+    if "tuple" in str(kind):  # "-5 10", "-5:10", "-5,10" or "-0,5 10"
+        parts = [each.strip(",") for each in re.split(r"[\s:;]+", text.strip("[]() "))]
+        return parts[0].split(",") if len(parts) == 1 else [p.replace(",", ".") for p in parts]
+    return text
 
 
 def _entry(given: dict[str, Any], file: Path) -> Entry:

@@ -76,11 +76,12 @@ def chosen_events(
             f"events: {', '.join(wanted) or 'none'}"
             + (f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else "")
         )
-    found: dict[str, Doubles] = {}
+    found, missing = dict[str, Doubles](), list[str]()
     sources = {label: source for source, label in labels.items()}
     for asked in wanted:
         asked = asked if spelled_as(asked, every) else sources.get(asked, asked)
-        if (selected := _select(asked, every, must_exist)) is None:
+        if (selected := _select(asked, every)) is None:
+            missing.append(f"there is no event '{asked}'; {choices(asked, every, most=30)}")
             continue
         name, times = selected
         if name in recording.metadata.get(folders.TABLE_EVENTS, ()):
@@ -92,10 +93,14 @@ def chosen_events(
                 warnings.append(problem.explanation)
         label = labels.get(spelled_as(asked, labels) or "", asked)
         found[label] = np.sort(np.append(found.get(label, []), times))
+    if missing and must_exist and not found:  # one of several may just not have happened
+        hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
+        raise BadSetting(missing[0] + hint)
+    warnings += missing
     return found
 
 
-def _select(asked: str, every: dict[str, Events], must_exist: bool) -> tuple[str, Doubles] | None:
+def _select(asked: str, every: dict[str, Events]) -> tuple[str, Doubles] | None:
     """The name of the line, and the times of it that are meant."""
     is_offset = asked.lower().endswith(":offset") and asked not in every
     text = asked[: -len(":offset")] if is_offset else asked
@@ -111,10 +116,7 @@ def _select(asked: str, every: dict[str, Events], must_exist: bool) -> tuple[str
             ((n, v) for n, v in coded if loosely(n + v) == loosely(text)), (None, None)
         )
     if name is None:
-        if not must_exist:
-            return None
-        hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
-        raise BadSetting(f"there is no event '{asked}'; {choices(asked, every, most=30)}{hint}")
+        return None
     events = every[name]
     times = events.offsets if is_offset else events.onsets
     if code is not None:

@@ -1,4 +1,4 @@
-"""What the signal would have been without activity: bleaching, and the motion that the control shows."""
+"""The signal as it would be without activity: its bleaching, and the motion in the control."""
 
 import math
 
@@ -40,22 +40,17 @@ class Piece:
             curve = bleaching.two_exponentials(*self._of(times, shape)).at(times)
             return self._scaled(curve, signal, leverage=True)
         if method.bleaching == "pyphotometry":
-            own = self.divisor = bleaching.bounded_two_exponentials(*self._of(times, signal)).at(
-                times
-            )
+            own = bleaching.bounded_two_exponentials(*self._of(times, signal)).at(times)
+            self.divisor = own
             if control is None:
                 return own
             other = bleaching.bounded_two_exponentials(*self._of(times, control)).at(times)
             return own + self._scaled(control - other, signal - own)
         if control is None:
             own = self._bleaching(signal)
-            offsets = self._of(signal / own)[0] if own.min() > 0 else np.ones(1)
-            # Transients lift the curve, since it is fitted to means.
-            return (
-                own * LineFit(np.zeros(len(offsets)), offsets).robust().intercept
-                if self._is_robust
-                else own
-            )
+            if self._is_robust and own.min() > 0:  # it is fitted to means, which transients lift
+                own *= self._level(signal / own)
+            return own
         if method.bleaching == "shared":
             return self._scaled(control, signal)
         if method.bleaching == "term":
@@ -64,14 +59,13 @@ class Piece:
             ):
                 self.report |= found[0]._asdict()
                 return found[1]
-            term = bleaching.extra_decay(*self._of(times, control, signal), self._is_robust).at(
-                times
-            )
+            columns = self._of(times, control, signal)
+            term = bleaching.extra_decay(*columns, robust=self._is_robust).at(times)
             return term + self._scaled(control, signal - term)
         return self._separately(control)
 
     def _separately(self, control: Doubles) -> Doubles:
-        """Motion scales both channels, so what is matched is each one's change from its own curve."""
+        """Motion scales both channels, so each one's change from its own curve is matched."""
         own, motion = self._bleaching(self._signal), self._bleaching(control)
         if own.min() <= 0:
             return own
@@ -88,25 +82,30 @@ class Piece:
         return fitted
 
     def _bleaching(self, values: Doubles) -> Doubles:
-        curve = bleaching.decay(*self._of(self._times, values), self._is_robust).at(self._times)
+        shape = bleaching.decay(*self._of(self._times, values), robust=self._is_robust)
+        curve = shape.at(self._times)
         if cutoff := self._method.high_pass:
             slow = across_gaps(lambda rest: slow_part(rest, self._rate, cutoff), values - curve)
             curve += np.nan_to_num(slow)
         return curve
 
     def _scaled(self, x: Doubles, y: Doubles, leverage: bool = False) -> Doubles:
-        fit = LineFit(*self._of(x, y), leverage)
+        fit = LineFit(*self._of(x, y), leverage=leverage)
         robustly = guppy.robust_line if self._method.as_guppy else LineFit.robust
         line = robustly(fit) if self._is_robust else fit.line
         self.report["fit_correlation"] = fit.correlation
         if line.slope < 0 and self._method.positive_slope:
             self.report["refused_slope"] = line.slope
-            level = LineFit(np.zeros(len(fit)), self._of(y)[0])
-            line = Line((level.robust() if self._is_robust else level.line).intercept, 0.0)
+            line = Line(self._level(y), 0.0)
         self.report |= line._asdict()
         fitted = x * line.slope
         fitted += line.intercept
         return fitted
+
+    def _level(self, values: Doubles) -> float:
+        (used,) = self._of(values)
+        flat = LineFit(np.zeros(len(used)), used)
+        return (flat.robust() if self._is_robust else flat.line).intercept
 
     def _of(self, *columns: Doubles) -> tuple[Doubles, ...]:
         return tuple(each[self._used] for each in columns)

@@ -45,9 +45,8 @@ class Animals(NamedTuple):
 class Response:
     lags: Doubles
     cells: dict[Cell, Animals]
-    windows: dict[Cell, list[Window]] = field(
-        default_factory=dict
-    )  # the mean's, then each animal's
+    # The mean's values, and then each animal's.
+    windows: dict[Cell, list[Window]] = field(default_factory=dict)
     tests: dict[str, Significance] = field(default_factory=dict)
 
     @property
@@ -103,7 +102,8 @@ def pool(members: list[Member], method: Method) -> Group:
     if not set.intersection(*sites):
         listed = ", ".join(sorted(set.union(*sites))[:10])
         group.warnings.append(
-            f"only sites of one name are averaged, and these differ: {listed}; name them with a column 'site'"
+            f"only sites of one name are averaged, and these differ: {listed}; "
+            "name them with a column 'site'"
         )
     _test(group, method)
     group.warnings = list(dict.fromkeys(group.warnings))

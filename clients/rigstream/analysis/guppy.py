@@ -29,9 +29,8 @@ def paired(
 ) -> tuple[Doubles, Doubles, Doubles | None, float]:
     """Times, signal, control and rate. The two are paired by position, and rates are estimated."""
     rate = stream.info.metadata.get("stated_rate") or stream.rate
-    if (
-        recording.format == neurophotometrics.FORMAT
-    ):  # every LED takes the times of the shortest wavelength
+    if recording.format == neurophotometrics.FORMAT:
+        # Every LED takes the times of the shortest wavelength.
         first = min(
             (s for s in recording.streams.values() if s.name.endswith("nm")), key=lambda s: s.name
         )
@@ -59,7 +58,7 @@ def paired(
 
 
 def robust_line(fit: LineFit) -> Line:
-    """statsmodels stops by a deviance that has a variance where an SD belongs, so on small values, early."""
+    """statsmodels' stop rule has a variance where an SD belongs, so small values stop it early."""
 
     def deviance(squares: float) -> float:
         variance = squares / (len(fit) - 2)
@@ -144,7 +143,7 @@ def _curve_fit(
 
 
 def zscore_baseline(site: Site, kept: Doubles, method: Method) -> Doubles:
-    """Both ends are left out. Once artifacts are closed up, rows are still picked by the old times."""
+    """Both ends are left out. With artifacts closed up, rows are still picked by the old times."""
     assert method.zscore_period is not None
     start, end = method.zscore_period
     rows = site.rows(start + 2 * SAME_MOMENT, end - 2 * SAME_MOMENT)

@@ -105,7 +105,8 @@ def _troubles(stream: Stream) -> list[str]:
     if CURRENT_EVENT in stream.events and len(changed := stream.events[CURRENT_EVENT].onsets):
         times = ", ".join(f"{each:.1f}" for each in changed[:5])
         found.append(
-            f"an LED's current was set at {times} s; if it changed, mark an artifact there and use --fit-pieces"
+            f"an LED's current was set at {times} s; if it changed, "
+            "mark an artifact there and use --fit-pieces"
         )
     return found
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rigstream.analysis import finding
-from rigstream.analysis.entries import Entry, read_groups, read_settings
+from rigstream.analysis.entries import LABELS, Entry, read_groups, read_settings
 from rigstream.analysis.presets import resolve
 from rigstream.analysis.settings import AnalyzeSettings, Method
 from rigstream_protocols.errors import RigstreamError
@@ -77,6 +77,7 @@ def plan_for(
 ) -> Plan:
     if out.exists() and not out.is_dir():
         raise BadSetting(f"{out} is a file; the results need a folder")
+    _check_labels(entries)
     jobs = []
     for entry, name in zip(entries, _names(entries, out), strict=True):
         try:
@@ -85,6 +86,17 @@ def plan_for(
             raise BadSetting(f"{name}: {error}") from None
         jobs.append(Job(replace(entry, name=name), method, out / name))
     return Plan(jobs, resolve(*layers, spell=spell), run, out)
+
+
+def _check_labels(entries: list[Entry]) -> None:
+    """Or one animal would count twice, or not at all."""
+    for label in LABELS:
+        spellings: dict[str, str] = {}
+        for text in filter(None, (entry.labels.get(label) for entry in entries)):
+            if (first := spellings.setdefault(" ".join(text.casefold().split()), text)) != text:
+                raise BadSetting(f"there is the {label} '{first}' and also '{text}'; keep one")
+    if alone := next((e for e in entries if e.labels and "animal" not in e.labels), None):
+        raise BadSetting(f"{alone.paths[0].name} has a condition or a day, so it needs an animal")
 
 
 def method_of(entry: Entry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
@@ -140,6 +152,10 @@ def entries_at(path: Path) -> list[Entry]:
         tables = finding.tables_named_after(found) if found.is_file() and found != path else []
         entries.append(Entry([found], settings={"events": tables} if tables else {}))
     return entries
+
+
+def is_row_of(row: Entry, entry: Entry) -> bool:
+    return _same_place(row, entry) or _same_name(row, entry)
 
 
 def _same_place(row: Entry, entry: Entry) -> bool:
@@ -213,6 +229,6 @@ def _is_free(folder: Path, entry: Entry) -> bool:
     ):
         return False
     return (
-        finding.checksums(finding.input_files(entry.paths, Method())).items()
+        finding.checksums(finding.input_files(entry.paths, resolve())).items()
         <= earlier.checksums.items()
     )

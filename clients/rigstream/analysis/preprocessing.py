@@ -137,11 +137,11 @@ def _fit(
         if (negative := (divisor <= 0) & known[rows]).any():
             if negative.mean() > 0.1 and not method.as_guppy:
                 raise BadSetting(
-                    f"'{site.signal_name}' is at or below zero from {times[negative.argmax()]:g} s, so "
-                    "it has no dF/F; if it is dF/F already, use --bleaching none"
+                    f"'{site.signal_name}' is at or below zero from {times[negative.argmax()]:g} "
+                    "s, so it has no dF/F; if it is dF/F already, use --bleaching none"
                 )
             warnings.append(
-                f"the fit is not above zero at {negative.sum()} samples, so dF/F means nothing there"
+                f"the fit is not above zero at {negative.sum()} samples, which have no true dF/F"
             )
             known[rows] &= (divisor != 0) if method.as_guppy else ~negative
         np.subtract(site.signal[rows], site.fit[rows], out=site.dff[rows])

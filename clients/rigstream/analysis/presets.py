@@ -17,6 +17,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "fit_pieces": True,
         "measure": "zscore",
         "transient_threshold": 3,
+        "transient_width": 0,
         "window": (-10, 20),
         "baseline": (-5, 0),
         "burst": 2,
@@ -45,6 +46,13 @@ def resolve(*layers: Values, spell: Callable[[str], str] = repr) -> Method:
 def changes(method: Method, preset: str) -> dict[str, Any]:
     plain = resolve({"preset": preset})
     return {name: value for name, value in method if value != getattr(plain, name)}
+
+
+def briefly(method: Method) -> dict[str, Any]:
+    """The fewest settings that give it."""
+    brief = {"preset": method.preset} | changes(method, method.preset)
+    implied = _implied(PRESETS[method.preset], brief)
+    return brief | {k: getattr(method, k) for k in implied if implied[k] != getattr(method, k)}
 
 
 def _preset_of(layer: Values, spell: Callable[[str], str]) -> str:

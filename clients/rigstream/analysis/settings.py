@@ -154,6 +154,9 @@ class Method(Settings):
     transient_threshold: Annotated[float, Flag("MADS")] = Field(
         6.0, gt=0, description="mad: how far above the quiet level a peak must be."
     )
+    transient_width: Annotated[float, _SECONDS] = Field(
+        0.15, ge=0, description="mad: a peak that is narrower at half its height is noise."
+    )
     transient_rise: Annotated[float, Flag("SIZE")] = Field(
         2.0, gt=0, description="rise: the least rise, in the measure's unit."
     )
@@ -244,7 +247,8 @@ class Method(Settings):
         for what, start, end in periods:
             if start < first - 1e-9 or end > last + 1e-9:
                 raise ValueError(
-                    f"the {what} {start:g} to {end:g} s is not inside the window, {first:g} to {last:g} s"
+                    f"the {what} {start:g} to {end:g} s is not inside the window, "
+                    f"{first:g} to {last:g} s"
                 )
 
     @property

@@ -15,7 +15,7 @@ def significance(
     counts = [len(side) for side in sides]
     if min(counts) < FEWEST:
         warnings.append(
-            f"'{name}' is not tested: that needs {FEWEST} trials or animals, and it has {min(counts)}"
+            f"'{name}' is not tested: it has {min(counts)} trials or animals, and needs {FEWEST}"
         )
         return []
     band = (bca_band if method.as_guppy else cautious_band)(sides, method.alpha, method.resamples)

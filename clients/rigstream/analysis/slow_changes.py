@@ -48,7 +48,8 @@ def covariate_correlations(site: Site, warnings: list[str]) -> list[Fields]:
         name = key.removeprefix("covariate_")
         if np.isfinite(site.bins[key]).sum() < FEWEST_BINS:
             warnings.append(
-                f"{site.name}: the covariate '{name}' has values in fewer than {FEWEST_BINS} bins; is it on the signal's clock?"
+                f"{site.name}: the covariate '{name}' has values in fewer than "
+                f"{FEWEST_BINS} bins; is it on the signal's clock?"
             )
         for metric in measured:
             both = np.array([site.bins[key], site.bins[metric]])

@@ -1,6 +1,7 @@
 """Finding transients in a whole trace."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -30,7 +31,9 @@ def find_transients(site: Site, trace: Doubles, method: Method) -> Transients:
     elif method.as_guppy:
         found = guppy.transients_by_mad(values, block, method)
     else:
-        found = _above_quiet(values, block, list(_stretches(site, times, BRIDGED)), method)
+        found = _above_quiet(
+            values, block, list(_stretches(site, times, BRIDGED)), site.rate, method
+        )
     rows, amplitudes = (np.concatenate(each) for each in zip(*found, strict=True))
     seconds = site.times[-1] - site.times[0] if method.as_guppy else len(values) / site.rate
     return Transients(times[rows], amplitudes, float(seconds) / 60)
@@ -53,7 +56,7 @@ def _by_rise(values: Doubles, first: int, method: Method) -> Found:
 
 
 def _above_quiet(
-    values: Doubles, block: int, stretches: list[slice], method: Method
+    values: Doubles, block: int, stretches: list[slice], rate: float, method: Method
 ) -> list[Found]:
     """The level moves smoothly from window to window, and ripples on one transient count once."""
     block = min(block, len(values))
@@ -71,14 +74,12 @@ def _above_quiet(
         heights, least = own[peaks] - level, method.transient_threshold * spread
         high = heights > least
         peaks, heights, least = peaks[high], heights[high], least[high]
-        # A flat top as wide as the window has no prominence, and is no transient.
-        wide = 2 * block + 1
-        curved = (own[peaks] > own[np.maximum(peaks - block, 0)]) | (own[peaks] > own[peaks - 1])
-        stands_out = np.zeros(len(peaks), bool)
-        stands_out[curved] = (
-            signal.peak_prominences(own, peaks[curved], wide)[0] > PROMINENCE * least[curved]
-        )
-        found.append((rows.start + peaks[stands_out], heights[stands_out]))
+        with warnings.catch_warnings():  # of a flat top as wide as the window, which is left out
+            warnings.filterwarnings("ignore", "some peaks have a")
+            bases = signal.peak_prominences(own, peaks, 2 * block + 1)
+            widths = signal.peak_widths(own, peaks, 0.5, bases)[0]
+        kept = (bases[0] > PROMINENCE * least) & (widths >= method.transient_width * rate)
+        found.append((rows.start + peaks[kept], heights[kept]))
     return found
 
 

@@ -126,7 +126,7 @@ def _trial(site: Site, trace: Doubles, at: float, lags: Doubles, method: Method)
         np.where(np.abs(places - whole) < 1e-5, whole, places), np.arange(len(since)), trace[own]
     )
     trial[(lags < since[0] - 1e-7) | (lags > since[-1] + 1e-7)] = np.nan
-    return trial
+    return np.asarray(trial)
 
 
 def _bins(site: Site, times: Doubles, method: Method) -> dict[str, slice]:

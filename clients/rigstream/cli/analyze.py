@@ -7,6 +7,7 @@ from rigstream.analysis.settings import AnalyzeSettings
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import flag_name, with_typed_flags
 from rigstream_protocols.errors import RigstreamError
+from rigstream_services.stopping import Stop
 
 if TYPE_CHECKING:
     from rigstream.analysis.batch import Outcome
@@ -28,7 +29,7 @@ def run(given: dict[str, Any]) -> None:
         require_window("or leave out --gui")
         from rigstream.analysis.window.app import show
 
-        show(given)
+        show(given, Stop.for_this_process())
         return
     planned, finished = plan(given, flag_name), list[str]()
     is_alone = len(planned.jobs) == 1

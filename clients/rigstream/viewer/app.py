@@ -1,24 +1,15 @@
 """The viewer as a process: its windows, and what they share."""
 
-import logging
-import os
-import sys
 from functools import partial
 from pathlib import Path
-from types import TracebackType
 
 from PyQt5.QtCore import (
-    QCoreApplication,
-    QMessageLogContext,
     Qt,
-    QTimer,
-    QtMsgType,
-    qInstallMessageHandler,
 )
 from PyQt5.QtWidgets import QApplication, QShortcut
-from pyqtgraph.util.garbage_collector import GarbageCollector
 
 from rigstream.viewer import theme
+from rigstream.viewer.application import Application
 from rigstream.viewer.controls.stimulus import DISARM_KEY
 from rigstream.viewer.data.browser import Browser
 from rigstream.viewer.data.feed import Feed
@@ -33,8 +24,6 @@ from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.stopping import Stop
-
-log = logging.getLogger(__name__)
 
 
 class Viewer:
@@ -113,49 +102,21 @@ def _browser(path: Path, rate: float | None) -> Browser:
 
 
 def show(settings: ViewSettings, stop: Stop) -> None:
-    QCoreApplication.setAttribute(Qt.ApplicationAttribute.AA_EnableHighDpiScaling)
-    qInstallMessageHandler(_start_up_message)
-    app = QApplication(["rigstream"])
-    qInstallMessageHandler(None)
-    # Qt's objects must not be collected on whichever thread happens to allocate.
-    collector = GarbageCollector(interval=0.5)
+    application = Application("view")
     viewer, failures = Viewer(settings), list[str]()
 
-    def report(
-        kind: type[BaseException], error: BaseException, trace: TracebackType | None
-    ) -> None:
-        """Or PyQt would abort, and take Disarm with it. Each fault is told once."""
-        if (text := f"The viewer has a fault: {error!r}") not in faults:
-            faults.add(text)
-            log.error("a fault in the viewer", exc_info=error)
-            for window in viewer.windows:
-                window.session.complain(text)
+    def complain(text: str) -> None:
+        for window in viewer.windows:
+            window.session.complain(text)
 
     def take_picture() -> None:
         first.refresh()
         if not first.grab().save(str(settings.screenshot)):
             failures.append(f"cannot write {settings.screenshot}; does its folder exist?")
 
-    faults: set[str] = set()
-    first, sys.excepthook = viewer.open_first(), report
+    first = viewer.open_first()
     if settings.screenshot is not None:
         first.closing.connect(take_picture)
-    watch = QTimer()
-    watch.timeout.connect(lambda: viewer.close() if stop.requested else None)
-    watch.start(100)
-    app.exec()
-    viewer.close()
-    collector.timer.stop()
+    application.run(stop, viewer.close, complain)
     if failures:
         raise RigstreamError(failures[0])
-
-
-def _start_up_message(kind: QtMsgType, _: QMessageLogContext, text: str | None) -> None:
-    if kind == QtMsgType.QtFatalMsg:  # Qt would abort as soon as this returns
-        display = os.environ.get("DISPLAY", "")
-        print(
-            f"rigstream view: cannot open a window; check that display '{display}' is running",
-            file=sys.stderr,
-        )
-        sys.stderr.flush()
-        os._exit(1)

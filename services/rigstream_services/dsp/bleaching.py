@@ -9,7 +9,7 @@ from scipy import optimize
 from rigstream_services.dsp.kernels import Doubles
 from rigstream_services.dsp.lines import MAD_OF_NORMAL, TUNING
 
-BINS, TIME_CONSTANTS = 2000, 16
+BINS, TIME_CONSTANTS = 2000, 48
 FASTEST = 20.0  # seconds; anything quicker may be a response
 _CHUNK = 2**16
 
@@ -44,7 +44,7 @@ def bisquare_weights(residuals: Doubles) -> Doubles:
     return np.maximum(1 - (residuals / reach) ** 2, 0) ** 2 if reach else np.ones(len(residuals))
 
 
-def decay(times: Doubles, values: Doubles, robust: bool = True) -> Curve:
+def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> Curve:
     """Any sum of decaying exponentials. Their rates are fixed, so no search can fail to start."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     elapsed, means = binned(times) - origin, binned(values)
@@ -54,7 +54,11 @@ def decay(times: Doubles, values: Doubles, robust: bool = True) -> Curve:
         centre, middle = weights @ shapes / weights.sum(), weights @ means / weights.sum()
         root, size = np.sqrt(weights), float(means.std()) or 1.0
         design, target = (shapes - centre) * root[:, None], (means - middle) * root / size
-        found = optimize.lsq_linear(design, target, (0, np.inf), method="bvls", tol=1e-12)
+        # The same fit, in a few rows.
+        reduced = np.asarray(np.linalg.qr(np.column_stack([design, target]), "r"))
+        found = optimize.lsq_linear(
+            reduced[:, :-1], reduced[:, -1], (0, np.inf), method="bvls", tol=1e-12
+        )
         amplitudes = found.x * size
         level = float(middle - centre @ amplitudes)
         weights = bisquare_weights(means - level - shapes @ amplitudes)
@@ -73,12 +77,14 @@ def two_exponentials(times: Doubles, values: Doubles) -> Curve:
         amplitudes = np.linalg.lstsq(shapes / norms, y, rcond=1e-9)[0] / norms
         return amplitudes, (shapes @ amplitudes - y) / size
 
+    def misfit(rates: Doubles) -> Doubles:
+        return solved(rates)[1]
+
     tried = [-10.0, -2.0, -0.1, 0.01, 0.1, 0.5, 2.0, 6.0, 20.0, 60.0]
     pairs = [np.array([a, b]) for a in tried for b in tried if a < b]
-    starts = sorted(pairs, key=lambda rates: float(np.sum(solved(rates)[1] ** 2)))[:3]
+    starts = sorted(pairs, key=lambda rates: float(np.sum(misfit(rates) ** 2)))[:3]
     fits = [
-        optimize.least_squares(lambda r: solved(r)[1], start, bounds=(-30, 300), gtol=1e-14)
-        for start in starts
+        optimize.least_squares(misfit, start, bounds=(-30, 300), gtol=1e-14) for start in starts
     ]
     rates = min(fits, key=lambda each: each.cost).x
     return Curve(origin, 0.0, solved(rates)[0], rates / length)
@@ -99,7 +105,7 @@ def bounded_two_exponentials(times: Doubles, values: Doubles) -> Curve:
     return Curve(origin, top * p[0], top * p[1:3], 1 / p[3:])
 
 
-def extra_decay(times: Doubles, control: Doubles, values: Doubles, robust: bool) -> Curve:
+def extra_decay(times: Doubles, control: Doubles, values: Doubles, *, robust: bool) -> Curve:
     """The exponential in values = a + b x control + exponential."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     step = max(1, len(times) // 20_000)

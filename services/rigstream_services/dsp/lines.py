@@ -19,7 +19,7 @@ class Line(NamedTuple):
 class LineFit:
     """It begins as the least-squares line. Neither x nor y may hold NaN."""
 
-    def __init__(self, x: Doubles, y: Doubles, leverage: bool = False) -> None:
+    def __init__(self, x: Doubles, y: Doubles, *, leverage: bool = False) -> None:
         self._points = np.ascontiguousarray(x), np.ascontiguousarray(y)
         self._centre, self._level, self._slope = float(x.mean()), float(y.mean()), 0.0
         self._lever, self._skipped = np.array([1.0, 0.0]), 0

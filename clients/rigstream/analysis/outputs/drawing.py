@@ -180,7 +180,7 @@ def heat_map(
         vmax=limit,
         extent=extent,
     )
-    axes.figure.colorbar(image, ax=axes, label=unit).outline.set_visible(False)  # type: ignore[operator]
+    axes.figure.colorbar(image, ax=axes, label=unit).outline.set_visible(False)
     if labels:
         step = -(-len(labels) // 16)
         axes.set_yticks(np.arange(1, len(labels) + 1, step), [each[:20] for each in labels[::step]])
@@ -195,8 +195,9 @@ def dots(
     handle = None
     for place, values in zip(places, columns, strict=True):
         spread = (np.arange(len(values)) * 0.618 % 1 - 0.5) * width * 0.7
+        size, alpha = (2.8, 0.55) if len(values) > 20 else (4, 0.85)
         (handle,) = axes.plot(
-            place + spread, values, "o", color=shade, markersize=2.8, alpha=0.55, markeredgewidth=0
+            place + spread, values, "o", color=shade, markersize=size, alpha=alpha, mew=0
         )
         mean, sem, _ = mean_and_error(np.asarray(values, float)[:, None])
         axes.errorbar([place], mean, sem, width / 2, color=BLACK, linewidth=0.9, zorder=3)

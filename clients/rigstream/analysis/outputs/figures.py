@@ -45,7 +45,7 @@ def draw_recording(album: Album, analysis: Analysis) -> None:
         _slow_changes(album, site, method.measures[0])
     for each in analysis.correlations:
         album.section, (a, b) = "Between sites", each.sites
-        caption = f"Cross-correlation around {each.event}. A peak at a positive lag means that {a} follows {b}."
+        caption = f"Cross-correlation. A peak at a positive lag means that {a} follows {b}."
         with album.figure([a, b, each.event, each.measure, "correlation"], caption) as figure:
             draw.means(axes := figure.subplots(), {"": (each.lags, each.average)})
             draw.around_event(axes, "Correlation", f"{a} and {b}: {each.event}")
@@ -128,7 +128,7 @@ def _transients(album: Album, words: list[str], site: Site, measure: Measure) ->
         grid["sizes"].hist(
             found.amplitudes,
             25,
-            None if is_varied else (0, 1 + 2 * found.amplitudes.max(initial=0)),
+            range=None if is_varied else (0, 1 + 2 * found.amplitudes.max(initial=0)),
             color=RED,
         )
         grid["sizes"].set(xlabel=f"Amplitude ({unit})", ylabel="Transients")

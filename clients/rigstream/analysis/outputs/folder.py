@@ -1,19 +1,29 @@
 """A folder of results. It is whole exactly when it has a summary, which is written last."""
 
 import contextlib
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from rigstream.analysis.finding import MARK
+from rigstream.analysis.settings import Method
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.formats.tables import write_columns
 from rigstream_protocols.names import unused
 from rigstream_protocols.textfiles import read_json
+from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
 
 SUMMARY, REPORT, TRACES = "summary.json", "report.html", "traces.h5"
+
+
+def fingerprint(method: Method, inputs: object) -> str:
+    """Results that have the same one need not be made again."""
+    return hashlib.sha256(
+        ascii([__version__, method.model_dump_json(), inputs]).encode()
+    ).hexdigest()
 
 
 def earlier_summary(folder: Path) -> Fields | None:

@@ -10,7 +10,14 @@ import numpy as np
 from rigstream.analysis.entries import Entry
 from rigstream.analysis.groups import Group, Member, pool
 from rigstream.analysis.outputs import tables
-from rigstream.analysis.outputs.folder import REPORT, SUMMARY, TRACES, ResultFolder
+from rigstream.analysis.outputs.folder import (
+    REPORT,
+    SUMMARY,
+    TRACES,
+    ResultFolder,
+    earlier_summary,
+    fingerprint,
+)
 from rigstream.analysis.outputs.page import Page
 from rigstream.analysis.outputs.summary import plain, tested
 from rigstream.analysis.outputs.traces import read_means
@@ -30,27 +37,30 @@ ALL, NO_CONDITION = "all", "no condition"
 
 
 def save_groups(
-    jobs: list[Job], failed: list[Entry], method: Method, root: Path
-) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder as it is done, with its warnings."""
+    jobs: list[Job], failed: list[Entry], method: Method, root: Path, force: bool
+) -> Iterator[tuple[Path, list[str], bool]]:
+    """Each folder as it is done, with its warnings, and whether it was up to date already."""
     unnamed = NO_CONDITION if any("condition" in job.entry.labels for job in jobs) else ALL
     members = [_member(job, unnamed) for job in jobs]
     conditions, taken = list(dict.fromkeys(member.condition for member in members)), set[str]()
+    sources = [(job.entry, read_json(job.folder / SUMMARY)["fingerprint"]) for job in jobs]
+    made_from = [(entry.name, entry.labels, own) for entry, own in sources]
+    mark = fingerprint(method, [made_from, [(each.name, each.labels) for each in failed]])
     for condition in [None, *(conditions if len(conditions) > 1 else [])]:
+        taken.add(name := unused(safe_name(condition or ALL).lower(), taken))
+        earlier = earlier_summary(root / name)
+        if earlier and earlier.get("fingerprint") == mark and not force:
+            yield root / name, earlier["warnings"], True
+            continue
         group = pool([each for each in members if condition in (None, each.condition)], method)
-        if absent := [
-            each.name
-            for each in failed
-            if condition in (None, each.labels.get("condition", unnamed))
-        ]:
-            group.warnings.insert(
-                0, f"these recordings failed, and are not in it: {', '.join(absent)}"
-            )
+        absent = [e.name for e in failed if condition in (None, e.labels.get("condition", unnamed))]
+        if absent:
+            group.warnings.insert(0, f"these failed, and are not in it: {', '.join(absent)}")
         if condition is None:
             group.warnings += _unmatched(group, conditions, method) + _unlike(jobs)
-        taken.add(name := unused(safe_name(condition or ALL).lower(), taken))
-        _save(group, condition or "All conditions", method, ResultFolder(root / name))
-        yield root / name, group.warnings
+        summary = _summary(group, condition or "All conditions") | {"fingerprint": mark}
+        _save(group, summary, method, ResultFolder(root / name))
+        yield root / name, group.warnings, False
 
 
 def _unmatched(group: Group, conditions: list[str], method: Method) -> list[str]:
@@ -71,7 +81,7 @@ def _unlike(jobs: list[Job]) -> list[str]:
 
 
 def _member(job: Job, unnamed: str) -> Member:
-    scalars, labels = {}, job.entry.labels
+    scalars, labels = dict[tuple[str, str], float](), job.entry.labels
     for name, site in read_json(job.folder / SUMMARY)["sites"].items():
         for found in (site, *(site[measure] for measure in UNITS if measure in site)):
             measure, transients = found["measure"], found["transients"]
@@ -97,8 +107,7 @@ def _member(job: Job, unnamed: str) -> Member:
     )
 
 
-def _save(group: Group, title: str, method: Method, folder: ResultFolder) -> None:
-    summary = _summary(group, title)
+def _save(group: Group, summary: Fields, method: Method, folder: ResultFolder) -> None:
     for name, blocks in _tables(group, summary, method).items():
         folder.table(name, blocks)
     pictures: list[Picture] = []
@@ -110,10 +119,11 @@ def _save(group: Group, title: str, method: Method, folder: ResultFolder) -> Non
         pictures = album.pictures
     animals = len({member.animal for member in group.members})
     lines = [
-        f"{len(group.members)} recordings of {animals} animals. Each animal counts once; errors are SEM over animals."
+        f"{len(group.members)} recordings of {animals} animals. "
+        "Each animal counts once; errors are SEM over animals."
     ]
     page = Page(
-        title,
+        summary["group"],
         [*lines, f"Preset: {method.preset}. Areas are value x {method.area_unit}."],
         group.warnings,
     )

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 200
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1b1f24; max-width: 1120px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1b1f24 }
+body { max-width: 1120px; margin: 2em auto; padding: 0 1em }
 h1, td, li { overflow-wrap: anywhere }
 h2 { border-bottom: 1px solid #ccd; margin-top: 1.8em }
 table { border-collapse: collapse; margin: .6em 0 1.2em }

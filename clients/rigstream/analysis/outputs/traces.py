@@ -60,10 +60,10 @@ def read_means(path: Path) -> Iterator[tuple[Key, Doubles, Doubles]]:
         for site in file.values():
             for measure in site["events"].values():
                 for event in (each for each in measure.values() if len(each["times"])):
-                    names = [each.attrs["name"] for each in (site, measure, event)]
+                    key = Key._make([*(each.attrs["name"] for each in (site, measure, event)), ""])
                     bins = {each.attrs["name"]: each for each in event["bins"].values()}
                     for label, group in ({"all": event} | bins).items():
-                        yield Key(*names, label), event["lags"][:], group["mean"][:]  # type: ignore[call-arg]
+                        yield key._replace(trials=label), event["lags"][:], group["mean"][:]
 
 
 def _named(parent: Any, name: str) -> Any:

@@ -9,7 +9,7 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}  # sums may then use vector in
 
 @compiled(error_model="numpy")
 def running_mean(values: Doubles, width: int) -> None:
-    """In place: each becomes the mean of itself and the `width - 1` that follow, where there are."""
+    """In place: each that `width - 1` others follow becomes the mean of itself and them."""
     total = values[: width - 1].sum()
     for at in range(len(values) - width + 1):
         total += values[at + width - 1]
