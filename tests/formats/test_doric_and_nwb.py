@@ -138,3 +138,21 @@ def test_nwb_events_and_trials(tmp_path):
     assert_allclose(found["poke"].onsets, [1.234, 20])
     assert found["poke"].values == ["left", "right"]
     assert_allclose([found["trials"].onsets, found["trials"].offsets], [[1], [4]])
+
+
+def test_the_three_kinds_of_ndx_events(tmp_path):
+    kinds = {
+        "Events": {"timestamps": [1.0, 2.0]},
+        "LabeledEvents": {"timestamps": [3.0, 4.0, 5.0], "data": [1, 0, 1]},
+        "AnnotatedEventsTable": {"event_times": [6.0, 7.0, 8.0], "event_times_index": [1, 3]},
+    }
+    path = write_nwb(tmp_path / "a.nwb", [{"name": "a", "data": A, "rate": 100.0}])
+    with h5py.File(path, "a") as file:
+        for kind, datasets in kinds.items():
+            group = file.create_group(f"acquisition/{kind}")
+            group.attrs["neurodata_type"] = kind
+            group.update(datasets)
+        file["acquisition/LabeledEvents/data"].attrs["labels"] = ["left", "right"]
+        file["acquisition/AnnotatedEventsTable/label"] = ["lick", "rear"]
+    found = {name: each.onsets.tolist() for name, each in rigstream.read(path).events.items()}
+    assert found == {"Events": [1, 2], "left": [4], "right": [3, 5], "lick": [6], "rear": [7, 8]}
