@@ -1,7 +1,7 @@
 """Offline analysis beside guppy-neuro: an hour at 1017 Hz with 100 events, from its CSV layout.
 
 Each run is a process of its own, which reads the files and writes all results but the figures.
-Its time leaves the imports out, and its memory does not.
+It first analyses one minute, so that no import is timed. Its memory includes the imports.
 """
 
 import argparse
@@ -15,30 +15,25 @@ from pathlib import Path
 
 import numpy as np
 
-RATE, HERE = 1017.2526245, Path(__file__).parent
+RATE, MINUTE, HERE = 1017.2526245, 0.0167, Path(__file__).parent
 GUPPY, ITS_HOME = "guppy-neuro==2.0.0b4", HERE.parent / ".venv-guppy"
 
 
 def write(folder, hours):
     from sessions import simulate
 
-    session = simulate(
-        3600 * float(hours), RATE, round(100 * float(hours)), per_minute=6, noise=0.5
-    )
-    session.save_for_guppy(Path(folder), RATE)
+    seconds, cues = 3600 * float(hours), max(2, round(100 * float(hours)))
+    simulate(seconds, RATE, cues, per_minute=6, noise=0.5).save_for_guppy(Path(folder), RATE)
 
 
-def analyse(folder, preset):
-    import polars  # noqa: F401
-
+def analyse(preset, *folders):
     import rigstream
-    from rigstream.analysis import batch, pipeline  # noqa: F401
-    from rigstream.analysis.outputs import recording  # noqa: F401
 
     settings = {"signal": "sig", "control": "ctl", "preset": preset, "figures": False}
-    began = time.perf_counter()
-    (outcome,) = rigstream.analyze_batch(folder, out=Path(folder).parent / "ours", **settings)
-    assert outcome.status == "done", outcome.error
+    for folder in map(Path, folders):
+        began = time.perf_counter()
+        (outcome,) = rigstream.analyze_batch(folder, out=folder.parent / "ours", **settings)
+        assert outcome.status == "done", outcome.error
     print(json.dumps({"seconds": time.perf_counter() - began}))
 
 
@@ -64,14 +59,14 @@ def measure(repeats):
     """For each way, its runs."""
     this, runs = (sys.executable, __file__), {}
     with tempfile.TemporaryDirectory() as scratch:
-        folders = {hours: Path(scratch, f"{hours}/data/m1") for hours in (1, 10)}
+        folders = {hours: Path(scratch, f"{hours}/data/m1") for hours in (MINUTE, 1, 10)}
         for hours, folder in folders.items():
             subprocess.run([*this, "--write", folder, str(hours)], check=True)
         ways = {
-            "guppy-neuro": (guppys_python(), HERE / "run_guppy.py", folders[1]),
-            "default": (*this, "--analyse", folders[1], "default"),
-            "guppy preset": (*this, "--analyse", folders[1], "guppy"),
-            "default, 10 hours": (*this, "--analyse", folders[10], "default"),
+            "guppy-neuro": (guppys_python(), HERE / "run_guppy.py", folders[MINUTE], folders[1]),
+            "default": (*this, "--analyse", "default", folders[MINUTE], folders[1]),
+            "guppy preset": (*this, "--analyse", "guppy", folders[MINUTE], folders[1]),
+            "default, 10 hours": (*this, "--analyse", "default", folders[MINUTE], folders[10]),
         }
         inputs = set(Path(scratch).rglob("*"))
         for name in ["default", "guppy preset", *[*ways] * repeats]:  # two, to compile the kernels
@@ -85,7 +80,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--write", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--analyse", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--analyse", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.write or options.analyse:
         return write(*options.write) if options.write else analyse(*options.analyse)

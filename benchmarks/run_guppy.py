@@ -21,6 +21,7 @@ def analyse(folder, stores=STORES, **preprocessing):
 
 
 if __name__ == "__main__":
+    analyse(Path(sys.argv[1]))  # a short one, for the imports that it makes late
     began = time.perf_counter()
-    analyse(Path(sys.argv[1]))
+    analyse(Path(sys.argv[2]))
     print(json.dumps({"seconds": time.perf_counter() - began}))

@@ -42,7 +42,7 @@ def test_the_command_leaves_figures_tables_traces_and_a_report(saved, tmp_path):
     assert_allclose([float(row["mean"]) for row in rows], site.events["cue"].mean, atol=1e-9)
     assert (rows[0]["site"], rows[0]["event"]) == ("'=1+1", name[1:])
     with h5py.File(folder / "traces.h5") as file:
-        assert_array_equal(file["=1+1/dff"], site.dff)
+        assert_array_equal(file["=1+1/dff"], site.dff.astype("float32"))
         (event,) = file["=1+1/events/dff"].values()
         assert_array_equal(event["trials"], site.events["cue"].trials)
     pictures = sorted((folder / "figures").glob("*.png"))

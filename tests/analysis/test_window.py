@@ -58,11 +58,14 @@ def type_in(window, table, row, column, text):
     settled(window)
 
 
-def drag(window, *seconds):
+def place_of(window, seconds):
     plot = window.fit.plots[1]
-    mouse(
-        window.fit, *(point(window.fit, plot, at, np.mean(plot.viewRange()[1])) for at in seconds)
-    )
+    until(lambda: plot.viewRange()[1][0] > 0.5, "the signal to be drawn")
+    return point(window.fit, plot, seconds, np.mean(plot.viewRange()[1]))
+
+
+def drag(window, *seconds):
+    mouse(window.fit, *(place_of(window, at) for at in seconds))
     settled(window)
 
 
@@ -114,8 +117,7 @@ def test_an_artifact_can_be_resized_and_removed(opened, saved):
     drag(window, 150, 170, 200)
     assert len(window.project.entries[0].settings["artifact"]) == 1
     assert np.isnan(shown_dff(window)).sum() == pytest.approx(100 * 50, rel=0.02)
-    plot = window.fit.plots[1]
-    place = point(window.fit, plot, 120, np.mean(plot.viewRange()[1]))
+    place = place_of(window, 120)
     QTest.mouseClick(window.fit.view.viewport(), Qt.MouseButton.RightButton, pos=place)
     assert not np.isnan(shown_dff(settled(window))).any()
 

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
-from rigstream_services.dsp import bleaching, bootstrap
+from rigstream_services.dsp import bleaching, bootstrap, lines
 from rigstream_services.dsp.lines import LineFit
 from rigstream_services.dsp.quiet import quiet_level
-from rigstream_services.dsp.smoothing import moving_average
+from rigstream_services.dsp.smoothing import low_passed, moving_average
 
 
 def plain_bisquare(x, y, leverage):
@@ -28,7 +28,16 @@ def test_the_robust_line_converges_in_any_unit(count, leverage, unit):
     random = np.random.default_rng(count)
     x = random.normal(5, 1, count)
     y = unit * (2 + 3 * x + random.normal(0, 0.1, count) + 4 * (random.random(count) < 0.15))
-    assert_allclose(LineFit(x, y, leverage=leverage).robust(), plain_bisquare(x, y, leverage), 1e-6)
+    assert_allclose(LineFit(x, y, leverage=leverage).robust(), plain_bisquare(x, y, leverage), 1e-5)
+
+
+def test_a_start_from_some_of_many_points_ends_at_the_same_line(monkeypatch):
+    random = np.random.default_rng(0)
+    x = random.normal(5, 1, 900_000)
+    y = 2 + 3 * x + random.exponential(size=len(x))
+    quick = LineFit(x, y).robust()
+    monkeypatch.setattr(lines, "_STARTED_FROM", len(x))
+    assert_allclose(quick, LineFit(x, y).robust(), 1e-5)
 
 
 def test_the_scale_is_exact_where_the_guess_from_some_residuals_is_wrong():
@@ -46,6 +55,14 @@ def test_the_moving_average_is_filtfilts(width):
     )
 
 
+@pytest.mark.parametrize("count", [2, 30, 5000])
+def test_the_low_pass_is_sosfiltfilts(count):
+    values = 1000 + np.random.default_rng(0).normal(size=count)
+    sections = signal.butter(2, 10, fs=1017, output="sos")
+    expected = signal.sosfiltfilt(sections, values, padtype="even", padlen=min(count - 1, 305))
+    assert_allclose(low_passed(values, 1017, 10), expected, rtol=1e-11)
+
+
 @pytest.mark.parametrize("origin", [0, 1.7e9])
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
 def test_bleaching_is_fitted_on_any_clock_and_in_any_unit(origin, unit):
@@ -53,6 +70,13 @@ def test_bleaching_is_fitted_on_any_clock_and_in_any_unit(origin, unit):
     values = unit * (0.2 * np.exp(-elapsed / 200) + np.exp(-elapsed / 8000))
     for fit in (bleaching.decay, bleaching.two_exponentials, bleaching.bounded_two_exponentials):
         assert_allclose(fit(origin + elapsed, values).at(origin + elapsed), values, rtol=1e-3)
+
+
+@pytest.mark.parametrize("rates", [[], [0.0], [0.05, 1e-4, -0.002]])
+def test_a_curve_is_its_exponentials(rates):
+    times = np.sort(np.random.default_rng(0).uniform(90, 400, 200_000))
+    curve = bleaching.Curve(100.0, 2.0, np.ones(len(rates)), np.array(rates))
+    assert_allclose(curve.at(times), 2 + np.exp(-np.outer(times - 100, rates)).sum(axis=1), 1e-12)
 
 
 def test_the_quiet_level_is_the_obvious_one():

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rigstream
+from rigstream.analysis.events import chosen_events
+from rigstream.analysis.presets import resolve
 from support.photometry_files import Frames, channel, levels, write_csv
 
 DRIVERS = ("0.4", "0.5.0", "0.5.5", "0.6")
@@ -151,6 +153,9 @@ def test_events_on_the_computers_clock_meet_their_frames(tmp_path, of_day, per_m
     wanted = recording.streams["470nm"].times()[[5, 25, 50]]
     assert_allclose(recording.events["cue"].onsets, wanted, rtol=0, atol=1e-6)
     is_moved = not (headerless and per_ms < 1 and of_day < 8e7)
+    if is_moved:  # and then no unit is applied to them again
+        method = resolve({"event_unit": "ms"})
+        assert_allclose(chosen_events(recording, method, (0, 1e6), [], [])["cue"], wanted)
     assert ["computer's clock" in each for each in recording.warnings] == [True] * is_moved
 
 

@@ -77,6 +77,8 @@ def chosen_events(
             + (f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else "")
         )
     found, missing = dict[str, Doubles](), list[str]()
+    as_written = {*recording.metadata.get(folders.TABLE_EVENTS, ())}
+    as_written -= {*recording.metadata.get(folders.MOVED_EVENTS, ())}
     sources = {label: source for source, label in labels.items()}
     for asked in wanted:
         asked = asked if spelled_as(asked, every) else sources.get(asked, asked)
@@ -84,7 +86,7 @@ def chosen_events(
             missing.append(f"there is no event '{asked}'; {choices(asked, every, most=30)}")
             continue
         name, times = selected
-        if name in recording.metadata.get(folders.TABLE_EVENTS, ()):
+        if name in as_written:
             times = times * SECONDS_IN[method.event_unit]
             times += limits[0] if method.event_clock == "start" else 0
             if problem := misfit(name, times, *limits):

@@ -14,7 +14,7 @@ from rigstream.analysis.settings import Method
 from rigstream_protocols import formats
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.formats import event_table, folders
+from rigstream_protocols.formats import event_table, folders, number_table
 from rigstream_protocols.formats.recording import Recording, named
 from rigstream_protocols.formats.sampled import Moment, with_moments
 from rigstream_protocols.formats.stream import Stream
@@ -22,6 +22,7 @@ from rigstream_protocols.names import choices
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.added_events import check_clock
 from rigstream_services.aligning import align, moved_events
+from rigstream_services.dsp.kernels import decimals
 from rigstream_services.settings import BadSetting
 
 FEWEST_SAMPLES, MOST_SAMPLES, ROWS_AT_ONCE = 20, 3 * 10**8, 2**17
@@ -38,11 +39,12 @@ class Loaded:
 
 
 def open_with_events(given: Path | Recording, method: Method) -> Recording:
-    recording = (
-        given
-        if isinstance(given, Recording)
-        else formats.read(given, rate=method.rate, leds=method.leds)
-    )
+    with number_table.parsing_with(decimals.parse_rows):
+        recording = (
+            given
+            if isinstance(given, Recording)
+            else formats.read(given, rate=method.rate, leds=method.leds)
+        )
     explained = set(folders.misfits(recording))  # judged again, once unit and clock are applied
     recording = replace(recording, warnings=[w for w in recording.warnings if w not in explained])
     for path in method.events:
@@ -130,27 +132,36 @@ def _with_aligned(recording: Recording, stream: Stream, path: Path, loaded: Load
 
 
 def column(source: Source) -> tuple[Doubles, Doubles]:
-    """Its times and values, from the first value to the last."""
-    stream = source.stream
-    if len(stream) > MOST_SAMPLES:
-        raise BadSetting(f"'{source.name}' has {len(stream)} samples; the limit is {MOST_SAMPLES}")
-    times, values = np.empty(len(stream)), np.empty(len(stream))
+    return _columns([source])[0]
+
+
+def _columns(sources: list[Source]) -> list[tuple[Doubles, Doubles]]:
+    """The times and values of each, from its first value to its last."""
+    stream = sources[0].stream
+    if any(source.stream is not stream for source in sources):
+        return [*map(column, sources)]
+    if (count := len(stream)) > MOST_SAMPLES:
+        raise BadSetting(f"'{sources[0].name}' has {count} samples; the limit is {MOST_SAMPLES}")
+    times, columns = np.empty(count), [np.empty(count) for _ in sources]
     step = max(1024, ROWS_AT_ONCE // len(stream.channels))
-    for at in range(0, len(stream), step):
-        times[at : at + step] = stream.times(at, at + step)
-        values[at : at + step] = stream.values(at, at + step)[:, source.column]
-    known = np.isfinite(values)
-    if not known.any():
-        raise BadSetting(f"'{source.name}' has no values")
-    values[~known] = np.nan
-    kept = slice(int(known.argmax()), len(known) - int(known[::-1].argmax()))
-    return times[kept], values[kept]
+    for at in range(0, count, step):
+        times[at : at + step], rows = stream.times(at, at + step), stream.values(at, at + step)
+        for source, values in zip(sources, columns, strict=True):
+            values[at : at + step] = rows[:, source.column]
+    found = []
+    for source, values in zip(sources, columns, strict=True):
+        if not (known := np.isfinite(values)).any():
+            raise BadSetting(f"'{source.name}' has no values")
+        values[~known] = np.nan
+        kept = slice(int(known.argmax()), count - int(known[::-1].argmax()))
+        found.append((times[kept], values[kept]))
+    return found
 
 
 def _site(pair: Pairing, sources: dict[str, Source], recording: Recording, method: Method) -> Site:
     own = sources[pair.signal]
-    (times, signal), control, rate = column(own), None, own.stream.rate
-    other = column(sources[pair.control]) if pair.control else None
+    (times, signal), *others = _columns([sources[name] for name in pair[1:] if name])
+    other, control, rate = next(iter(others), None), None, own.stream.rate
     if method.as_guppy:
         times, signal, control, rate = guppy.paired(recording, own.stream, times, signal, other)
     elif other is not None:

@@ -15,6 +15,7 @@ from rigstream.analysis.settings import Method
 from rigstream_services.dsp.quiet import quiet_level
 
 BRIDGED = 0.2  # seconds of missing samples that do not end a stretch
+QUIET_FROM = 2000  # samples of a window, which are plenty for its quiet level
 PROMINENCE = 0.75  # of the threshold: how far the trace must dip between two transients
 Found = tuple[NDArray[np.intp], Doubles]  # rows, and amplitudes
 
@@ -61,9 +62,8 @@ def _above_quiet(
     """The level moves smoothly from window to window, and ripples on one transient count once."""
     block = min(block, len(values))
     firsts = np.unique(np.minimum(np.arange(0, len(values), block), len(values) - block))
-    levels, spreads = np.array(
-        [quiet_level(values[at : at + block], method.transient_quiet) for at in firsts]
-    ).T
+    windows = (values[at : at + block : max(1, block // QUIET_FROM)] for at in firsts)
+    levels, spreads = np.array([quiet_level(each, method.transient_quiet) for each in windows]).T
     found = []
     for rows in stretches:
         own = values[rows]

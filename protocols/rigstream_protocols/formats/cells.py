@@ -2,6 +2,7 @@
 
 import csv
 import re
+from functools import lru_cache
 from pathlib import Path
 
 from rigstream_protocols.textfiles import encoding_of
@@ -19,7 +20,11 @@ def first_lines(path: Path) -> list[str]:
     if not path.is_file() or path.suffix.lower() not in TABLE_SUFFIXES:
         return []
     with path.open("rb") as file:
-        raw = file.read(2**16)
+        return list(_lines_of(file.read(2**16)))
+
+
+@lru_cache(maxsize=8)  # each format asks in turn
+def _lines_of(raw: bytes) -> list[str]:
     try:
         text = raw.decode(encoding_of(raw[:4]) or "utf-8")
     except UnicodeDecodeError as error:

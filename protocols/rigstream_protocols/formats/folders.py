@@ -28,6 +28,7 @@ from rigstream_protocols.formats.sampled import Contents, Moment, recording_of, 
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.formats.timeline import through_knots
 
+MOVED_EVENTS = "moved_events"  # in metadata: those that were put on the signal's clock
 TABLE_EVENTS = "table_events"  # in the metadata: the events that came from tables
 Load = Callable[[Path, ReadOptions], Contents]
 
@@ -145,8 +146,10 @@ def with_table(recording: Recording, path: Path) -> Recording:
     """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
     moments = event_table.moments_in(path)[0]
     notes = event_table.near_namesakes(moments)
+    as_written, moved = moments, recording.metadata.get(MOVED_EVENTS, [])
     if pairs := recording.metadata.get(COMPUTER_CLOCK):
         moments = _from_computer_clock(moments, np.array(pairs), span(recording), path, notes)
+        moved = sorted({*moved, *(each.name for each in moments if moments is not as_written)})
     earlier = recording.metadata.get(TABLE_EVENTS, [])
     clashing = {each.name for each in moments} & set(recording.events)
     renamed = {name: f"{path.stem}_{name}" for name in clashing if name in earlier}
@@ -168,7 +171,9 @@ def with_table(recording: Recording, path: Path) -> Recording:
     return replace(
         recording,
         streams=named(map(added, recording.streams.values())),
-        metadata=recording.metadata | {TABLE_EVENTS: names},
+        metadata=recording.metadata
+        | {TABLE_EVENTS: names}
+        | ({MOVED_EVENTS: moved} if moved else {}),
         warnings=recording.warnings + notes,
     )
 

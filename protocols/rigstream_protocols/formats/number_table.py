@@ -3,7 +3,9 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -17,13 +19,28 @@ from rigstream_protocols.formats import cells
 from rigstream_protocols.formats.cells import NO_VALUE, SPACES, number_in
 from rigstream_protocols.textfiles import encoding_of
 
-CHUNK_BYTES, TITLE_LINES = 2**23, 100
+CHUNK_BYTES, TITLE_LINES = 2**22, 100
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0}
 _SPELLED = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "milliseconds": "ms"}
 _SPELLED |= {"µs": "us", "μs": "us", "microseconds": "us", "minutes": "min"}
 _TIME = re.compile(r"(?<![a-z])time|timestamps?|^(t|ts|secs?|seconds|milliseconds)$|^t[ _(\[]")
 _SWITCHES = {"true": 1.0, "false": 0.0}
 _WHOLE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+# Text, separator, decimal point, each cell's column or -1, and the columns. Gives the rows or -1.
+PlainParser = Callable[[NDArray[np.uint8], int, int, NDArray[np.int64], NDArray[np.float64]], int]
+_plain_parser = ContextVar[PlainParser | None]("plain parser", default=None)
+
+
+@contextmanager
+def parsing_with(parser: PlainParser) -> Iterator[None]:
+    """For a caller that has paid for importing numba anyway, and so has a quicker loop to offer."""
+    token = _plain_parser.set(parser)
+    try:
+        yield
+    finally:
+        _plain_parser.reset(token)
 
 
 def is_time(title: str) -> bool:
@@ -120,19 +137,19 @@ def _heads_numbers(rows: list[list[str]], at: int) -> bool:
 def read_table(layout: Layout, numeric: Sequence[int], textual: Sequence[int] = ()) -> Table:
     """Rows without any number are left out."""
     reader = _Reader(layout, list(numeric), list(textual))
-    columns = np.empty((len(numeric), 0))
+    columns = [np.empty(0) for _ in numeric]
     count, size, line, seen = 0, layout.path.stat().st_size, layout.skipped + 1, 0
     for chunk in _chunks(layout):
         part, lines = reader.parse(chunk, line, count)
         line, seen, filled = line + lines, seen + len(chunk), count + len(part[0])
-        if filled > columns.shape[1]:  # room that is never filled takes no memory
-            grown = np.empty((len(numeric), int(filled * max(1.2 * size / seen, 1.5))))
-            grown[:, :count] = columns[:, :count]
-            columns = grown
-        for column, values in zip(columns, part, strict=True):
-            column[count:filled] = values
+        for at, values in enumerate(part):
+            if filled > len(columns[at]):  # room that is never filled takes no memory
+                grown = np.empty(int(filled * max(1.2 * size / seen, 1.5)))
+                grown[:count] = columns[at][:count]
+                columns[at] = grown
+            columns[at][count:filled] = values
         count = filled
-    numbers = {place: columns[at, :count] for at, place in enumerate(numeric)}
+    numbers = {place: column[:count] for place, column in zip(numeric, columns, strict=True)}
     return Table(numbers, reader.texts, reader.warnings)
 
 
@@ -169,7 +186,7 @@ class _Reader:
         """The columns, and how many lines that was."""
         if not chunk.endswith(b"\n"):
             chunk = self._finished(chunk)
-        if (fast := self._fast(chunk, row)) is not None:
+        if (fast := self._plain(chunk) or self._fast(chunk, row)) is not None:
             return fast
         return self._careful(chunk, line, row), chunk.count(b"\n")
 
@@ -191,6 +208,20 @@ class _Reader:
         fewest = min(map(_decimals, above)) if len(above) >= 10 else 0
         is_open = line.endswith(found[-1].encode()) and found[-1].lower() not in NO_VALUE
         return is_open and _decimals(found[-1]) < fewest
+
+    def _plain(self, chunk: bytes) -> tuple[list[NDArray[np.float64]], int] | None:
+        layout, point = self._layout, ord("," if self._commas else ".")
+        is_simple = not self.texts and not (
+            self._commas and (self._points or layout.separator == ",")
+        )
+        if (parser := _plain_parser.get()) is None or not is_simple:
+            return None
+        places = np.full(layout.width, -1, np.int64)
+        places[self._numeric] = range(len(self._numeric))
+        text = np.frombuffer(chunk, np.uint8)
+        columns = np.empty((len(self._numeric), np.count_nonzero(text == ord("\n"))))
+        count = parser(text, ord(layout.separator), point, places, columns)
+        return None if count < 0 else (list(columns), count)
 
     def _fast(self, chunk: bytes, row: int) -> tuple[list[NDArray[np.float64]], int] | None:
         """None unless every cell is plainly a number or blank."""

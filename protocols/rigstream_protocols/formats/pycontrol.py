@@ -31,7 +31,7 @@ class _Row(NamedTuple):
 
 def recognises(path: Path) -> bool:
     lines = first_lines(path)
-    described = any(re.match(r"\W*[SE] \{", line) for line in lines)
+    described = any(re.match(r"\W*[SE] \{", line) for line in lines if "{" in line)
     return _title(lines) is not None or (described and any(line[:2] == "I " for line in lines))
 
 

@@ -201,7 +201,7 @@ def _guppy(layout: Layout) -> Contents:
     stated = number_in(re.sub(r"(?i)\s*hz$", "", written)) or None
     if stated is None:
         contents.warnings.append(f"'{name}': {written!r} is no rate, so its times alone are used")
-    elif len(times) > 1 and abs(np.median(np.diff(times)) * stated / 1000 - 1) < 0.1:
+    elif len(times) > 1 and abs(np.median(np.diff(times[:10_000])) * stated / 1000 - 1) < 0.1:
         contents.warnings.append(f"'{name}': at {stated:g} Hz, its times must be in ms")
         contents.metadata["time_unit"], times = "ms", times / 1000
     contents.sampled.append(Sampled(name, times, [Channel(name)], [values], stated_rate=stated))

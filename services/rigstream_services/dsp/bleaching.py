@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from rigstream_services.dsp.kernels import Doubles
+from rigstream_services.dsp.kernels import Doubles, fits
 from rigstream_services.dsp.lines import MAD_OF_NORMAL, TUNING
 
-BINS, TIME_CONSTANTS = 2000, 48
+BINS, TIME_CONSTANTS = 1000, 48
 FASTEST = 20.0  # seconds; anything quicker may be a response
-_CHUNK = 2**16
 
 
 class Curve(NamedTuple):
@@ -23,15 +22,9 @@ class Curve(NamedTuple):
     rates: Doubles
 
     def at(self, times: Doubles) -> Doubles:
-        values = np.full(len(times), self.level)
-        for first in range(0, len(times), _CHUNK):
-            elapsed = times[first : first + _CHUNK] - self.origin
-            for amplitude, rate in zip(self.amplitudes, self.rates, strict=True):
-                if amplitude:  # before the fitted period it must not overflow
-                    values[first : first + _CHUNK] += amplitude * np.exp(
-                        np.minimum(-rate * elapsed, 50)
-                    )
-        return values
+        used = self.amplitudes != 0
+        terms = self.amplitudes[used], self.rates[used]
+        return fits.exponentials(np.ascontiguousarray(times), self.origin, self.level, *terms)
 
 
 def binned(values: Doubles, bins: int = BINS) -> Doubles:
@@ -50,7 +43,7 @@ def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> Curve:
     elapsed, means = binned(times) - origin, binned(values)
     rates = 1 / np.geomspace(min(FASTEST, length / 2), 20 * length, TIME_CONSTANTS)
     shapes, weights = np.exp(-np.outer(elapsed, rates)), np.ones(len(means))
-    for _ in range(8 if robust else 1):
+    for _ in range(5 if robust else 1):
         centre, middle = weights @ shapes / weights.sum(), weights @ means / weights.sum()
         root, size = np.sqrt(weights), float(means.std()) or 1.0
         design, target = (shapes - centre) * root[:, None], (means - middle) * root / size
@@ -83,10 +76,10 @@ def two_exponentials(times: Doubles, values: Doubles) -> Curve:
     tried = [-10.0, -2.0, -0.1, 0.01, 0.1, 0.5, 2.0, 6.0, 20.0, 60.0]
     pairs = [np.array([a, b]) for a in tried for b in tried if a < b]
     starts = sorted(pairs, key=lambda rates: float(np.sum(misfit(rates) ** 2)))[:3]
-    fits = [
+    found = [
         optimize.least_squares(misfit, start, bounds=(-30, 300), gtol=1e-14) for start in starts
     ]
-    rates = min(fits, key=lambda each: each.cost).x
+    rates = min(found, key=lambda each: each.cost).x
     return Curve(origin, 0.0, solved(rates)[0], rates / length)
 
 

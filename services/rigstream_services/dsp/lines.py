@@ -9,6 +9,8 @@ from rigstream_services.dsp.kernels import Doubles, fits
 
 TUNING, MAD_OF_NORMAL = 4.685, 0.6744897501960817
 _GUESSED_FROM = 20_000  # residuals, by which the median's neighbourhood is found
+_STARTED_FROM = 200_000  # points
+_SETTLED = 1e-6  # of the SD of y: how little the line moves in the last round
 
 
 class Line(NamedTuple):
@@ -36,14 +38,16 @@ class LineFit:
     def line(self) -> Line:
         return Line(self._level - self._slope * self._centre, self._slope)
 
-    def robust(self, rounds: int = 50, tolerance: float = 1e-8) -> Line:
-        """Until the line moves by less than `tolerance` of the SD of y."""
+    def robust(self, rounds: int = 50) -> Line:
+        if (step := len(self) // _STARTED_FROM) > 3:  # some of the points give a near start
+            start = LineFit(*(each[::step] for each in self._points)).robust()
+            self._level, self._slope = start.intercept + start.slope * self._centre, start.slope
         spread_x, spread_y = (math.sqrt(each / len(self)) for each in (self._xx, self._yy))
         for _ in range(rounds):
             level, slope = self._level, self._slope
             self.refit(TUNING * max(self.scale(), 1e-6 * spread_y, 1e-150))
             moved = abs(self._level - level) + abs(self._slope - slope) * spread_x
-            if moved <= tolerance * spread_y:
+            if moved <= _SETTLED * spread_y:
                 break
         return self.line
 

@@ -40,7 +40,8 @@ def low_passed(values: Doubles, rate: float, cutoff: float) -> Doubles:
     sections = signal.butter(2, cutoff, fs=rate, output="sos")
     # Mirrored, not flipped through the last value, whose noise would then pass unfiltered.
     padding = min(len(values) - 1, max(9, round(3 * rate / cutoff)))
-    return np.asarray(signal.sosfiltfilt(sections, values, padtype="even", padlen=padding))
+    fits.there_and_back(smoothed := values.copy(), sections[0], padding)
+    return smoothed
 
 
 def slow_part(values: Doubles, rate: float, cutoff: float) -> Doubles:

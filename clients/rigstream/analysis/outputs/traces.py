@@ -11,6 +11,8 @@ from rigstream.analysis.settings import UNITS
 from rigstream_protocols.formats.hdf5 import opened
 from rigstream_protocols.names import unused
 
+_TRACES = ("signal", "control", "fit", *UNITS)
+
 
 class Key(NamedTuple):
     site: str
@@ -76,4 +78,6 @@ def _named(parent: Any, name: str) -> Any:
 
 def _put(group: Any, unit: str, **arrays: Any) -> None:
     for name, values in arrays.items():
-        group.create_dataset(name, data=values).attrs["unit"] = unit
+        # Seven digits are more than any sensor has, but too few for times.
+        stored = values.astype("float32") if name in _TRACES else values
+        group.create_dataset(name, data=stored).attrs["unit"] = unit

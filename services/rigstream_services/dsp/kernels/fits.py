@@ -1,4 +1,4 @@
-"""The passes over a whole recording that smoothing and a robust line need."""
+"""The passes over a whole recording that smoothing, bleaching and a robust line need."""
 
 import numpy as np
 
@@ -16,6 +16,48 @@ def running_mean(values: Doubles, width: int) -> None:
         leaving = values[at]
         values[at] = total / width
         total -= leaving
+
+
+@compiled(error_model="numpy")
+def exponentials(
+    times: Doubles, origin: float, level: float, amplitudes: Doubles, rates: Doubles
+) -> Doubles:
+    """Their sum, by Taylor series over stretches so short that the error is below 1e-14."""
+    values, series, reach, first = np.empty(len(times)), np.empty(6), np.inf, 0
+    for rate in rates:
+        reach = min(reach, 0.01 / max(abs(rate), 1e-30))
+    while first < len(times):
+        start, series[0], series[1:] = times[first], level, 0.0
+        for term in range(len(rates)):
+            # Before the fitted period it must not overflow.
+            size = amplitudes[term] * np.exp(min(-rates[term] * (start - origin), 50))
+            for power in range(6):
+                series[power] += size
+                size *= -rates[term] / (power + 1)
+        c0, c1, c2, c3, c4, c5 = series
+        values[first], first = c0, first + 1
+        while first < len(times) and start <= times[first] <= start + reach:
+            t = times[first] - start
+            values[first] = c0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * c5))))
+            first += 1
+    return values
+
+
+@compiled(fastmath={"contract"}, error_model="numpy")
+def there_and_back(values: Doubles, section: Doubles, padding: int) -> None:
+    """In place: a low-pass section, forwards and then backwards, with both ends mirrored."""
+    before, after = values[padding:0:-1].copy(), values[-2 : -padding - 2 : -1].copy()
+    b0, b1, b2, _, a1, a2 = section
+    for parts in (
+        (before[::1], values[::1], after[::1]),
+        (after[::-1], values[::-1], before[::-1]),
+    ):
+        x1 = x2 = y1 = y2 = parts[0][0]
+        for part in parts:
+            for at in range(len(part)):
+                x = part[at]
+                y = b0 * x + b1 * x1 + b2 * x2 - a2 * y2 - a1 * y1
+                part[at], x1, x2, y1, y2 = y, x, x1, y, y1
 
 
 @compiled(fastmath=_REORDER, error_model="numpy")
