@@ -76,7 +76,7 @@ class Piece:
             motion = (control - motion) / own
         change = self._signal / own
         change -= 1
-        fitted = self._scaled(motion, change)
+        fitted = self._scaled(motion, change, out=change)
         fitted += 1
         fitted *= own
         return fitted
@@ -89,7 +89,9 @@ class Piece:
             curve += np.nan_to_num(slow)
         return curve
 
-    def _scaled(self, x: Doubles, y: Doubles, leverage: bool = False) -> Doubles:
+    def _scaled(
+        self, x: Doubles, y: Doubles, leverage: bool = False, out: Doubles | None = None
+    ) -> Doubles:
         fit = LineFit(*self._of(x, y), leverage=leverage)
         robustly = guppy.robust_line if self._method.as_guppy else LineFit.robust
         line = robustly(fit) if self._is_robust else fit.line
@@ -98,7 +100,7 @@ class Piece:
             self.report["refused_slope"] = line.slope
             line = Line(self._level(y), 0.0)
         self.report |= line._asdict()
-        fitted = x * line.slope
+        fitted = np.multiply(x, line.slope, out=out)
         fitted += line.intercept
         return fitted
 

@@ -1,5 +1,6 @@
 """From a site's signal and control to its dF/F and z-score."""
 
+import math
 from functools import partial
 from itertools import pairwise
 
@@ -32,12 +33,10 @@ def preprocess(site: Site, method: Method) -> list[str]:
     stand_in = None
     if method.as_guppy and site.control is None and method.bleaching in ("shared", "term"):
         stand_in = guppy.exponential_control(site, units, warnings)
-    for values in (site.signal, site.control):
-        for rows in units if values is not None else ():
-            assert values is not None
-            values[rows] = across_gaps(
-                partial(_smoothed, rate=site.rate, method=method), values[rows]
-            )
+    smooth = partial(_smoothed, rate=site.rate, method=method)
+    for values in (each for each in (site.signal, site.control) if each is not None):
+        for rows in units:
+            values[rows] = across_gaps(smooth, values[rows])
     if method.bleaching == "none":
         site.fit, site.dff = np.zeros(len(site.times)), site.signal.copy()
     else:
@@ -132,7 +131,11 @@ def _fit(
             continue
         own = None if control is None else control[rows]
         piece = Piece(times, site.signal[rows], own, used[rows], site.rate, method)
-        site.fit[rows], fitted[rows] = piece.fit(), True
+        if len(times) == len(known):  # a copy of a long one takes time
+            site.fit = piece.fit()
+        else:
+            site.fit[rows] = piece.fit()
+        fitted[rows] = True
         divisor = site.fit[rows] if piece.divisor is None else piece.divisor
         if (negative := (divisor <= 0) & known[rows]).any():
             if negative.mean() > 0.1 and not method.as_guppy:
@@ -164,7 +167,9 @@ def _zscore(site: Site, kept: Doubles, method: Method) -> Doubles:
                 raise BadSetting(
                     "the z-score's period has no signal; choose one outside the artifacts"
                 )
-        centre, spread = float(kept.mean()), float(kept.std())
+        centre = float(kept.mean())
+        pieces = np.array_split(kept, 1 + len(kept) // 2**16)  # `std` would copy them all
+        spread = math.sqrt(sum(np.square(each - centre).sum() for each in pieces) / len(kept))
     zscore = site.dff - centre
     zscore /= spread or np.nan
     return zscore

@@ -1,6 +1,8 @@
 """A session's folder: one recording, perhaps a file for each channel, and tables of events."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -116,10 +118,7 @@ def read(folder: Path, options: ReadOptions) -> Recording:
         recording = (ppd.read if ppd.recognises(path) else ppd_csv.read)(path, options)
         session.stray += [part.path for part in parts[1:]]
     else:
-        contents, *others = (load(path, options) for path, load in parts if load is not None)
-        for other in others:
-            contents.add(other)
-        del others
+        contents = _loaded_together(parts, options)
         _refuse_doubles(folder, contents)
         recording = recording_of(folder, contents)
     for path in session.events:
@@ -132,6 +131,16 @@ def read(folder: Path, options: ReadOptions) -> Recording:
         warnings.append(f"passed over, as not part of this recording: {listed}")
     warnings += misfits(recording)
     return replace(recording, path=folder, warnings=recording.warnings + warnings)
+
+
+def _loaded_together(parts: list[Part], options: ReadOptions) -> Contents:
+    with ThreadPoolExecutor(2) as pool:
+        loading = [pool.submit(copy_context().run, f, path, options) for path, f in parts[1:] if f]
+        assert parts[0].load is not None
+        contents = parts[0].load(parts[0].path, options)
+    for each in loading:
+        contents.add(each.result())
+    return contents
 
 
 def _refuse_doubles(folder: Path, contents: Contents) -> None:

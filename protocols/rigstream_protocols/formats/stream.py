@@ -116,9 +116,11 @@ class Stream:
         """Rows x channels in physical units. `start` and `stop` are rows, as in a slice."""
         first, last = self._samples(start, stop)
         values = np.full((last - first, len(self.info.channels)), np.nan)
+        scales = self.info.scales
         for block in self.blocks(first, last, max(1, 2**22 // self.info.row_bytes)):
             rows = values[block.start - first : block.stop - first]
-            np.multiply(block.data, self.info.scales, out=rows)
+            # One factor for all is several times as quick, where there are few channels.
+            np.multiply(block.data, scales[0] if (scales == scales[0]).all() else scales, out=rows)
         return values
 
     def times(self, start: int | None = None, stop: int | None = None) -> NDArray[np.float64]:

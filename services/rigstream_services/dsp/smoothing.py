@@ -36,12 +36,12 @@ def moving_average(values: Doubles, width: int) -> Doubles:
 
 
 def low_passed(values: Doubles, rate: float, cutoff: float) -> Doubles:
-    """An order-2 Butterworth, forwards and backwards."""
+    """In place: an order-2 Butterworth, forwards and backwards."""
     sections = signal.butter(2, cutoff, fs=rate, output="sos")
     # Mirrored, not flipped through the last value, whose noise would then pass unfiltered.
     padding = min(len(values) - 1, max(9, round(3 * rate / cutoff)))
-    fits.there_and_back(smoothed := values.copy(), sections[0], padding)
-    return smoothed
+    fits.there_and_back(values, sections[0], padding)
+    return values
 
 
 def slow_part(values: Doubles, rate: float, cutoff: float) -> Doubles:

@@ -79,5 +79,5 @@ def _named(parent: Any, name: str) -> Any:
 def _put(group: Any, unit: str, **arrays: Any) -> None:
     for name, values in arrays.items():
         # Seven digits are more than any sensor has, but too few for times.
-        stored = values.astype("float32") if name in _TRACES else values
-        group.create_dataset(name, data=stored).attrs["unit"] = unit
+        kind = "float32" if name in _TRACES else None
+        group.create_dataset(name, data=values, dtype=kind).attrs["unit"] = unit
