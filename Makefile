@@ -30,6 +30,8 @@ bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/photometry.py
 	$(BIN)/python benchmarks/spike_accuracy.py
 	$(BIN)/python benchmarks/tagging.py
+	$(BIN)/python benchmarks/offline.py
+	$(BIN)/python benchmarks/offline_accuracy.py
 	$(SCREEN) $(BIN)/python benchmarks/viewer.py
 
 soak: .venv/.installed-dev

@@ -1,7 +1,8 @@
-"""Make the manual's pictures of the viewer, from simulated rigs in real processes."""
+"""Make the manual's pictures of the windows, from simulated rigs and sessions."""
 
 import argparse
 import gc
+import itertools
 import sys
 import tempfile
 import time
@@ -12,11 +13,14 @@ from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication
 
 from ports import free_address
+from rigstream.analysis.window.main import AnalysisWindow
+from rigstream.analysis.window.project import Project
 from rigstream.viewer import theme
 from rigstream.viewer.app import Viewer
 from rigstream.viewer.docks import RESULTS
 from rigstream.viewer.settings import ViewSettings
 from rigstream_services.supervisor.child import Child
+from sessions import simulate
 
 DFF = "--signal analog_1 --control analog_2 --warm-up 10 --channel analog_1_dff"
 # The source, its peth, its trigger, and the trials to wait for.
@@ -113,6 +117,23 @@ def photograph(name, shots):
             print(path)
 
 
+def photograph_analysis(path):
+    with tempfile.TemporaryDirectory() as folder:
+        rows = ["recording,animal,condition,day"]
+        for seed, (animal, day) in enumerate(itertools.product((1, 2), (1, 2))):
+            session, name = simulate(600, cues=20, per_minute=4, seed=seed), f"m{animal}_day{day}"
+            session.signal[13_000:13_400] *= 0.9
+            session.save(Path(folder, name))
+            rows.append(f"{name},m{animal},{('saline', 'drug')[day - 1]},{day}")
+        (table := Path(folder, "groups.csv")).write_text("\n".join(rows))
+        window = AnalysisWindow(Project({"groups": table, "artifact": "255:273"}))
+        window.show()
+        wait_for(lambda: not window.is_busy)
+        QTest.qWait(500)
+        window.grab().save(str(path))
+        window.quit()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
@@ -126,6 +147,7 @@ def main():
         for name, size in MANUAL:
             colours = "light" if name == "probe" else "dark"
             photograph(name, [(size, colours, options.out / f"viewer-{name}.png")])
+        photograph_analysis(options.out / "analysis-window.png")
         return
     for name in options.all or RIGS:
         looks = [(size, colours) for size in ("1366x768", "1920x1080") for colours in theme.THEMES]

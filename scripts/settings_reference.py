@@ -1,5 +1,8 @@
 """Print docs/settings.md from the settings' own definitions."""
 
+from typing import Literal, get_args, get_origin
+
+from rigstream.analysis.settings import AnalyzeSettings
 from rigstream.cli._flags import flag_of, own_fields_first
 from rigstream.cli._rig_file import SECTIONS, RigSettings
 from rigstream_services.acquisition.sources.board.virtual.optics import VirtualOptions
@@ -13,7 +16,8 @@ INTRODUCTION = """\
 # Settings
 
 Each setting is a key in its section of a [rig file](rig-file.md), and a flag of the command of that
-name: `pre_roll` is `--pre-roll`. `make docs` writes this page from the code."""
+name: `pre_roll` is `--pre-roll`. Those of `analyze` go in a
+[file of their own](analysis.md#settings). `make docs` writes this page from the code."""
 
 
 def _text(default):
@@ -30,11 +34,16 @@ def shown(field):
     return f"{field.default:g}" if type(field.default) is float else _text(field.default)
 
 
+def options(field):
+    is_choice = get_origin(field.annotation) is Literal
+    return f" One of `{'`, `'.join(map(str, get_args(field.annotation)))}`." if is_choice else ""
+
+
 def table(title, model):
     print(f"\n## {title}\n\n| Setting | Default | Meaning |\n|---|---|---|")
     for name, field in own_fields_first(model):
         remark = " On the command line it has no flag." if flag_of(field).positional else ""
-        print(f"| `{name}` | {shown(field)} | {field.description}{remark} |")
+        print(f"| `{name}` | {shown(field)} | {field.description}{options(field)}{remark} |")
 
 
 if __name__ == "__main__":
@@ -42,6 +51,7 @@ if __name__ == "__main__":
     table("Top of a rig file", RigSettings)
     for section, model in SECTIONS.items():
         table(section, model)
+    table("analyze", AnalyzeSettings)
     table("board:virtual", VirtualOptions)
     table("openephys:", InterfaceOptions)
     table("broadcaster:", BroadcasterOptions)

@@ -104,6 +104,7 @@ def test_a_group_has_its_figures(table, tmp_path):
     [
         ("recording,day\na1,1", "needs the columns 'recording' and 'animal'"),
         ("recording,animal\na1,M1\na2,m1", "'M1' and also 'm1'"),
+        ("recording,animal,day\na1,m1,2\na2,m2,2.0", "'2' and also '2.0'"),
         ("recording,animal\na1,m1\na2,", "line 3: it needs a recording and an animal"),
         ("recording,animal,trim\na1,m1,soon", "a1: 'trim'"),
     ],

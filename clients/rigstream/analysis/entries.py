@@ -104,10 +104,15 @@ def read_groups(path: Path) -> list[Entry]:
             path.name,
             ", ".join(unknown),
         )
-    entries, rows = [], csv.reader(lines[skipped:], delimiter=separator, skipinitialspace=True)
+    entries, rows = (
+        [],
+        csv.reader(
+            (f"{each}\n" for each in lines[skipped:]), delimiter=separator, skipinitialspace=True
+        ),
+    )
     try:
         for row in rows:
-            cells = [cell.strip(BLANKS) for cell in row]
+            cells = [cell.replace("\n", " ").strip(BLANKS) for cell in row]
             if (
                 not any(cells)
                 or cells[0].startswith("# ")

@@ -1,6 +1,8 @@
 """From flags, saved settings and a table of groups to one job for each recording."""
 
 import logging
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -93,10 +95,15 @@ def _check_labels(entries: list[Entry]) -> None:
     for label in LABELS:
         spellings: dict[str, str] = {}
         for text in filter(None, (entry.labels.get(label) for entry in entries)):
-            if (first := spellings.setdefault(" ".join(text.casefold().split()), text)) != text:
+            if (first := spellings.setdefault(_gist(text), text)) != text:
                 raise BadSetting(f"there is the {label} '{first}' and also '{text}'; keep one")
     if alone := next((e for e in entries if e.labels and "animal" not in e.labels), None):
         raise BadSetting(f"{alone.paths[0].name} has a condition or a day, so it needs an animal")
+
+
+def _gist(label: str) -> str:
+    plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return re.sub(r"\.0*$|\0", "", plain)
 
 
 def method_of(entry: Entry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
