@@ -40,7 +40,7 @@ def test_every_command_has_help(command):
         ("acquire boad:COM3", "known kind of source"),
         ("acquire sim:ephys --speed -1", "--speed"),
         ("acquire sim:ephys --seconds nan", "--seconds"),
-        ("info .", "is not a recording"),
+        ("info empty", "is not a recording"),
         ("info PPD --verify", "no checksums"),
         ("peth PPD --event digital1", "did you mean 'digital_"),
         ("peth PPD --event digital_1 --window 0.02 -0.05", "signed"),
@@ -55,6 +55,7 @@ def test_every_command_has_help(command):
     ],
 )
 def test_a_mistake_gets_one_line_that_names_it(rig, ppd, arguments, cause):
+    (rig.folder / "empty").mkdir()
     words = [{"PPD": ppd, "RIG": rig.address}.get(word, word) for word in arguments.split()]
     assert cause in refusal(*words, cwd=rig.folder)
 
