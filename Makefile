@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SCREEN ?= $(if $(shell command -v xvfb-run),xvfb-run -a -s "-screen 0 1920x1080x24")
 
-.PHONY: demo test test-hosts lint bench soak docs screenshots qt
+.PHONY: demo test test-hosts lint bench accuracy soak docs screenshots qt
 
 demo: .venv/.installed qt
 	$(BIN)/rigstream demo $(ARGS)
@@ -21,18 +21,15 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-dev
-	$(BIN)/python benchmarks/detection.py
-	$(BIN)/python benchmarks/hop.py
-	$(BIN)/python benchmarks/closed_loop.py
-	$(BIN)/python benchmarks/ephys_input.py
+bench: .venv/.installed-bench qt
+	$(SCREEN) $(BIN)/python benchmarks/run.py $(ARGS)
+
+accuracy: .venv/.installed-dev
+	$(BIN)/python benchmarks/tagging.py
+	$(BIN)/python benchmarks/spike_accuracy.py
 	$(BIN)/python benchmarks/rule_accuracy.py
 	$(BIN)/python benchmarks/photometry.py
-	$(BIN)/python benchmarks/spike_accuracy.py
-	$(BIN)/python benchmarks/tagging.py
-	$(BIN)/python benchmarks/offline.py
 	$(BIN)/python benchmarks/offline_accuracy.py
-	$(SCREEN) $(BIN)/python benchmarks/viewer.py
 
 soak: .venv/.installed-dev
 	$(BIN)/python benchmarks/soak.py $(ARGS)
@@ -59,3 +56,7 @@ $(BIN)/pip:
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	@touch .venv/.installed $@
+
+.venv/.installed-bench: benchmarks/requirements.txt .venv/.installed-dev
+	$(BIN)/python -m pip install --quiet -r $<
+	@touch $@

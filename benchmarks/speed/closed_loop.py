@@ -5,30 +5,23 @@ end with. The bare relay does none of that: it gets the same bytes over plain py
 one value. Neither figure includes USB or a device.
 """
 
-import argparse
 import contextlib
-import multiprocessing
 import os
 import select
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import tty
+from functools import partial
 
 import numpy as np
 import zmq
 
 import rigstream
 from ports import free_address
-from rigstream_protocols.bus.server import Server
-from rigstream_services.acquisition.daemon import Daemon
-from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.stopping import Stop
+from speed.processes import SPAWN, Rig, beside, serve
+from speed.table import Ratio, Row, duration, interleaved
 
-CHANNELS, ROWS, WARM_UP, SPACING, SPIKES, SPIKE = 64, 30, 3000, 23, 200, -3000
-SPAWN = multiprocessing.get_context("spawn")
+CHANNELS, ROWS, WARM_UP, SPACING, SPIKES, SPIKE = 64, 30, 3000, 13, 500, -3000
+REPEATS = 7
 
 
 class SpikingSource:
@@ -65,15 +58,10 @@ class SpikingSource:
 
 
 def source(address, handed_over, bare, services):
-    if not services:
+    if services:
+        serve(SpikingSource(handed_over, bare), address, wait_for=services)
+    else:
         SpikingSource(handed_over, bare).run(None)
-        return
-    server, settings = (
-        Server(address, None),
-        AcquireSettings(sources=["s"], wait_for=services, history=1),
-    )
-    Daemon(settings, [SpikingSource(handed_over, bare)], server, Stop()).run()
-    server.close()
 
 
 def relay(endpoint, port):
@@ -88,58 +76,32 @@ def relay(endpoint, port):
 
 
 def measure(ours, loaded):
-    """The seconds from each hand-over to its byte."""
-    address, handed_over = free_address(), SPAWN.RawArray("d", SPIKES)
+    """The median and the 99th percentile of the seconds from a hand-over to its byte."""
+    handed_over, arrivals = SPAWN.RawArray("d", SPIKES), []
     bare, (far, near) = None if ours else free_address().data, os.openpty()
     tty.setraw(near)
-    with contextlib.ExitStack() as stack:
-        commands = {}
+    with Rig() as rig, contextlib.ExitStack() as jobs:
         if ours:
             rule = "--spikes", "1", "--channel", f"1-{CHANNELS}", "--threshold", "100"
-            output = "--port", os.ttyname(near), "--refractory", "0.01", "--max-age", "5"
-            commands["trigger"] = *rule, *output, "--arm"
+            output = "--port", os.ttyname(near), "--refractory", "0.005", "--max-age", "5"
+            rig.start("trigger", *rule, *output, "--arm")
+        else:
+            jobs.enter_context(beside(relay, bare, os.ttyname(near)))
         if loaded:
-            commands["record"] = "--out", stack.enter_context(tempfile.TemporaryDirectory())
-            commands["peth"] = "--event", "ttl_1"
-        for name, flags in commands.items():
-            command = sys.executable, "-m", "rigstream", name, *flags, "--rig", str(address)
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            process = stack.enter_context(subprocess.Popen(command, **quiet))
-            stack.callback(process.terminate)
-        jobs = [(source, (address, handed_over, bare, ",".join(commands)))]
-        jobs += [] if ours else [(relay, (bare, os.ttyname(near)))]
-        processes = [SPAWN.Process(target=job, args=given, daemon=True) for job, given in jobs]
-        for process in processes:
-            process.start()
-        arrivals = []
+            rig.start("record", "--out", "data")
+            rig.start("peth", "--event", "ttl_1")
+        jobs.enter_context(beside(source, rig.address, handed_over, bare, ",".join(rig.processes)))
         while len(arrivals) < SPIKES and select.select([far], [], [], 5 if arrivals else 90)[0]:
             arrivals += [time.perf_counter()] * len(os.read(far, 256))
-        for process in processes:
-            process.join()
     os.close(far), os.close(near)
     assert len(arrivals) == SPIKES, f"{len(arrivals)} bytes came for {SPIKES} spikes"
-    return np.array(arrivals) - np.array(handed_over)
+    return np.percentile(np.subtract(arrivals, handed_over), [50, 99])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    repeats = parser.parse_args().repeats
-    print(f"Closed loop: {CHANNELS} channels at 30 kHz in 1 ms blocks (aim: 1.5x or less)")
-    for loaded in (False, True):
-        runs = [[measure(ours, loaded) for ours in (False, True)] for _ in range(repeats)]
-        for name, delays in zip(("bare relay", "rigstream"), np.swapaxes(runs, 0, 1), strict=True):
-            median, tail = np.percentile(delays, [50, 99]) * 1e6
-            load = "with recorder and peth" if loaded else "idle"
-            print(
-                f"  {load:<23} {name:<11} median {median:5.0f} µs, 99th percentile {tail:5.0f} µs"
-            )
-        ratios = [np.median(ours) / np.median(bare) for bare, ours in runs]
-        print(
-            f"  ratio of medians {statistics.median(ratios):.2f}x "
-            f"({min(ratios):.2f} to {max(ratios):.2f})"
-        )
-
-
-if __name__ == "__main__":
-    main()
+def rows():
+    for case, loaded in (("alone", False), ("with recorder and `peth`", True)):
+        ways = {ours: partial(measure, ours, loaded) for ours in (True, False)}
+        own, bare = (runs.T for runs in interleaved(ways, REPEATS).values())
+        for index, (what, aim) in enumerate((("median", 1.5), ("99th percentile", 2))):
+            told = duration(own[index]), f"bare relay: {duration(bare[index])}"
+            yield Row(f"{case}, {what}", *told, *Ratio(own[index], bare[index]).at_most(aim))

@@ -1,13 +1,12 @@
 """The viewer's frame time beside plain pyqtgraph, and its frames and memory on a live rig."""
 
-import argparse
 import statistics
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import psutil
 from PyQt5.QtCore import QEventLoop, QTimer
 from PyQt5.QtWidgets import QApplication
 from pyqtgraph.util.garbage_collector import GarbageCollector
@@ -22,9 +21,11 @@ from rigstream.viewer.panels.traces import TracePanel
 from rigstream.viewer.preferences import Preferences
 from rigstream.viewer.session import Session
 from rigstream.viewer.settings import ViewSettings
-from screenshots import RIGS, running
+from screenshots import running
+from speed.table import Ratio, Row, duration, interleaved
 
 RATE, SIZE, STEP = 30_000, (1920, 1000), 1000  # a frame brings 1/30 s
+REPEATS, LIVE_SECONDS = 3, 20
 
 
 def ours(info, data, folder):
@@ -72,14 +73,24 @@ def frame_time(widget, frame, count):
     return statistics.median(times[3:])
 
 
+def measure(make, count):
+    return frame_time(*make(), count)
+
+
 def compare(channels, folder):
     source = rigstream.simulator(f"sim:ephys:channels={channels}")
     data = source.samples(0, 3 * RATE)
-    own = frame_time(*ours(source.info, data, folder), 50)
-    print(f"{channels} channels, 1 s at 30 kHz, {SIZE[0]} x {SIZE[1]}: {own * 1000:.1f} ms a frame")
-    for name, peaks in (("a plain curve each", False), ("with peak downsampling", True)):
-        peer = frame_time(*curves(data, peaks), 5)
-        print(f"  pyqtgraph, {name}: {peer * 1000:.0f} ms, {peer / own:.1f} times as long")
+    ways = {
+        "ours": partial(measure, partial(ours, source.info, data, folder), 50),
+        "a pyqtgraph curve each": partial(measure, partial(curves, data, False), 5),
+        "the same with peak downsampling": partial(measure, partial(curves, data, True), 5),
+    }
+    runs = interleaved(ways, REPEATS)
+    own = runs.pop("ours")
+    for name, peer in runs.items():
+        ratio, told = Ratio(peer, own), (f"{duration(own)} a frame", f"{name}: {duration(peer)}")
+        verdict = ratio.at_least(5) if channels == 384 else [str(ratio)]
+        yield Row(f"{channels} channels", *told, *verdict)
 
 
 def run_for(seconds):
@@ -87,39 +98,28 @@ def run_for(seconds):
     loop.exec()
 
 
-def live(name, seconds, folder):
+def live(folder):
     """The whole window, beside the daemon and `peth`."""
-    with running(name, folder, recorded=False) as address:
+    with running("probe", folder, recorded=False) as address:
         viewer = Viewer(ViewSettings(rig=address, preferences=folder / "viewer.ini"))
-        window, process, sizes = viewer.open_first(), psutil.Process(), []
+        window = viewer.open_first()
         window.resize(*SIZE)
-        run_for(20)
+        run_for(15)
         frames, used, began = window.frames, time.process_time(), time.monotonic()
-        for _ in range(10):
-            run_for(seconds / 10)
-            sizes.append(round(process.memory_info().rss / 2**20))
+        run_for(LIVE_SECONDS)
         took = time.monotonic() - began
         skips = sum(len(traces.gaps) for traces in window.session.feed.traces.values())
-        print(
-            f"{name}, live for {took:.0f} s: {(window.frames - frames) / took:.1f} frames/s, "
-            f"{(time.process_time() - used) / took:.0%} of a core, {skips} skips, MiB {sizes}"
+        told = (
+            f"{(window.frames - frames) / took:.0f} frames/s, "
+            f"{(time.process_time() - used) / took:.0%} of a core, {skips} skips"
         )
         viewer.close()
+    return Row("384 channels, live", told)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--live", choices=RIGS, help="watch this rig, instead of comparing")
-    parser.add_argument("--seconds", type=float, default=60)
-    options = parser.parse_args()
+def rows():
     _app, _collector = QApplication([]), GarbageCollector(interval=0.5)
     with tempfile.TemporaryDirectory() as folder:
-        if options.live:
-            live(options.live, options.seconds, Path(folder))
-            return
         for channels in (384, 32):
-            compare(channels, Path(folder))
-
-
-if __name__ == "__main__":
-    main()
+            yield from compare(channels, Path(folder))
+        yield live(Path(folder))

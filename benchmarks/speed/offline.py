@@ -4,7 +4,6 @@ Each run is a process of its own, which reads the files and writes all results b
 It first analyses one minute, so that no import is timed. Its memory includes the imports.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -15,8 +14,11 @@ from pathlib import Path
 
 import numpy as np
 
+from speed.table import Ratio, Row, duration
+
 RATE, MINUTE, HERE = 1017.2526245, 0.0167, Path(__file__).parent
-GUPPY, ITS_HOME = "guppy-neuro==2.0.0b4", HERE.parent / ".venv-guppy"
+GUPPY, ITS_HOME = "guppy-neuro==2.0.0b4", HERE.parents[1] / ".venv-guppy"
+REPEATS = 3
 
 
 def write(folder, hours):
@@ -39,7 +41,9 @@ def analyse(preset, *folders):
 
 def measured(*command):
     """Seconds, and MiB at the peak."""
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    process = subprocess.Popen(
+        command, cwd=HERE.parent, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    )
     said = process.stdout.read().decode()
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, said
@@ -57,16 +61,16 @@ def guppys_python():
 
 def measure(repeats):
     """For each way, its runs."""
-    this, runs = (sys.executable, __file__), {}
+    this, runs = (sys.executable, "-m", __name__), {}
     with tempfile.TemporaryDirectory() as scratch:
         folders = {hours: Path(scratch, f"{hours}/data/m1") for hours in (MINUTE, 1, 10)}
         for hours, folder in folders.items():
-            subprocess.run([*this, "--write", folder, str(hours)], check=True)
+            subprocess.run([*this, "write", folder, str(hours)], check=True, cwd=HERE.parent)
         ways = {
             "guppy-neuro": (guppys_python(), HERE / "run_guppy.py", folders[MINUTE], folders[1]),
-            "default": (*this, "--analyse", "default", folders[MINUTE], folders[1]),
-            "guppy preset": (*this, "--analyse", "guppy", folders[MINUTE], folders[1]),
-            "default, 10 hours": (*this, "--analyse", "default", folders[MINUTE], folders[10]),
+            "default": (*this, "analyse", "default", folders[MINUTE], folders[1]),
+            "guppy preset": (*this, "analyse", "guppy", folders[MINUTE], folders[1]),
+            "default, 10 hours": (*this, "analyse", "default", folders[MINUTE], folders[10]),
         }
         inputs = set(Path(scratch).rglob("*"))
         for name in ["default", "guppy preset", *[*ways] * repeats]:  # two, to compile the kernels
@@ -76,20 +80,19 @@ def measure(repeats):
     return {name: np.array(runs[name][-repeats:]) for name in ways}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--write", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--analyse", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.write or options.analyse:
-        return write(*options.write) if options.write else analyse(*options.analyse)
-    runs = measure(options.repeats)
-    for name, own in runs.items():
-        (seconds, peak), (faster, smaller) = np.median([own, runs["guppy-neuro"] / own], axis=1)
-        print(f"{name:<18} {seconds:6.2f} s, {faster:5.1f}x  {peak:5.0f} MiB, 1/{smaller:.1f}")
-    return None
+def rows():
+    runs = {name: own.T for name, own in measure(REPEATS).items()}
+    (seconds, peaks), (hour, hour_peaks) = runs.pop("guppy-neuro"), runs["default"]
+    long, long_peaks = runs.pop("default, 10 hours")
+    for case, (own, own_peaks) in runs.items():
+        beside = f"guppy-neuro: {duration(seconds)}"
+        yield Row(case, duration(own), beside, *Ratio(seconds, own).at_least(20))
+        told = f"{np.median(own_peaks):,.0f} MiB", f"guppy-neuro: {np.median(peaks):,.0f} MiB"
+        yield Row(f"{case}, memory", *told, *Ratio(peaks, own_peaks).at_least(10))
+    told = f"{duration(long)}, {np.median(long_peaks):,.0f} MiB"
+    growth = f"{Ratio(long, hour)}; memory {Ratio(long_peaks, hour_peaks).median:.1f}×"
+    yield Row("ten hours", told, "one hour", growth)
 
 
 if __name__ == "__main__":
-    main()
+    {"write": write, "analyse": analyse}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,1 @@
+"""Each benchmark is a module whose `rows()` gives its lines of the table. See run.py."""

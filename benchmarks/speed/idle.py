@@ -1,0 +1,22 @@
+"""What a photometry rig costs while nobody is watching."""
+
+import time
+
+from speed.processes import CpuWatch, Rig, wait_for_signal
+from speed.table import Row
+
+SECONDS, AIM = 30, 0.05
+PETH = "--signal", "analog_1", "--control", "analog_2", "--event", "digital_1", "--warm-up", "5"
+
+
+def rows():
+    with Rig() as rig:
+        rig.start("acquire", "sim:photometry", "--wait-for", "record,peth")
+        rig.start("record", "--out", "data")
+        rig.start("peth", *PETH)
+        wait_for_signal(rig.connect(), 10)
+        watch = CpuWatch(rig.processes.values())
+        time.sleep(SECONDS)
+        shares = dict(zip(rig.processes, watch.shares(), strict=True))
+    total, each = sum(shares.values()), ", ".join(f"{k} {v:.1%}" for k, v in shares.items())
+    yield Row("130 Hz", f"{total:.1%} of a core: {each}", aim=f"≤ {AIM:.0%}", met=total <= AIM)
