@@ -59,7 +59,7 @@ class SpikingSource:
 
 def source(address, handed_over, bare, services):
     if services:
-        serve(SpikingSource(handed_over, bare), address, wait_for=services)
+        serve([SpikingSource(handed_over, bare)], address, wait_for=services)
     else:
         SpikingSource(handed_over, bare).run(None)
 

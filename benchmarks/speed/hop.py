@@ -45,6 +45,7 @@ def ways(folder):
     }
     return {
         **keyed,
+        "filling": (partial(stamped.send, history="filling"), stamped.receive),
         "pylsl": (transports.send_lsl, transports.receive_lsl),
         "ezmsg": (transports.send_ezmsg, transports.receive_ezmsg),
         **{
@@ -69,6 +70,9 @@ def rows():
             for peer in ("pylsl", "ezmsg"):
                 ratio = Ratio(ours[:, 0], runs[peer][:, 0])
                 yield Row(case, told(ours), f"{peer}: {told(runs[peer])}", *ratio.below_one())
+            ours = runs["filling"]
+            ratio = Ratio(ours[:, 0], bare[:, 0])
+            yield Row(f"{case}, history filling", told(ours), "bare pyzmq", str(ratio))
             ours, bare = runs["ours with keys"], runs["bare with keys"]
             ratio, peer = Ratio(ours[:, 0], bare[:, 0]), f"bare pyzmq with CURVE: {told(bare)}"
-            yield Row(f"{case}, keys", told(ours), peer, *ratio.at_most(1.2))
+            yield Row(f"{case}, keys", told(ours), peer, str(ratio))

@@ -21,10 +21,10 @@ from rigstream_services.stopping import Stop
 SPAWN = multiprocessing.get_context("spawn")
 
 
-def serve(source, address, key=None, **settings):
-    """The real daemon, with a benchmark's own source."""
+def serve(sources, address, key=None, **settings):
+    """The real daemon, with a benchmark's own sources."""
     server = Server(address, Key.find(key))
-    Daemon(AcquireSettings(sources=["own"], **settings), [source], server, Stop()).run()
+    Daemon(AcquireSettings(sources=["own"], **settings), sources, server, Stop()).run()
     server.close()
 
 

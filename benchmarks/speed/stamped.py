@@ -1,6 +1,7 @@
 """Blocks of 1 ms in real time, each of which carries the time of its hand-over."""
 
 import time
+from dataclasses import replace
 from time import perf_counter_ns
 from typing import NamedTuple
 
@@ -42,23 +43,34 @@ def delay(arrived, block):
 class StampedSource:
     speed = 1.0
 
-    def __init__(self, schedule):
+    def __init__(self, schedule, history):
         names = tuple(rigstream.Channel(f"CH{number}") for number in range(schedule.channels))
-        self.info, self._schedule = rigstream.StreamInfo("probe", ROWS * 1000.0, names), schedule
+        self.info = rigstream.StreamInfo("probe", ROWS * 1000.0, names)
+        self._schedule, self._history = schedule, history
 
     def run(self, outlet, stopped, wait_for_room):
+        if self._history == "full":
+            self._fill_history(outlet._hub)
         start = 0
         for block in self._schedule.blocks():
             outlet.samples(start, block)
             start += ROWS
 
+    def _fill_history(self, hub):
+        """As it is after a rig's first minute. Until then each block also costs page faults."""
+        outlet = hub.open(replace(self.info, name="earlier"))
+        block = np.zeros((ROWS, self._schedule.channels), np.int16)
+        for number in range(hub.history.max_bytes // block.nbytes):
+            outlet.samples(number * ROWS, block)
+        outlet.end()
 
-def send(address, schedule, names="client", key=None):
-    serve(StampedSource(schedule), address, key, wait_for=names)
+
+def send(address, schedule, names="client", key=None, history="full"):
+    serve([StampedSource(schedule, history)], address, key, wait_for=names)
 
 
 def receive(address, schedule, name="client", key=None):
     """Each block's delay."""
     with rigstream.connect(str(address), name=name, key=key) as rig:
-        items = rig.subscribe(timeout=120)
+        items = rig.subscribe("probe", timeout=120)
         return [delay(perf_counter_ns(), x.data) for x in items if type(x) is rigstream.Block]

@@ -6,6 +6,7 @@ import zmq
 
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.local_feed import LocalFeed
 from rigstream_protocols.bus.sockets import client_socket
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits, topics
@@ -13,6 +14,11 @@ from rigstream_protocols.wire.codec import Bytes
 
 # A small frame points into ZeroMQ's shared receive buffer, perhaps unaligned, so it is copied.
 _COPY_BELOW = 8 * limits.KIB
+
+
+def open_feed(address: Address, key: Key | None, prefixes: tuple[str, ...]) -> "Feed | LocalFeed":
+    local = key is None and address.is_loopback
+    return LocalFeed(address, prefixes) if local else Feed(address, key, prefixes)
 
 
 class Feed:

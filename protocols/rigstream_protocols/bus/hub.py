@@ -72,6 +72,7 @@ class Outlet:
         self._rows = max(1, limits.BLOCK_BYTES // info.row_bytes)
         self._small_rows = zmq.COPY_THRESHOLD // info.row_bytes
         self._dtype, self._channels = info.sample_type, len(info.channels)
+        self._shape: tuple[int, ...] | None = None  # of the last block
         self._header = codec.SamplesHeader(hub.id, info.run)
         self._last_block: int | None = None
         # An unpaced source waits for subscribers, which is no silence.
@@ -83,18 +84,17 @@ class Outlet:
 
         `acquired` is the clock when they were taken, or what they come from was, if not just now.
         """
-        clock, count, topic = now_ns(), len(data), self.samples_topic
-        if data.dtype != self._dtype or data.shape != (count, self._channels):
-            raise RigstreamError(
-                f"stream '{self.info.name}' takes {self.info.dtype} samples of {self._channels} "
-                f"channels, not {data.dtype} of shape {data.shape}"
-            )
+        clock, topic = now_ns(), self.samples_topic
+        # Most blocks are like the last, which is quick to see.
+        if data.shape != self._shape or data.dtype is not self._dtype:
+            self._check(data)
+            if not 0 < len(data) <= self._rows and start >= self.position and not self.ended:
+                for first in range(0, len(data), self._rows):
+                    self.samples(start + first, data[first : first + self._rows], acquired)
+                return
         if start < self.position or self.ended:
             raise RigstreamError(f"stream '{self.info.name}' is already past sample {start}")
-        if not 0 < count <= self._rows:
-            for first in range(0, count, self._rows):
-                self.samples(start + first, data[first : first + self._rows], acquired)
-            return
+        count = len(data)
         with self._hub.lock:
             header = self._header.pack(topic.seq + 1, acquired or clock, start, count)
             # A small block leaves before the history's copy is made; a large one shares it.
@@ -102,9 +102,16 @@ class Outlet:
             topic.send(header, data if small else data.tobytes(), start + count, clock)
             if start > self.position:
                 self._move_to(start)
-            self.position, self._last_block = start + count, clock
+            self.position, self._last_block, self._shape = start + count, clock, data.shape
         if self.clock is not None:
             self.clock.add(start + count - 1, acquired or clock)
+
+    def _check(self, data: NDArray[Any]) -> None:
+        if data.dtype != self._dtype or data.shape[1:] != (self._channels,):
+            raise RigstreamError(
+                f"stream '{self.info.name}' takes {self.info.dtype} samples of {self._channels} "
+                f"channels, not {data.dtype} of shape {data.shape}"
+            )
 
     def event(self, event: Event) -> Event:
         """Publish an event on this run, and return it as numbered and stamped."""

@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self, TypeAlias
 
-from rigstream_protocols.bus.feed import Feed
+from rigstream_protocols.bus.feed import open_feed
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.repair import Batch, Repair
-from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.continuity import Continuity
@@ -47,7 +47,7 @@ class Subscription:
         self._link, self._lossless, self._past, self._resume = link, lossless, past, resume
         self._max_age = float("inf") if lossless else max_age
         self._prefixes = topics.prefixes(kinds, streams)
-        self._feed = Feed(link.address, link.key, self._prefixes)
+        self._feed = open_feed(link.address, link.key, self._prefixes)
         self._repair = Repair(link, self._prefixes)
         self._continuity = Continuity("", self._prefixes, lossless, {})
         self._ready: deque[Item] = self._continuity.ready
@@ -71,8 +71,10 @@ class Subscription:
     def __iter__(self) -> Iterator[Item]:
         """Every item, the rig's End being the last."""
         while (self._ready or not self._ended) and not self._closed:
-            if (item := self.get(_STEP)) is not None:
-                yield item
+            if self._ready:
+                yield self._ready.popleft()
+            else:
+                self._step(_STEP)
 
     def get(self, timeout: float | None = None) -> Item | None:
         """The next item, or None if `timeout` seconds pass without one."""
@@ -170,9 +172,13 @@ class Subscription:
             topic, header, payload = frames
             usual = self._lossless and not self._silent
             if usual and (block := self._continuity.next_block(topic, header, payload)):
-                block.age = self._link.age(block.clock)
+                # Spelt out, because on the cold caches of a process that slept each call counts.
+                arrived = now_ns()
+                block.age = (arrived + self._link.clock.offset - block.clock) / 1e9
                 self._ready.append(block)
-                self._progressed()
+                self._heard = arrived / 1e9
+                if self._reports_often:
+                    self._progressed()
             else:
                 self._take(topic.decode(errors="replace"), header, payload, False)
         except Malformed as error:

@@ -3,8 +3,9 @@
 from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from numpy import ndarray
+from numpy import dtype, frombuffer
 
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.codec import Bytes, SamplesHeader
@@ -56,7 +57,7 @@ class Continuity:
         self.gaps = 0
         self.runs: dict[str, StreamInfo] = {}
         self._daemon, self._prefixes = daemon, prefixes
-        self._flows: dict[bytes, tuple[_Cursor, StreamInfo, SamplesHeader]] = {}
+        self._flows: dict[bytes, tuple[_Cursor, StreamInfo, SamplesHeader, dtype[Any], int]] = {}
         self._lossless = lossless
         self._begin = dict(begin)  # topics not named here are followed from their beginning
         self._cursors: dict[str, _Cursor] = {}
@@ -102,7 +103,7 @@ class Continuity:
         flow = self._flows.get(topic)
         if flow is None or self.behind:
             return None
-        cursor, info, layout = flow
+        cursor, info, layout, row, row_bytes = flow
         if len(header) != layout.size:
             return None
         a, seq, b, clock, c, start, d, count = layout.unpack(header)
@@ -111,13 +112,11 @@ class Continuity:
             or start != cursor.sample
             or not 0 <= clock <= LARGEST_INTEGER
             or (a, b, c, d) != layout.texts
-            or not 0 < len(payload) == count * info.row_bytes <= limits.MESSAGE_BYTES
+            or not 0 < len(payload) == count * row_bytes <= limits.MESSAGE_BYTES
         ):
             return None
         cursor.seq, cursor.sample = seq, start + count
-        return Block(
-            info, start, ndarray((count, len(info.channels)), info.sample_type, payload), clock
-        )
+        return Block(info, start, frombuffer(payload, row), clock)
 
     def skip(self, topic: str, seq: int) -> None:
         """Pass over a block that is too old to be of use. It becomes part of the next Gap."""
@@ -248,7 +247,8 @@ class Continuity:
         self.ready.append(Start(info, cursor.sample))
         if cursor.kind == "samples":
             layout = SamplesHeader(self._daemon, info.run)
-            self._flows[topics.samples(info).encode()] = cursor, info, layout
+            row = dtype((info.sample_type, (len(info.channels),)))
+            self._flows[topics.samples(info).encode()] = cursor, info, layout, row, row.itemsize
 
     def _end(self, info: StreamInfo, last: Position | None, error: str | None) -> None:
         cursor = self._cursor_of(info)

@@ -1,6 +1,7 @@
 """What a stream is: its rate, channels, scales and units."""
 
 import math
+import sys
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -51,7 +52,8 @@ class StreamInfo:
 
     @cached_property
     def sample_type(self) -> np.dtype[Any]:
-        return np.dtype(self.dtype).newbyteorder("<")
+        native = np.dtype(self.dtype)  # NumPy and numba know this very object more quickly
+        return native if sys.byteorder == "little" else native.newbyteorder("<")
 
     @cached_property
     def row_bytes(self) -> int:
