@@ -18,6 +18,13 @@ _CHUNK_ROWS, _SPARE_SPIKES = 1024, 4096
 _NO_TRACE = np.empty((0, 0), np.float32)
 
 
+def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
+    """Zeros that begin on a cache line, so that no SIMD load or store straddles two."""
+    room = np.zeros(rows * columns + 16, np.float32)
+    first = -room.ctypes.data % 64 // 4
+    return room[first : first + rows * columns].reshape(rows, columns)
+
+
 class SpikeDetector:
     """A second-order Butterworth band-pass, a common reference, and a threshold.
 
@@ -69,16 +76,16 @@ class SpikeDetector:
         settings = kind or kernels.NO_REFERENCE, automatic.any(), self.warm_up, hold_off, longest
         self._numbers = np.array([*settings, before, after, 0], np.int64)
 
-        self._floats = np.zeros((len(kernels.FLOAT_ROWS), channels + 2), np.float32)
+        self._floats = _aligned(len(kernels.FLOAT_ROWS), (channels + 2 + 15) // 16 * 16)
         self._rows = rows = self._floats[:, :channels]  # the median needs two places more
         rows[kernels.SCALE] = scales * self._sign
         rows[kernels.FIXED] = np.where(automatic, 0, fixed)
         rows[kernels.FACTOR] = automatic * noise_factor * MEDIAN_TO_SD
         rows[kernels.LEVEL] = -fixed
-        self._integers = np.zeros((len(kernels.INTEGER_ROWS), channels), np.int64)
+        self._integers = np.zeros((len(kernels.INTEGER_ROWS), channels + 1), np.int64)
         self._phase = np.zeros(channels, np.uint8)
-        self._flags = np.zeros(-(-channels // 8) * 8, np.uint8)
-        self._recent = np.zeros((1 << (before + after).bit_length(), channels), np.float32)
+        self._flags = np.zeros(-(-channels // 32) * 32, np.uint8)
+        self._recent = _aligned(1 << (before + after).bit_length(), channels)
         self._held = np.zeros((channels, before + after + 1), np.float32)
         # A spike needs a sample beyond the threshold and one within, and its hold-off.
         spacing = max(hold_off, 2)

@@ -16,6 +16,10 @@ Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
 Doubles = NDArray[np.float64]
 
+# A loop that makes no arrays need not count references. numba does not promise this option.
+_OPTIONS = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+NO_ALLOCATION = {"_nrt": False} if hasattr(_OPTIONS, "_nrt") else {}
+
 
 def compiled(**options: Any) -> Callable[[F], F]:
     def decorate(function: F) -> F:

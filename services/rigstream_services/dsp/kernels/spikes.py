@@ -1,15 +1,16 @@
 """Referencing, filtering and spike detection."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_services.dsp.kernels import Floats, Integers, compiled
+from rigstream_services.dsp.kernels import NO_ALLOCATION, Floats, Integers, compiled
 
 # Rows of the two arrays that hold each channel's state.
 SCALE, ORIGIN, Z1, Z2, Z3, Z4, LEVEL, NOISE, PEAK, FIXED, FACTOR, SCRATCH = FLOAT_ROWS = range(12)
-RUN_START, PEAK_AT, RESUME_AT = INTEGER_ROWS = range(3)
+RUN_START, PEAK_AT, RESUME_AT, LISTED = INTEGER_ROWS = range(4)
 IDLE, IN_SPIKE, STUCK = range(3)
 NO_REFERENCE, PLAIN_MEAN, MEAN_OF_SETS, MEDIAN_OF_SETS = range(4)
 # A spike detector's whole numbers: its settings, then how many spikes wait for their waveforms.
@@ -19,8 +20,10 @@ QUIETEST = 0.25  # µV; keeps a dead channel's threshold away from zero
 NOISE_STRIDE = 16  # after the warm-up, the noise estimate looks at one sample in this many
 SLOWEST_STEP = 6e-5  # about a 10 s memory at 30 kHz
 
+_loop = partial(compiled, **NO_ALLOCATION)
 
-@compiled(fastmath={"reassoc", "nsz"})
+
+@_loop(fastmath={"reassoc", "nsz"})
 def _total(values: Floats) -> np.float32:
     total = np.float32(0)
     for index in range(len(values)):
@@ -28,30 +31,32 @@ def _total(values: Floats) -> np.float32:
     return total
 
 
-@compiled()
-def _scale(row: NDArray[Any], origin: Floats, scale: Floats, out: Floats) -> None:
-    for c in range(len(out)):
-        out[c] = (np.float32(row[c]) - origin[c]) * scale[c]
+@_loop(fastmath=False)  # or it would take on its caller's, and round otherwise
+def _scaled(sample: Any, origin: np.float32, scale: np.float32) -> np.float32:
+    return np.float32((np.float32(sample) - origin) * scale)
 
 
-@compiled(fastmath={"contract"})
-def _band_pass(work: Floats, sos: Floats, z1: Floats, z2: Floats, z3: Floats, z4: Floats) -> None:
+@_loop(fastmath={"contract"})
+def _band_pass(row: NDArray[Any], sos: Floats, floats: Floats, work: Floats) -> None:
     """Two biquads in one pass over contiguous channels, which the compiler turns into SIMD."""
     b0, b1, b2, a1, a2 = sos[0, 0], sos[0, 1], sos[0, 2], sos[0, 4], sos[0, 5]
     d0, d1, d2, c1, c2 = sos[1, 0], sos[1, 1], sos[1, 2], sos[1, 4], sos[1, 5]
+    origin, scale = floats[ORIGIN], floats[SCALE]
+    z1, z2, z3, z4 = floats[Z1], floats[Z2], floats[Z3], floats[Z4]
     for c in range(len(work)):
+        s1, s2, s3, s4 = z1[c], z2[c], z3[c], z4[c]
         # The offset keeps a silent channel's state out of the slow denormal range.
-        x = work[c] + np.float32(1e-18)
-        middle = b0 * x + z1[c]
-        z1[c] = b1 * x - a1 * middle + z2[c]
+        x = _scaled(row[c], origin[c], scale[c]) + np.float32(1e-18)
+        middle = b0 * x + s1
+        z1[c] = b1 * x - a1 * middle + s2
         z2[c] = b2 * x - a2 * middle
-        y = d0 * middle + z3[c]
-        z3[c] = d1 * middle - c1 * y + z4[c]
+        y = d0 * middle + s3
+        z3[c] = d1 * middle - c1 * y + s4
         z4[c] = d2 * middle - c2 * y
         work[c] = y
 
 
-@compiled()
+@_loop()
 def _median_of_few(values: Floats) -> np.float32:
     """Sorts `values`."""
     for index in range(1, len(values)):
@@ -63,13 +68,13 @@ def _median_of_few(values: Floats) -> np.float32:
     return np.float32((values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2)
 
 
-@compiled()
+@_loop()
 def _ordered(bits: np.int32) -> np.int32:
     """Between a float's bits and an integer that sorts like it, which SIMD compares faster."""
     return np.int32(bits ^ np.int32(np.int32(bits >> 31) & np.int32(0x7FFFFFFF)))
 
 
-@compiled()
+@_loop()
 def _split(keys: NDArray[np.int32], pivot: np.int32) -> tuple[np.int32, np.int32, np.int32]:
     """How many keys are at most `pivot`, the greatest of those, and the least of the others."""
     bottom, top = np.int32(-(2**31)), np.int32(2**31 - 1)
@@ -82,7 +87,7 @@ def _split(keys: NDArray[np.int32], pivot: np.int32) -> tuple[np.int32, np.int32
     return count, below, above
 
 
-@compiled()
+@_loop()
 def _median_of_many(values: Floats, keys: NDArray[np.int32]) -> np.float32:
     """Narrows down on it by counting, which has no branches to mispredict.
 
@@ -121,7 +126,7 @@ def _median_of_many(values: Floats, keys: NDArray[np.int32]) -> np.float32:
     return np.float32((pair[0] + high) / 2 if count == half and size % 2 == 0 else high)
 
 
-@compiled()
+@_loop()
 def _subtract_references(
     work: Floats, members: Integers, bounds: Integers, median: bool, scratch: Floats
 ) -> None:
@@ -148,7 +153,7 @@ def _subtract_references(
                 work[members[first + c]] -= common
 
 
-@compiled()
+@_loop()
 def _track_noise(work: Floats, floats: Floats, updates: int) -> None:
     """Step toward the median of |signal|, which spikes and artifacts hardly move."""
     noise, level, fixed, factor = floats[NOISE], floats[LEVEL], floats[FIXED], floats[FACTOR]
@@ -159,20 +164,34 @@ def _track_noise(work: Floats, floats: Floats, updates: int) -> None:
         level[c] = -(fixed[c] + noise[c] * factor[c])
 
 
-@compiled()
+@_loop()
 def _flag(work: Floats, level: Floats, phase: NDArray[np.uint8], flags: NDArray[np.uint8]) -> None:
     for c in range(len(work)):
         flags[c] = np.uint8(work[c] <= level[c]) | phase[c]
 
 
-@compiled()
+@_loop()
+def _list_flagged(flags: NDArray[np.uint8], listed: Integers) -> int:
+    """Nearly every channel is idle, so they are passed over 32 at a time."""
+    words, count = flags.view(np.uint64), 0
+    for group in range(len(words) // 4):
+        if words[4 * group] | words[4 * group + 1] | words[4 * group + 2] | words[4 * group + 3]:
+            for word in range(4 * group, 4 * group + 4):
+                if words[word]:
+                    for c in range(8 * word, 8 * word + 8):
+                        listed[count] = c
+                        count += flags[c] != 0
+    return count
+
+
+@_loop()
 def _cut_out(recent: Floats, channel: int, first: int, now: int, out: Floats) -> None:
     for step in range(len(out)):
         at = first + step
         out[step] = recent[at & (len(recent) - 1), channel] if at <= now else 0
 
 
-@compiled()
+@_loop()
 def release_spikes(
     now: int,
     everything: bool,
@@ -203,7 +222,7 @@ def release_spikes(
     return count
 
 
-@compiled()
+@_loop()
 def detect_spikes(
     data: NDArray[Any],
     start: int,
@@ -226,20 +245,21 @@ def detect_spikes(
 ) -> int:
     """Filter, reference and search `data`. Adds (sample, channel) to `found`; gives its count.
 
-    `flags` is padded to a multiple of eight. `recent` is a ring of the last 2^n filtered rows,
+    `flags` is padded to a multiple of 32. `recent` is a ring of the last 2^n filtered rows,
     small enough for the cache; `held` has the waveform of a peak whose run outlasts it.
     `trace`, unless empty, receives the filtered signal.
     """
     scale, origin, level, peak = floats[SCALE], floats[ORIGIN], floats[LEVEL], floats[PEAK]
-    z1, z2, z3, z4 = floats[Z1], floats[Z2], floats[Z3], floats[Z4]
     reference, warm_up, longest = numbers[REFERENCE], numbers[WARM_UP], numbers[LONGEST]
-    words, channels = flags.view(np.uint64), len(phase)
+    listed, channels = integers[LISTED], len(phase)
     for row in range(len(data)):
         now = start + row
         work = recent[now & (len(recent) - 1)]
-        _scale(data[row], origin, scale, work)
         if len(sos):
-            _band_pass(work, sos, z1, z2, z3, z4)
+            _band_pass(data[row], sos, floats, work)
+        else:
+            for c in range(channels):
+                work[c] = _scaled(data[row, c], origin[c], scale[c])
         if reference == PLAIN_MEAN:  # channels that are left out hold zero
             common = _total(work) / np.float32(len(members))
             for c in range(channels):
@@ -258,35 +278,32 @@ def detect_spikes(
         if numbers[TRACKS_NOISE] and age % NOISE_STRIDE == 0:
             _track_noise(work, floats, warm_up + age // NOISE_STRIDE)
 
-        # Nearly every channel is idle, so they are passed over eight at a time.
         _flag(work, level, phase, flags)
-        for word in range(len(words)):
-            if words[word] == 0:
-                continue
-            for c in range(8 * word, min(8 * word + 8, channels)):
-                below = work[c] <= level[c]
-                if phase[c] == IDLE:
-                    if below and now >= integers[RESUME_AT, c]:
-                        phase[c], peak[c] = IN_SPIKE, work[c]
-                        integers[RUN_START, c] = integers[PEAK_AT, c] = now
-                        integers[RESUME_AT, c] = now + numbers[HOLD_OFF]
-                        if longest == 0:  # its peak is not waited for
-                            place = numbers[WAITING]
-                            waiting[place, 0], waiting[place, 1] = now, c
-                            numbers[WAITING] += 1
-                            phase[c] = STUCK
-                elif phase[c] == STUCK:
-                    phase[c] = STUCK if below else IDLE
-                elif below and now - integers[RUN_START, c] < longest:
-                    if work[c] < peak[c]:
-                        peak[c], integers[PEAK_AT, c] = work[c], now
-                    elif now == integers[PEAK_AT, c] + numbers[AFTER]:
-                        _cut_out(recent, c, now - held.shape[1] + 1, now, held[c])
-                else:
-                    place = numbers[WAITING]
-                    waiting[place, 0], waiting[place, 1] = integers[PEAK_AT, c], c
-                    numbers[WAITING] += 1
-                    phase[c] = STUCK if below else IDLE
+        for index in range(_list_flagged(flags, listed)):
+            c = listed[index]
+            below = work[c] <= level[c]
+            if phase[c] == IDLE:
+                if below and now >= integers[RESUME_AT, c]:
+                    phase[c], peak[c] = IN_SPIKE, work[c]
+                    integers[RUN_START, c] = integers[PEAK_AT, c] = now
+                    integers[RESUME_AT, c] = now + numbers[HOLD_OFF]
+                    if longest == 0:  # its peak is not waited for
+                        place = numbers[WAITING]
+                        waiting[place, 0], waiting[place, 1] = now, c
+                        numbers[WAITING] += 1
+                        phase[c] = STUCK
+            elif phase[c] == STUCK:
+                phase[c] = STUCK if below else IDLE
+            elif below and now - integers[RUN_START, c] < longest:
+                if work[c] < peak[c]:
+                    peak[c], integers[PEAK_AT, c] = work[c], now
+                elif now == integers[PEAK_AT, c] + numbers[AFTER]:
+                    _cut_out(recent, c, now - held.shape[1] + 1, now, held[c])
+            else:
+                place = numbers[WAITING]
+                waiting[place, 0], waiting[place, 1] = integers[PEAK_AT, c], c
+                numbers[WAITING] += 1
+                phase[c] = STUCK if below else IDLE
         due = False  # looked for here, since a call costs more than the search
         for index in range(numbers[WAITING]):
             due |= waiting[index, 0] + numbers[AFTER] <= now
@@ -297,7 +314,7 @@ def detect_spikes(
     return count
 
 
-@compiled()
+@_loop()
 def find_largest(
     samples: Integers,
     groups: Integers,
