@@ -92,6 +92,7 @@ class SpikeDetector:
         self._waiting = np.empty((channels * (after // spacing + 3), 2), np.int64)
         most = channels * (_CHUNK_ROWS // spacing + 2) + len(self._waiting) + _SPARE_SPIKES
         self._found = np.empty((most, 2), np.int64)
+        self._found_samples = self._found[:, 0].data  # quicker to slice than an array
         self._waveforms = np.empty((most, before + after + 1), np.float32)
         self._nothing, self._peak = (
             Detections.none(rate)._replace(waveforms=self._waveforms[:0]),
@@ -157,7 +158,7 @@ class SpikeDetector:
         self.feed(start, data)
         if not self._kept and not self._count:
             return []
-        samples = self.collect().samples if self._kept else self._found[: self._count, 0]
+        samples = self.collect().samples if self._kept else self._found_samples[: self._count]
         self._count = 0
         found: list[int] = samples.tolist()
         return found

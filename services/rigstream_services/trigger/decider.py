@@ -20,6 +20,7 @@ FIRED, SHAM, REFUSED = "fired", "sham", "refused"
 GATE_MEMORY_SECONDS = 60.0
 DISTANT_SECONDS = 2.0  # an event further ahead of the samples waits for them
 MOST_WAITING = 10_000
+REHEARSED_PULSES = 20  # the duty limit may have to look at every pulse of a train
 
 
 class Cause(NamedTuple):
@@ -94,6 +95,14 @@ class Decider:
         self.position = block.start + len(block.data)
         if self._found or self._waiting:
             self.advance(self.position - 1)
+
+    def rehearse(self, block: Block) -> None:
+        """Go through the checks to no effect, so that they are in the cache for the next cause."""
+        for running in self._watching:
+            if running.planned.train.pulses <= REHEARSED_PULSES:
+                cause = self._cause(running, block.start, block)
+                self._rules_objection(running, cause)
+                self._last_objection(running, cause)
 
     def event(self, event: Event) -> None:
         """Of this stream, or of the one that it is derived from."""
@@ -185,19 +194,13 @@ class Decider:
 
     def _consider(self, cause: Cause) -> None:
         running, sample = self._rules[cause.planned.name], cause.sample
-        rule, rate = cause.planned.rule, self.info.rate
-        why = None
-        if rule.ignore is not None and self._is_own_stimulus(sample, rule.ignore * rate):
+        ignore, why = cause.planned.rule.ignore, None
+        if ignore is not None and self._is_own_stimulus(sample, ignore * self.info.rate):
             why = "own stimulus"
         elif cause.item is not None and not running.detector.completes(sample):
             return
-        elif abs(sample - running.accepted[1]) < rule.refractory * rate - 1e-6:
-            why = "refractory"
-        elif cause.item is not None and running.detector.is_vetoed(sample):
-            why = "veto"
-        elif running.gates and not all(gate.is_open(sample) for gate in running.gates):
-            why = "gate closed"
-        elif cause.due > sample:
+        why = why or self._rules_objection(running, cause)
+        if why is None and cause.due > sample:
             why = self._world.objection(cause, False)
             why = why or ("too many waiting" if len(self._waiting) >= MOST_WAITING else None)
         if why is not None:
@@ -209,17 +212,34 @@ class Decider:
         else:
             self._conclude(cause)
 
+    def _rules_objection(self, running: _Running, cause: Cause) -> str | None:
+        sample, refractory = cause.sample, cause.planned.rule.refractory * self.info.rate
+        if abs(sample - running.accepted[1]) < refractory - 1e-6:
+            return "refractory"
+        if cause.item is not None and running.detector.is_vetoed(sample):
+            return "veto"
+        if running.gates and not all(gate.is_open(sample) for gate in running.gates):
+            return "gate closed"
+        return None
+
+    def _last_objection(self, running: _Running, cause: Cause) -> str | None:
+        start = round(cause.due * 1e9 / self.info.rate)
+        return (
+            self._world.objection(cause, True)
+            or running.limiter.objection(start, cause.planned.train)
+            or self._world.output_objection(cause)
+        )
+
     def _conclude(self, cause: Cause) -> None:
         planned, rate = cause.planned, self.info.rate
-        limiter, start = self._rules[planned.name].limiter, round(cause.due * 1e9 / rate)
-        why = self._world.objection(cause, True) or limiter.objection(start, planned.train)
-        if why := why or self._world.output_objection(cause):
+        running = self._rules[planned.name]
+        if why := self._last_objection(running, cause):
             self._refuse(cause, why)
             return
-        outcome = SHAM if _is_sham(planned, cause.sample) else FIRED
+        outcome = SHAM if planned.rule.sham and _is_sham(planned, cause.sample) else FIRED
         if outcome == FIRED:
             self._world.fire(cause)
-            limiter.add(start, planned.train)
+            running.limiter.add(round(cause.due * 1e9 / rate), planned.train)
         # A sham is followed by the same blind time, or it would be no control.
         self._stimuli.append((cause.due, cause.due + math.ceil(planned.train.length * rate / 1e9)))
         self._world.decided(Decision(cause, outcome))
@@ -236,7 +256,6 @@ class Decider:
 
 def _is_sham(planned: Planned, sample: int) -> bool:
     """Drawn from the cause itself, so that no other decision can shift the sequence."""
-    if not (rule := planned.rule).sham:
-        return False
+    rule = planned.rule
     drawn = hashlib.sha256(f"{rule.seed} {planned.name} {sample}".encode()).digest()
     return int.from_bytes(drawn[:6]) < rule.sham * 2**48

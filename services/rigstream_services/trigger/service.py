@@ -97,6 +97,7 @@ class TriggerService(Service):
                     self._pace.take(item)
                 if self._fault is None:
                     self._guarded(decider.block, item)
+                    decider.rehearse(item)
         elif isinstance(item, Event):
             self._event(item)
         elif isinstance(item, Start):

@@ -39,7 +39,8 @@ class HostTimed(Device):
 
     def fire(self, target: Target, train: Train, limits: Limits) -> None:
         if not self.has_levels and train.pulses == 1:
-            self._set(target, True)
+            with self._lock:
+                self.set_level(target, True)
             return
         began = now_ns()
         try:

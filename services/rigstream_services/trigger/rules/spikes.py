@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
@@ -40,16 +42,23 @@ class Spikes(Detector):
         SpikeDetector(30_000, np.ones(2)).process(0, np.empty((0, 2), np.int16))
 
     def block(self, block: Block) -> list[int]:
-        data, found = block.data if self._needed is None else block.data[:, self._needed], []
-        for first, last, finite in stretches(data) if self._may_be_nan else ((0, len(data), True),):
-            if not finite:
-                self._detector.reset()
-                continue
-            for sample in self._detector.crossings(block.start + first, data[first:last]):
-                if sample - self._last > self._together:  # several wires see one spike
-                    found.append(sample)
-                    self._last = sample
+        data = block.data if self._needed is None else block.data[:, self._needed]
+        find = self._crossings_around_nan if self._may_be_nan else self._detector.crossings
+        found = []
+        for sample in find(block.start, data):
+            if sample - self._last > self._together:  # several wires see one spike
+                found.append(sample)
+                self._last = sample
         return found
+
+    def _crossings_around_nan(self, start: int, data: NDArray[Any]) -> list[int]:
+        crossings = []
+        for first, last, finite in stretches(data):
+            if finite:
+                crossings += self._detector.crossings(start + first, data[first:last])
+            else:
+                self._detector.reset()
+        return crossings
 
     def completes(self, sample: int) -> bool:
         counted = self._counted
