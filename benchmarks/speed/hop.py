@@ -24,7 +24,9 @@ def measure(pairs, channels):
         pool = stack.enter_context(ProcessPoolExecutor(len(pairs), SPAWN))
         for place, (name, (send, receive)) in enumerate(pairs.items()):
             address, schedule = free_address(), stamped.Schedule(channels, TURNS * stamped.TURN)
-            stack.enter_context(beside(send, address, schedule._replace(barrier=barrier, place=place)))
+            stack.enter_context(
+                beside(send, address, schedule._replace(barrier=barrier, place=place))
+            )
             receiving[name] = pool.submit(receive, address, schedule)
         delays = {name: np.reshape(each.result(), (TURNS, -1)) for name, each in receiving.items()}
     assert {each.shape[1] for each in delays.values()} == {stamped.TURN}, "blocks were lost"

@@ -55,7 +55,9 @@ def confine_lsl(folder):
 def send_lsl(address, schedule):
     import pylsl
 
-    info = pylsl.StreamInfo(f"hop{address.port}", "EEG", schedule.channels, ROWS * 1000, "int16", "hop")
+    info = pylsl.StreamInfo(
+        f"hop{address.port}", "EEG", schedule.channels, ROWS * 1000, "int16", "hop"
+    )
     outlet = pylsl.StreamOutlet(info, chunk_size=ROWS, max_buffered=1)
     assert outlet.wait_for_consumers(120)
     for block in schedule.blocks():

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from rigstream.analysis.api import analyze, analyze_batch
 from rigstream.rig import Rig, connect
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream.subscription import Subscription
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
 from rigstream_protocols.formats import read
 from rigstream_protocols.formats.events import Events

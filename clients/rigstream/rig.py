@@ -12,10 +12,11 @@ from typing import Any, Self
 from weakref import WeakSet
 
 from rigstream.inbox import Inbox
+from rigstream.subscription import Subscription
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscription as BusSubscription
 from rigstream_protocols.devices.board import pulse_outputs
 from rigstream_protocols.errors import Malformed, Unreachable
 from rigstream_protocols.wire import codec, limits, topics
@@ -46,7 +47,7 @@ class Rig:
 
     def __init__(self, link: Link, timeout: float) -> None:
         self._link, self._timeout = link, timeout
-        self._subscriptions: WeakSet[Subscription] = WeakSet()
+        self._subscriptions: WeakSet[BusSubscription] = WeakSet()
         self._inbox: Inbox | None = None
         self._inbox_lock = threading.Lock()
         atexit.register(self.close)  # or the last marks of a script without `with` would be lost
@@ -86,7 +87,7 @@ class Rig:
             raise Malformed("`past` is a positive number of seconds, for lossless subscriptions")
         names = [streams] if isinstance(streams, str) else streams and list(streams)
         kinds = [kinds] if isinstance(kinds, str) else kinds
-        subscription = Subscription(self._link, names, kinds, lossless, past, max_age)
+        subscription = BusSubscription(self._link, names, kinds, lossless, past, max_age)
         try:
             patience = math.inf if timeout is None else timeout
             if not subscription.go_live(min(patience, 3.0)):
@@ -102,7 +103,7 @@ class Rig:
                 "the rig has no stream '%s', only %s", missing, ", ".join(subscription.streams)
             )
         self._subscriptions.add(subscription)
-        return subscription
+        return Subscription(subscription)
 
     def poll(self, *names: str, max_age: float = math.inf) -> list[Event]:
         """The events since the last call: those with these names, or all. It never waits.

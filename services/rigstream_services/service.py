@@ -15,6 +15,7 @@ from rigstream_protocols.wire.fields import Fields, optional, required
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.values import Block, End, Gap, Item, Restart, Resumed, Silence
 from rigstream_services.commands import TOO_LATE, call_command
+from rigstream_services.gathering import Gatherer, joined
 from rigstream_services.settings import ServiceSettings
 from rigstream_services.stopping import Stop
 
@@ -36,6 +37,8 @@ class Service:
     command_name: str  # the command that runs it, and so its default name
     stage = Stage.LISTENER
     drains = True  # when stopped, first take what has been published so far
+    is_prompt = True  # if not, it takes what has come several times a second
+    joins_blocks = False  # and then, as one block: it needs no clock but the last one's
     never_too_late: tuple[str, ...] = ()  # commands that are obeyed even once they have expired
     done = False
     rig_ended = False
@@ -119,9 +122,14 @@ def _attach(service: Service, wanted: str, stop: Stop) -> bool:
 
 def _follow(service: Service, stop: Stop) -> None:
     link, subscription = service.link, service.subscription
-    next_tick, rejection = 0.0, None
+    next_tick, rejection, gatherer = 0.0, None, Gatherer(subscription)
     while not (stop.requested or service.done):
-        if (item := subscription.get(service.patience())) is not None:
+        if not service.is_prompt:
+            for each in joined(gatherer.items()) if service.joins_blocks else gatherer.items():
+                deliver(service, each)
+                if service.done:
+                    break
+        elif (item := subscription.get(service.patience())) is not None:
             deliver(service, item)
         while link.commands:
             _obey(service, link.commands.popleft(), stop)

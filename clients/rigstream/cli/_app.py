@@ -1,18 +1,13 @@
-"""Runs one subcommand, importing no other, and turns its errors into one line each."""
+"""Runs one subcommand, and turns its errors into one line each."""
 
 import contextlib
-import importlib
 import io
 import logging
 import os
 import sys
 from collections.abc import Callable
-from typing import Annotated
-
-import typer
 
 from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.version import __version__
 
 COMMANDS = (
     "demo",
@@ -36,32 +31,18 @@ COMMANDS = (
 )
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"rigstream {__version__}")
-        raise typer.Exit
+def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> int:
+    if arguments[0] == "status":
+        from rigstream.cli import _status_view
 
+        if (show := _status_view.plainly_asked(arguments[1:])) is not None:
+            on_loaded()
+            show()
+            return 0
+    from rigstream.cli import _parsing
 
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
-    """Stream, record, analyse and close the loop on a neuroscience rig. Try `rigstream demo`."""
-
-
-def _run(arguments: list[str], on_loaded: Callable[[], object]) -> int:
-    app = typer.Typer(
-        add_completion=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
-    app.callback()(_root)
-    for name in arguments[:1] if arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(importlib.import_module(f"rigstream.cli.{name}").run)
-    on_loaded()
-    code = typer.main.get_command(app).main(arguments, "rigstream", standalone_mode=False)
-    return code if isinstance(code, int) else 0
+    names = arguments[:1] if arguments[0] in COMMANDS else COMMANDS
+    return _parsing.run(arguments, names, prefix, on_loaded)
 
 
 def run_command_line(on_loaded: Callable[[], object]) -> None:
@@ -75,12 +56,10 @@ def run_command_line(on_loaded: Callable[[], object]) -> None:
     prefix = f"rigstream {arguments[0]}" if arguments[0] in COMMANDS else "rigstream"
     problem = None
     try:
-        code = _run(arguments, on_loaded)
-    except typer.TyperException as error:
-        problem, code = f"{error.format_message()} See `{prefix} --help`.", 2
+        code = _run(arguments, prefix, on_loaded)
     except RigstreamError as error:
         problem, code = str(error), error.exit_code
-    except (KeyboardInterrupt, typer.Abort):
+    except KeyboardInterrupt:
         code = 130
     except BrokenPipeError:  # whoever was reading has gone
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

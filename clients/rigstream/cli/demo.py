@@ -10,7 +10,7 @@ import typer
 
 from rigstream.cli._common import RigOption
 from rigstream.cli._rig_file import SECTIONS, program
-from rigstream.cli.status import current_tables
+from rigstream.cli._status_view import current_tables
 from rigstream.rig import connect
 from rigstream.viewer.system import window_problem
 from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address

@@ -1,9 +1,9 @@
 """A client's control socket, with an account of why it is not connected."""
 
+import sys
 from collections.abc import Iterator
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import ALLOW_LIST, KEY_VARIABLE, Key
@@ -58,7 +58,8 @@ class Connection:
                 return
 
     def note_handshake(self) -> None:
-        event = recv_monitor_message(self.monitor)["event"]
+        # Read here, because pyzmq's own helper imports asyncio, which is slow.
+        event = int.from_bytes(self.monitor.recv_multipart()[0][:2], sys.byteorder)
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.rejection, self._failures = None, 0
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH and self._key is not None:

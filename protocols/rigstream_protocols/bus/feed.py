@@ -30,7 +30,7 @@ class Feed:
 
     def _open(self) -> None:
         self._socket = client_socket(zmq.SUB, self._address, self._key)
-        self._socket.rcvhwm = limits.QUEUED_MESSAGES
+        self._socket.rcvhwm = limits.QUEUED_MESSAGES // 2
         self._timeout_ms = -1
         for prefix in (*self._prefixes, topics.STATUS):
             self._socket.subscribe(prefix)

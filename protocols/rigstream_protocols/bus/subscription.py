@@ -62,6 +62,11 @@ class Subscription:
         """The latest run of each of the rig's streams."""
         return {info.name: info for info in self._continuity.runs.values()}
 
+    @property
+    def can_wait(self) -> bool:
+        """Whether a pause in reading would hold up neither a repair nor an unpaced source."""
+        return not (self._continuity.behind or self._reports_often)
+
     def __enter__(self) -> Self:
         return self
 

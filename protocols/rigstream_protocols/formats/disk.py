@@ -1,5 +1,6 @@
 """Writing so that a crash, a power cut or a full disk spoils nothing already written."""
 
+import contextlib
 import os
 import re
 import sys
@@ -13,6 +14,7 @@ if sys.platform == "win32":
 else:
     import fcntl
 
+_WRITE_BEHIND_BYTES = 8 * 2**20
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -79,12 +81,18 @@ class AppendFile:
         self._file = path.open("xb" if keep is None else "ab", buffering=0)
         if keep is not None:
             self._file.truncate(keep)
-        self._dirty = False
+        self._dirty, self._unstarted = False, 0
         sync_folder(path.parent)
 
     def write(self, content: bytes | memoryview) -> None:
         self._dirty = True
         _write_all(self._file, content)
+        self._unstarted += len(content)
+        if self._unstarted >= _WRITE_BEHIND_BYTES and sys.platform == "linux":
+            # The disk then works while we do, and hours of samples do not fill the page cache.
+            self._unstarted = 0
+            with contextlib.suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def sync(self) -> None:
         if self._dirty:

@@ -16,7 +16,7 @@ DERIVED_STREAMS = 64  # likewise
 LISTED_RUNS = 512  # no further derived run is opened while a daemon lists this many
 PAST_RUNS = 64  # superseded runs that a daemon goes on listing once its history has none of them
 
-QUEUED_MESSAGES = 256  # per subscriber, at each end of the data socket
+QUEUED_MESSAGES = 512  # in the daemon, for each subscriber
 UNREAD_REPLY_BYTES = 8 * MIB  # per connection; beyond it, large replies are refused
 REQUESTS_PER_SECOND = 2000  # per connection, with a burst of one second's worth
 

@@ -29,7 +29,7 @@ from rigstream_services.stopping import Stop
 
 log = logging.getLogger(__name__)
 
-UNPACED_BACKLOG = limits.QUEUED_MESSAGES // 2  # messages that an unpaced source may run ahead
+UNPACED_BACKLOG = limits.QUEUED_MESSAGES // 4  # messages that an unpaced source may run ahead
 STALL_SECONDS = 30.0  # at the end, how long subscribers that make no progress are waited for
 FIT_SECONDS = 2.0
 BEAT_SPACING = 0.01  # the least time between heartbeats, however many are asked for

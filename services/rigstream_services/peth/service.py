@@ -34,6 +34,7 @@ MOST_CHANGES, MOST_TRACK_ROWS = 100, 2000  # in a published result
 class PethService(Service):
     command_name = "peth"
     stage = Stage.ANALYSIS
+    joins_blocks = True
 
     def __init__(self, settings: PethSettings) -> None:
         self._settings = settings
@@ -78,6 +79,7 @@ class PethService(Service):
     def tick(self) -> Fields:
         if (analysis := self._analysis) is None:
             return {}
+        self.is_prompt = bool(analysis.engine.derived) and self._has_live_audience()
         # A newer result replaces an older, so none need queue up while the daemon is away.
         free = (began := now()) >= self._publish_at and self._posted.done()
         if free and analysis.progress != self._shown:
@@ -112,6 +114,15 @@ class PethService(Service):
             result = self._conclude(self._analysis)
             print(report.conclusion(result), flush=True)
             Files.of(self._settings).write(result)
+
+    def _has_live_audience(self) -> bool:
+        """Whether anyone but a recorder may be waiting for the streams that it derives."""
+        return any(
+            (member["subscribed"] or member["kind"] == "service")
+            and member["name"] != self.link.name
+            and "recording" not in member["health"]
+            for member in self.subscription.status["members"]
+        )
 
     def _set(self, **values: Any) -> Fields:
         if not values:

@@ -45,11 +45,12 @@ class Scribe:
     def submit(self, job: Callable[[], object], size: int = 0) -> None:
         with self._changed:
             while self.queued_bytes > QUEUE_BYTES and not self.failed:
-                self._changed.wait(0.1)
+                self._changed.wait(0.02)
             self.check()
             self._jobs.append((job, size + JOB_OVERHEAD))
             self.queued_bytes += size + JOB_OVERHEAD
-            self._changed.notify_all()
+            if len(self._jobs) == 1:
+                self._changed.notify_all()
 
     def call(self, job: Callable[[], T]) -> T:
         """Run `job` after all that came before, and wait for what it returns."""
@@ -92,7 +93,9 @@ class Scribe:
                     job()
                     with self._changed:
                         self.queued_bytes -= size
-                        self._changed.notify_all()
+                        # Not for every job: waking the other thread costs more than most do.
+                        if not self._jobs:
+                            self._changed.notify_all()
                 if now() - synced >= SYNC_SECONDS:
                     if self.sync is not None:
                         self.sync()

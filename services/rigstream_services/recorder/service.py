@@ -37,6 +37,7 @@ Subject = Annotated[str, Field(max_length=200)]
 
 class RecorderService(Service):
     command_name = "record"
+    is_prompt = False
 
     def __init__(self, settings: RecordSettings) -> None:
         self._settings, self._out = settings, settings.out.absolute()
