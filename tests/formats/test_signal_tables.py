@@ -108,6 +108,29 @@ def test_lines_and_labels_among_the_columns_are_events(tmp_path):
     assert found == {"event": [32.5], "drug": [35], "moved": [37.5]}
 
 
+def cues_at(*rows):
+    return ["cue" * (row in rows) for row in range(100)]
+
+
+@pytest.mark.parametrize("first", [{"a": A}, {"ttl": levels(100, [(40, 50)])}])
+@pytest.mark.parametrize(("place", "onset"), [(2, 1.5), (4, 3.0)])
+def test_a_label_comes_once_at_the_time_to_its_left(tmp_path, first, place, onset):
+    columns = [("time1", TIMES), *first.items(), ("time2", 2 * TIMES), ("b", B)]
+    columns.insert(place, ("event", cues_at(30)))
+    recording = rigstream.read(write_csv(tmp_path / "a.csv", dict(columns)))
+    assert recording.events["cue"].onsets.tolist() == [onset]
+
+
+def test_a_label_below_a_shorter_column_is_kept_or_said_to_have_no_time(tmp_path):
+    short, long = {"time1": TIMES[:50], "a": A[:50]}, {"time2": TIMES, "b": B}
+    cues = {"event": cues_at(30, 70)}
+    recording = rigstream.read(write_csv(tmp_path / "a.csv", short | long | cues))
+    assert (recording.events["cue"].onsets.tolist(), recording.warnings) == ([1.5, 3.5], [])
+    recording = rigstream.read(write_csv(tmp_path / "b.csv", short | cues | long))
+    assert recording.events["cue"].onsets.tolist() == [1.5]
+    assert recording.warnings == ["1 labels have no time, and were left out"]
+
+
 def test_a_table_without_titles_is_a_signal_if_its_times_are_a_signals(tmp_path):
     recording = rigstream.read(write_csv(tmp_path / "a.csv", {"t": TIMES, "a": A}, titled=False))
     assert_allclose(channel(recording, "column_2"), [TIMES, A])

@@ -135,6 +135,7 @@ def load(path: Path, options: ReadOptions) -> Contents:
     ]:
         contents.warnings.append(f"columns of text were left out: {', '.join(left)}")
     owners = _owners(titles, clocks, values)
+    mark_owners = _owners(titles, [at for at in clocks if at in owners.values()], marks)
     for clock in dict.fromkeys(owners.values()):
         own = [at for at in values if owners[at] == clock]
         if clock is None:
@@ -142,9 +143,9 @@ def load(path: Path, options: ReadOptions) -> Contents:
         else:
             unit = _unit(titles[clock], table.numbers[clock], options, contents)
             times = table.numbers[clock] * SECONDS_IN[unit]
-        if not contents.sampled:
-            for texts in table.texts.values():
-                contents.moments += _marked(texts, times)
+        for at in marks:
+            if mark_owners[at] == clock:
+                _add_labels(table.texts[at], times, contents)
         times, *columns = _timed(times, [table.numbers[at] for at in own], contents)
         sampled = Sampled("photometry", times, [], [], stated_rate=options.rate)
         for title, column in zip((titles[at] for at in own), columns, strict=True):
@@ -266,10 +267,16 @@ def _is_line(name: str, values: NDArray[np.float64]) -> bool:
     return is_two_level and bool((top > 0 and (values == 0).any()) or _LINE_TITLE.match(name))
 
 
-def _marked(texts: list[tuple[int, str]], times: NDArray[np.float64]) -> list[Moment]:
+def _add_labels(
+    texts: list[tuple[int, str]], times: NDArray[np.float64], contents: Contents
+) -> None:
     """Text that goes on for several rows is one event."""
-    return [
+    labels = [
         Moment(float(times[row]), printable(text))
         for (row, text), before in zip(texts, [None, *texts], strict=False)
-        if text and before != (row - 1, text) and not np.isnan(times[row])
+        if text and before != (row - 1, text)
     ]
+    timed = [label for label in labels if not np.isnan(label.seconds)]
+    if lost := len(labels) - len(timed):
+        contents.warnings.append(f"{lost} labels have no time, and were left out")
+    contents.moments += timed
