@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 from rigstream_protocols.bus.sockets import now
@@ -68,10 +69,9 @@ class PethService(Service):
             return
         elif isinstance(item, Block | Event):
             if item.info.run == analysis.info.run:
-                analysis.take(item)
-                self._follow_moves(analysis, item)
+                self._take(analysis, item)
         elif isinstance(item, Gap) and item.run == analysis.info.run:
-            analysis.take(item)
+            self._take(analysis, item)
         elif isinstance(item, End) and item.run == analysis.info.run:
             analysis.engine.end()
             self._end_derived(analysis)
@@ -223,8 +223,15 @@ class PethService(Service):
             self._archive(archived, ended)
         return {"changed": changed, "archived": archived}
 
-    def _follow_moves(self, analysis: Analysis, item: Block | Event) -> None:
-        """Positions that another program marked, or that this one did before it was restarted."""
+    def _take(self, analysis: Analysis, item: Block | Event | Gap) -> None:
+        """Follows the positions that another program marked, or this one before a restart."""
+        # A joined block may reach far beyond the mark, at which a file is split too.
+        while self._moves and isinstance(item, Block):
+            if not 0 < (rows := self._moves[0].sample - item.start) < len(item.data):
+                break
+            self._take(analysis, replace(item, data=item.data[:rows]))
+            item = replace(item, start=item.start + rows, data=item.data[rows:])
+        analysis.take(item)
         if isinstance(item, Event) and item.name == track.next_event(self._name):
             self._moves.append(item)
         while self._moves and self._moves[0].sample <= analysis.position:
