@@ -1,6 +1,7 @@
 """The public API against a real daemon."""
 
 import logging
+import subprocess
 import sys
 import threading
 import time
@@ -230,3 +231,14 @@ for _ in range(30):
     rig.acquire("sim:photometry")
     rig.spawn(sys.executable, "-c", script).finishes()
     wait_until(lambda: [each["name"] for each in rig.status()["members"]] == ["test"], timeout=10)
+
+
+def test_a_viewer_that_is_behind_when_the_daemon_exits_still_learns_of_the_end(rig):
+    source = "sim:ephys:channels=1024", "--seconds", 0.5, "--speed", 0  # more than a socket holds
+    daemon = rig.acquire(*source, "--wait-for", "test")
+    subscription = rig.client.subscribe(lossless=False, max_age=60)
+    daemon.says("ended after")
+    with pytest.raises(subprocess.TimeoutExpired):
+        daemon.popen.wait(1)
+    assert list(subscription)[-1] == rigstream.End()
+    daemon.finishes()

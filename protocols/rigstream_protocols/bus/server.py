@@ -52,6 +52,7 @@ class Server:
         self._control.rcvhwm, self._control.sndhwm = 8, 32
         self.publisher = server_socket(self._context, zmq.PUB, address, key)
         self.publisher.sndhwm = limits.QUEUED_MESSAGES
+        self.publisher.linger = 5000  # a viewer that is behind must still learn of the end
         self.publisher.maxmsgsize = 4 * limits.KIB  # only subscriptions come in
         try:
             bind(self._control, address, address.port)
