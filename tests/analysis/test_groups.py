@@ -90,6 +90,21 @@ def test_a_spreadsheets_table_with_a_missing_recording_still_gives_a_report(tabl
     assert summary["warnings"] == ["these failed, and are not in it: x"]
 
 
+def test_a_groups_windows_reach_no_further_than_its_recordings(table, tmp_path):
+    (tmp_path / "g.csv").write_text(f"recording,animal,window\n{table.parent / 'a1'},a,-2 1")
+
+    def windows(**settings):
+        batch(groups=tmp_path / "g.csv", out=tmp_path, **settings)
+        own = summary_in(tmp_path / "a1")["sites"]["NAc"]["events"]["cue"]["windows"]
+        both = own, summary_in(tmp_path / "groups/all")["windows"]
+        return ([(w["start"], w["end"], w["area"]) for w in each] for each in both)
+
+    own, pooled = windows()
+    assert_allclose(pooled, own)
+    own, pooled = windows(peak_window=["0:1", "0:3"])
+    assert pooled == [pytest.approx(own[0]), (0, 3, None)]
+
+
 def test_a_group_has_its_figures(table, tmp_path):
     rows = "\n".join(f"{table.parent / name},{name[0]},{name[1]},no" for name in ("a1", "a2", "b1"))
     (tmp_path / "g.csv").write_text(f"recording,animal,day,figures\n{rows}")

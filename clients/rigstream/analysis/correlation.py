@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from rigstream.analysis import guppy
-from rigstream.analysis.results import Correlation, Doubles, Psth, Site
+from rigstream.analysis.results import Correlation, Doubles, Psth, Site, step_of
 from rigstream.analysis.settings import Method
 from rigstream.analysis.trials import average
 from rigstream_services.settings import BadSetting
@@ -26,8 +26,7 @@ def cross_correlations(sites: list[Site], method: Method) -> list[Correlation]:
                 other = b.findings[measure].events[event]
                 rows = _of_shared_trials(one, other, method)
                 if len(rows):
-                    step = (one.lags[-1] - one.lags[0]) / (len(one.lags) - 1)
-                    lags = step * np.arange(1 - len(one.lags), len(one.lags))
+                    lags = step_of(one.lags) * np.arange(1 - len(one.lags), len(one.lags))
                     found.append(
                         Correlation((a.name, b.name), event, measure, lags, average(rows, method))
                     )

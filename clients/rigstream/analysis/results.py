@@ -15,6 +15,10 @@ Floats = NDArray[np.float32]
 SAME_MOMENT = 1e-9  # seconds; closer times differ only by rounding
 
 
+def step_of(lags: Doubles) -> float:
+    return float(lags[-1] - lags[0]) / (len(lags) - 1)
+
+
 class Dropped(NamedTuple):
     time: float
     reason: str

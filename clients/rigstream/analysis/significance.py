@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigstream.analysis import guppy
-from rigstream.analysis.results import Doubles, Significance
+from rigstream.analysis.results import Doubles, Significance, step_of
 from rigstream.analysis.settings import Method
 from rigstream_services.dsp.bootstrap import FEWEST, bca_band, cautious_band
 
@@ -19,7 +19,7 @@ def significance(
         )
         return []
     band = (bca_band if method.as_guppy else cautious_band)(sides, method.alpha, method.resamples)
-    step = (lags[-1] - lags[0]) / (len(lags) - 1)
+    step = step_of(lags)
     least = guppy.significant_samples(method) if method.as_guppy else method.significant_for / step
     stretches = []
     for beyond in (band.lower > 0, band.upper < 0):

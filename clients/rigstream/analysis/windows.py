@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from rigstream.analysis import guppy
-from rigstream.analysis.results import SAME_MOMENT, Doubles, Psth, Site, Transients, Window
+from rigstream.analysis.results import SAME_MOMENT, Doubles, Psth, Site, Transients, Window, step_of
 from rigstream.analysis.settings import Method, Period
 from rigstream.analysis.transients import count_between, seconds_with_signal
 
@@ -16,7 +16,8 @@ MOST_MISSING = 0.1  # of a window's samples
 def periods_of(lags: Doubles, method: Method) -> list[tuple[float, float]]:
     if method.peak_window:
         return [Period.parse(each)[1:] for each in method.peak_window]
-    first, last = (float(lags[0]), float(lags[-1])) if any(method.frames) else method.window
+    is_by_window = not any(method.frames) and _covers(lags, *method.window)
+    first, last = method.window if is_by_window else (float(lags[0]), float(lags[-1]))
     edges = [first, *(each for each in (0.0, EARLY) if first < each < last - 0.25), last]
     return list(pairwise(edges))
 
@@ -43,11 +44,18 @@ def windows_of(
 def measure(
     lags: Doubles, rows: list[np.ndarray], start: float, end: float, method: Method
 ) -> Window:
+    if not _covers(lags, start, end):
+        return Window(start, end, *np.full((4, len(rows)), np.nan))
     one = guppy.peak_and_area if method.as_guppy else _peak_and_area
     values = np.array([one(lags, row, start, end) for row in rows]).reshape(-1, 4).T
     if method.area_unit == "samples":
-        values[3] /= (lags[-1] - lags[0]) / (len(lags) - 1)
+        values[3] /= step_of(lags)
     return Window(start, end, *values)
+
+
+def _covers(lags: Doubles, start: float, end: float) -> bool:
+    """A group's lags may not, since its recordings can have windows of their own."""
+    return bool(max(lags[0] - start, end - lags[-1]) < step_of(lags) / 2)
 
 
 def _peak_and_area(lags: Doubles, row: Doubles, start: float, end: float) -> tuple[float, ...]:
