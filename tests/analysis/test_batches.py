@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sessions import simulate
-from support.offline import batch, rows_of, site_of, summary_in
+from support.offline import batch, rows_of, site_of, summary_in, write_table
 from support.rig import posix_only, refusal, run, wait_until
 
 TABLES = ["bins", "events", "psth", "transient_rate", "transients", "trials", "windows"]
@@ -150,3 +150,10 @@ def test_our_own_recording_is_analysed(rig):
     psth = site.events["digital_1"]
     assert psth.mean.max() == pytest.approx(5, rel=0.08)
     assert psth.lags[np.argmax(psth.mean)] == pytest.approx(0.27, abs=0.02)
+    table = write_table(recording.path / "cue.csv", time=[30.0, 60.0])
+    site = site_of(recording.path, signal="analog_1", control="analog_2", events=table)
+    assert list(site.events["cue"].times) == [30, 60]
+
+
+def test_a_table_that_came_with_its_folder_is_not_read_again(saved):
+    assert list(site_of(saved, events=saved / "cue.csv").events) == ["cue"]

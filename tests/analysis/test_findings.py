@@ -81,6 +81,35 @@ def test_any_name_may_be_an_events_and_one_of_several_may_be_missing(session, tm
     assert "there is no event 'lick'" in found.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"label": "Cue=tone"},
+        {"event": ["cue", "cue"], "label": "cue=tone"},
+        {"event": ["cue", "tone"], "label": "cue=tone"},
+    ],
+)
+def test_an_event_that_is_named_twice_counts_once(saved, settings):
+    events = site_of(saved, **settings).events
+    assert {name: len(each.trials) for name, each in events.items()} == {"tone": 12}
+
+
+def test_a_label_goes_to_its_own_value_and_may_pool_several(session, tmp_path):
+    folder = session.save(tmp_path, cue=[])
+    write_table(folder / "choice.csv", time=session.cues, value=[-1, 1, 1] * 4)
+
+    def counts(*labels):
+        return {name: len(e.trials) for name, e in site_of(folder, label=labels).events.items()}
+
+    assert counts("choice=1=right") == {"choice=-1": 4, "right": 8}
+    assert counts("choice=1=any", "choice=-1=any") == {"any": 12}
+
+
+def test_a_window_may_end_before_the_event(saved):
+    windows = site_of(saved, peak_window=["-5 -3", "-5-3", "1 - 2"]).events["cue"].windows
+    assert [(each.start, each.end) for each in windows] == [(-5, -3), (-5, 3), (1, 2)]
+
+
 def test_transients_can_be_events(saved):
     psth = site_of(saved, transients_as_events=True).events["transients"]
     assert (len(psth.times), psth.lags[psth.mean.argmax()]) == (12, 0)
@@ -110,6 +139,21 @@ def test_epochs_bins_and_covariates(session, saved, tmp_path):
     (found,) = (each for each in site.covariates if each["against"] == "mean_dff")
     assert found["pearson"] == pytest.approx(stats.pearsonr(speeds, means)[0])
     assert found["spearman"] == pytest.approx(stats.spearmanr(speeds, means)[0])
+
+
+def test_an_epoch_that_ends_in_an_artifact_is_the_same_once_that_is_closed_up(saved):
+    settings = {"artifact": "100:140", "epoch": ["before=50:130", "after=130:200"]}
+    holed, closed = (site_of(saved, artifact_mode=m, **settings).epochs for m in ("nan", "join"))
+    assert [each["signal_s"] for each in closed] == pytest.approx([50, 60])
+    assert closed == [pytest.approx(each) for each in holed]
+
+
+def test_each_joined_part_takes_its_own_stretch_of_a_covariate(tmp_path):
+    part, clock = simulate(100, cues=0), np.arange(0, 1100, 0.1)
+    parts = part.save(tmp_path / "a"), replace(part, times=part.times + 1000).save(tmp_path / "b")
+    path = write_table(tmp_path / "speed.csv", time=clock, speed=clock)
+    site = site_of(*parts, trim=0, time_bin=50, covariate=str(path))
+    assert_allclose(site.bins["covariate_speed"], [25, 75, 1025, 1075], atol=0.1)
 
 
 def test_significance_marks_the_response_and_nothing_else(session, tmp_path):

@@ -1,5 +1,7 @@
 """Which events are wanted, and when each happened on the signal's clock."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rigstream.analysis.channels import NONE, loosely, spelled_as
@@ -18,6 +20,14 @@ from rigstream_services.settings import BadSetting
 MOST_UNASKED, MOST_TRIALS_UNASKED, MOST_VALUES = 12, 1000, 8
 CLOCK_LIKE = 2.0  # seconds; steady pulses that are closer than this time something
 _HOUSEKEEPING = (CURRENT_EVENT, DISARM_EVENT, LOSS_EVENT, NOTE_EVENT)
+
+
+class _Selection(NamedTuple):
+    """What is meant, however it was spelled."""
+
+    name: str
+    code: str | None
+    is_offset: bool
 
 
 def events_of(recording: Recording) -> dict[str, Events]:
@@ -63,13 +73,12 @@ def chosen_events(
     must_exist: bool = True,
 ) -> dict[str, Doubles]:
     """By their names in the results. The signal lasts from one of `limits` to the other."""
-    every, wanted = events_of(recording), method.event
-    labels = dict(each.rsplit("=", 1) for each in method.label)
+    every, wanted, labels = events_of(recording), method.event, method.labels
     if [name.lower() for name in wanted] == [NONE] and wanted[0] not in every:
         return {}
     if not wanted:
         wanted = suggested(recording)[:MOST_UNASKED]
-        wanted += [name for name in labels if name not in wanted and spelled_as(name, every)]
+        wanted += [own for name in labels if (own := spelled_as(name, every)) and own not in wanted]
         used = {name.partition("=")[0] for name in wanted} | {*wanted, *_HOUSEKEEPING}
         left = [name for name, events in every.items() if len(events) and name not in used]
         notes.append(
@@ -80,12 +89,18 @@ def chosen_events(
     as_written = {*recording.metadata.get(folders.TABLE_EVENTS, ())}
     as_written -= {*recording.metadata.get(folders.MOVED_EVENTS, ())}
     sources = {label: source for source, label in labels.items()}
+    called = {_select(source, every): label for source, label in labels.items()}
+    taken: set[tuple[str, _Selection]] = set()
     for asked in wanted:
         asked = asked if spelled_as(asked, every) else sources.get(asked, asked)
         if (selected := _select(asked, every)) is None:
             missing.append(f"there is no event '{asked}'; {choices(asked, every, most=30)}")
             continue
-        name, times = selected
+        name, label = selected.name, labels.get(asked) or called.get(selected, asked)
+        if (label, selected) in taken:
+            continue
+        taken.add((label, selected))
+        times = _times_of(selected, every[name])
         if name in as_written:
             times = times * SECONDS_IN[method.event_unit]
             times += limits[0] if method.event_clock == "start" else 0
@@ -93,7 +108,6 @@ def chosen_events(
                 if problem.is_certain and method.event:
                     raise BadSetting(problem.explanation)
                 warnings.append(problem.explanation)
-        label = labels.get(spelled_as(asked, labels) or "", asked)
         found[label] = np.sort(np.append(found.get(label, []), times))
     if missing and must_exist and not found:  # one of several may just not have happened
         hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
@@ -102,8 +116,7 @@ def chosen_events(
     return found
 
 
-def _select(asked: str, every: dict[str, Events]) -> tuple[str, Doubles] | None:
-    """The name of the line, and the times of it that are meant."""
+def _select(asked: str, every: dict[str, Events]) -> _Selection | None:
     is_offset = asked.lower().endswith(":offset") and asked not in every
     text = asked[: -len(":offset")] if is_offset else asked
     name, code = spelled_as(text, every), None
@@ -117,10 +130,11 @@ def _select(asked: str, every: dict[str, Events]) -> tuple[str, Doubles] | None:
         name, code = next(
             ((n, v) for n, v in coded if loosely(n + v) == loosely(text)), (None, None)
         )
-    if name is None:
-        return None
-    events = every[name]
-    times = events.offsets if is_offset else events.onsets
-    if code is not None:
-        times = times[[_text(value) == code.strip() for value in events.values]]
-    return name, times[~np.isnan(times)]
+    return None if name is None else _Selection(name, code and code.strip(), is_offset)
+
+
+def _times_of(selected: _Selection, events: Events) -> Doubles:
+    times = events.offsets if selected.is_offset else events.onsets
+    if selected.code is not None:
+        times = times[[_text(value) == selected.code for value in events.values]]
+    return times[~np.isnan(times)]

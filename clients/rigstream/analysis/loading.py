@@ -47,8 +47,11 @@ def open_with_events(given: Path | Recording, method: Method) -> Recording:
         )
     explained = set(folders.misfits(recording))  # judged again, once unit and clock are applied
     recording = replace(recording, warnings=[w for w in recording.warnings if w not in explained])
+    # A session's folder brings its tables along, but the folder of one recording does not.
+    has_tables = method.events and folders.TABLE_EVENTS in recording.metadata
+    brought = folders.session_in(recording.path).events if has_tables else []
     for path in method.events:
-        if path.resolve().parent != recording.path.resolve():  # or it has been read already
+        if path.resolve() not in map(Path.resolve, brought):
             check_clock(
                 recording, list(recording.streams.values()), path, event_table.moments_in(path)[1]
             )
@@ -220,7 +223,7 @@ def _shift(loaded: Loaded, seconds: float) -> None:
 
 
 def _join(whole: Loaded, later: list[Loaded], method: Method) -> None:
-    """End to end. An event outside its own part would land in another, so it is dropped."""
+    """End to end. What lies outside its own part would land in another, so it is dropped."""
     for number, part in enumerate([whole, *later], 1):
         first, last = part.sites[0].times[[0, -1]]
         for name, (times, _) in part.events.items():
@@ -229,6 +232,9 @@ def _join(whole: Loaded, later: list[Loaded], method: Method) -> None:
                 Dropped(at, f"outside part {number} of the recording") for at in times[~inside]
             ]
             part.events[name] = Occurrences(times[inside], dropped)
+        for name, (times, values) in part.covariates.items():
+            inside = (times >= first) & (times <= last)
+            part.covariates[name] = times[inside], values[inside]
     if method.as_guppy:
         _shift(whole, method.trim - whole.sites[0].times[0])
         for site in whole.sites:

@@ -11,7 +11,8 @@ from rigstream_services.settings import Flag, Names, Settings, UserPath
 Measure = Literal["dff", "zscore"]
 UNITS = {"dff": "% dF/F", "zscore": "z"}
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?"
-_PERIOD = re.compile(rf"(?:(.+)=)?\s*({_NUMBER})\s*(?::|\.\.|-|–|\s|to)\s*({_NUMBER})\s*")  # noqa: RUF001
+# In "-5 -3" the space parts the numbers, and the dash is a sign.
+_PERIOD = re.compile(rf"(?:(.+)=)?\s*({_NUMBER})\s*?(?::|\.\.|-|–|\s|to)\s*({_NUMBER})\s*")  # noqa: RUF001
 
 
 class Period(NamedTuple):
@@ -260,6 +261,10 @@ class Method(Settings):
         """The first is the one at the top of a summary."""
         both: list[Measure] = ["zscore", "dff"] if self.as_guppy else ["dff", "zscore"]
         return both if self.measure == "both" else [self.measure]
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return dict(each.rsplit("=", 1) for each in self.label)
 
     @property
     def comparisons(self) -> list[tuple[str, str]]:

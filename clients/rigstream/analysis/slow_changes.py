@@ -1,10 +1,12 @@
 """The whole recording in bins and named epochs, and the bins against covariates."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
 from rigstream.analysis.preprocessing import inside
-from rigstream.analysis.results import Doubles, Site
+from rigstream.analysis.results import SAME_MOMENT, Doubles, Site
 from rigstream.analysis.settings import Method, Period
 from rigstream.analysis.transients import count_between, seconds_with_signal
 from rigstream_protocols.wire.fields import Fields
@@ -16,7 +18,7 @@ def bins_of(
     site: Site, method: Method, covariates: dict[str, tuple[Doubles, Doubles]]
 ) -> dict[str, Doubles]:
     starts = np.arange(site.times[0], site.times[-1], method.time_bin)
-    edges = np.append(starts - 1e-9, site.times[-1] + 1e-9)
+    edges = np.append(starts - SAME_MOMENT, site.times[-1] + SAME_MOMENT)
     columns = {"start_s": starts, "end_s": np.append(starts[1:], site.times[-1])}
     columns |= _measured(site, edges[:-1], edges[1:])
     for name, (times, values) in covariates.items():
@@ -32,9 +34,10 @@ def epochs_of(site: Site, method: Method) -> list[Fields]:
     found = []
     for period in map(Period.parse, method.epoch):
         name = period.name or f"{period.start:g} to {period.end:g} s"
-        start, end = site.moved(np.array(period[1:]))
-        inside(site, (start, end), f"the epoch '{name}'")
-        measured = _measured(site, np.array([start - 1e-9]), np.array([end + 1e-9]))
+        # By its samples, because an end that lies in a closed artifact has no time on this clock.
+        recorded = replace(site, times=site.unmoved(site.times))
+        times = site.times[inside(recorded, period[1:], f"the epoch '{name}'")]
+        measured = _measured(site, times[:1], np.nextafter(times[-1:], np.inf))
         own = {key: float(values[0]) for key, values in measured.items()}
         found.append({"epoch": name, "start_s": period.start, "end_s": period.end} | own)
     return found

@@ -79,8 +79,7 @@ class Labelling(QWidget):
         method, table = preview.method, self.events
         asked = [] if method.event == [NONE] else method.event or preview.suggested[:MOST_UNASKED]
         wanted = [spelled_as(name, preview.counts) or name for name in asked]
-        labels = dict(each.rsplit("=", 1) for each in method.label)
-        names = list(dict.fromkeys([*preview.counts, *wanted]))
+        names, labels = list(dict.fromkeys([*preview.counts, *wanted])), method.labels
         table.setRowCount(len(names))
         for row, name in enumerate(names):
             count = preview.counts.get(name) or len(preview.events.get(labels.get(name, name), ()))
