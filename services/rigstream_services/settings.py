@@ -1,6 +1,6 @@
 """Settings are defined once, as models. Flags, the rig file and the docs all come from them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -19,12 +19,12 @@ def _not_empty(given: object) -> object:
     return given
 
 
-def _listed(given: object) -> object:
+def as_list(given: object) -> Sequence[object]:
     return given if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
 # One may stand without brackets.
-Names = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_listed)]
+Names = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(as_list)]
 UserPath = Annotated[Path, BeforeValidator(_not_empty), AfterValidator(Path.expanduser)]
 
 

@@ -15,7 +15,7 @@ from rigstream_services.settings import BadSetting
 
 # How the names end that exist only once a `peth` has begun to publish.
 _DERIVED = re.compile(r".+_(lockin|dff|zscore|filtered|fit|transient)")
-_MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}
+MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}
 
 
 def choose_stream(streams: Mapping[str, StreamInfo], named: str | None, *uses: str) -> StreamInfo:
@@ -50,7 +50,7 @@ def derived_stream(
     channels: Sequence[Channel],
     start: int,
     settings: Fields,
-    step: int = 1,
+    step: int,
     lines: Sequence[str] = (),
 ) -> StreamInfo:
     """Its sample n lies at the parent's sample n * `step`."""
@@ -84,9 +84,9 @@ def microvolt_scales(info: StreamInfo, columns: Sequence[int]) -> NDArray[np.flo
     """For every channel, and 0 for those that are not among `columns`."""
     scales = np.zeros(len(info.channels))
     for column in columns:
-        if (unit := info.channels[column].unit) not in _MICROVOLTS:
+        if (unit := info.channels[column].unit) not in MICROVOLTS:
             raise BadSetting(f"spikes need channels in uV, mV or V, not in '{unit}'")
-        scales[column] = info.channels[column].scale * _MICROVOLTS[unit]
+        scales[column] = info.channels[column].scale * MICROVOLTS[unit]
     return scales
 
 

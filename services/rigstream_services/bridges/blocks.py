@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.streams import check_band
+from rigstream_services.streams import MICROVOLTS, check_band
 
 STALL_SECONDS = 0.1
-_TO_MICROVOLTS = {"mV": 1e3, "V": 1e6}
 
 
 class EvenBlocks:
@@ -25,7 +24,7 @@ class EvenBlocks:
         self.rows, self.start = max(1, round(seconds * info.rate)), info.start
         self._send, self._scales = send, info.scales.copy()
         for column in info.main_columns if info.kind == "extracellular" else ():
-            self._scales[column] *= _TO_MICROVOLTS.get(info.channels[column].unit, 1.0)
+            self._scales[column] *= MICROVOLTS.get(info.channels[column].unit, 1.0)
         self._buffer = np.empty((self.rows, len(info.channels)), np.float32)
         self._filled, self._added = 0, now()
         self._filter = _BandPass(info, band) if band else None

@@ -7,8 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_services.dsp.spans import Integers, ranges
+
 Times: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.int64]
 
 FEWEST_PULSES = 6
 MOST_DRIFT = 2e-3  # leaves room for a camera that runs at 29.97 Hz and says 30
@@ -109,9 +110,8 @@ def _seeds(a: Times, b: Times, tolerance: float) -> list[tuple[int, int]]:
         for sign in (-1, 1)
     )
     some = slice(None, None, 1 + int((high - low).sum()) // _MOST_PAIRS)
-    low, counts = low[some], (high - low)[some]
-    i = np.repeat(telling[some], counts)
-    j = order[np.repeat(low - np.cumsum(counts) + counts, counts) + np.arange(len(i))]
+    owners, places = ranges(low[some], high[some])
+    i, j = telling[some][owners], order[places]
     alike = np.flatnonzero(np.abs(steps_a[i + 1] - steps_b[j + 1]) <= slack[i + 1])
     alike = alike[:: 1 + len(alike) // _MOST_SEEDS]
     i, j = i[alike], j[alike]
@@ -131,7 +131,7 @@ def _seeds(a: Times, b: Times, tolerance: float) -> list[tuple[int, int]]:
     return seeds
 
 
-def _nearest(ordered: Times, times: Times) -> Indices:
+def _nearest(ordered: Times, times: Times) -> Integers:
     right = np.clip(np.searchsorted(ordered, times), 1, len(ordered) - 1)
     return np.asarray(right - (times - ordered[right - 1] < ordered[right] - times), np.int64)
 

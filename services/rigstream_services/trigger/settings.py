@@ -14,6 +14,7 @@ from rigstream_services.settings import (
     ServiceSettings,
     Settings,
     UserPath,
+    as_list,
     check_picture,
     normalised_keys,
     split_pair,
@@ -298,9 +299,9 @@ class TriggerSettings(ServiceSettings, Rule):
     @field_validator("rule", mode="before")
     @classmethod
     def _tables_as_text(cls, given: object) -> object:
-        listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
         return [
-            json.dumps(each, default=str) if isinstance(each, dict) else each for each in listed
+            json.dumps(each, default=str) if isinstance(each, dict) else each
+            for each in as_list(given)
         ]
 
     @model_validator(mode="after")

@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
 
+MICROVOLTS_PER_COUNT = 0.195
+
 
 class Simulator:
     info: StreamInfo

@@ -8,10 +8,13 @@ from pydantic import Field
 
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Event
-from rigstream_services.acquisition.sources.sim_base import Simulator, to_counts
+from rigstream_services.acquisition.sources.sim_base import (
+    MICROVOLTS_PER_COUNT,
+    Simulator,
+    to_counts,
+)
 from rigstream_services.settings import Settings
 
-MICROVOLTS_PER_COUNT = 0.195
 WIRES = 4
 FIRST_TRAIN, TRAIN_ON, TRAIN_OFF = 1.0, 2.0, 3.0  # seconds
 PULSE_HZ, PULSE_SECONDS = 20, 0.002

@@ -8,10 +8,13 @@ from pydantic import Field
 
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Event
-from rigstream_services.acquisition.sources.sim_base import Simulator, to_counts
+from rigstream_services.acquisition.sources.sim_base import (
+    MICROVOLTS_PER_COUNT,
+    Simulator,
+    to_counts,
+)
 from rigstream_services.settings import Settings
 
-MICROVOLTS_PER_COUNT = 0.195
 WOBBLES = 8  # sinusoids that make theta's frequency and size wander
 ZONE_PERIOD, ZONE_SECONDS = 10.0, 4.0
 Floats = NDArray[np.float64]
