@@ -218,7 +218,7 @@ def test_memory_is_bounded_and_the_histogram_stays_whole():
     for start in range(0, 400 * 30_000, 30_000):
         analysis.take(Event(info, "e", start + 3000))
         analysis.take(Block(info, start, second))
-    assert analysis.engine._record.store.bytes <= 2**20
+    assert sum(analysis.engine._record.store._totals) <= 2**20
     assert analysis.result()["plots"][0]["counts"].sum() == 400 * 28
     analysis.change(PethSettings(event="e", spike_memory=1, bin=0.002, **PLAIN))
     result = analysis.result()

@@ -48,10 +48,10 @@ class Sockets:
         self._sockets: list[Socket] = []
         self._closing = False
 
-    def bound(self, kind: int, port: int, queue: int = QUEUED_EVENTS) -> Socket:
+    def bound(self, kind: int, port: int) -> Socket:
         address = self._settings.address(port)
         self._sockets.append(socket := server_socket(self._context, kind, address, None))
-        socket.sndhwm, socket.maxmsgsize = queue, REQUEST_BYTES
+        socket.sndhwm, socket.maxmsgsize = QUEUED_EVENTS, REQUEST_BYTES
         try:
             bind(socket, address, port)
         except RigstreamError as error:

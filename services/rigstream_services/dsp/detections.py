@@ -12,10 +12,8 @@ TOGETHER_SECONDS = 0.0004  # peaks this close, on the wires of a group, are one 
 # or if it is blunt and not much larger.
 RINGING_SECONDS, RINGING_SHARE = 0.002, 0.25
 SECOND_TROUGH_SECONDS, BLUNT_SHARE = 0.0016, 1.2
-BLUNT_SECONDS, BLUNT_HEIGHT = (
-    (0.0001, 0.000167),
-    0.33,
-)  # it is still this high, this far to each side
+# A blunt one is still this high, this far to each side.
+BLUNT_HEIGHT, BLUNT_SECONDS = 0.33, (0.0001, 0.000167)
 
 
 def waveform_reach(rate: float) -> tuple[int, int]:

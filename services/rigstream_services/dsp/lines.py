@@ -10,6 +10,7 @@ from rigstream_services.dsp.kernels import Doubles, fits
 TUNING, MAD_OF_NORMAL = 4.685, 0.6744897501960817
 _GUESSED_FROM = 20_000  # residuals, by which the median's neighbourhood is found
 _STARTED_FROM = 200_000  # points
+_MOST_ROUNDS = 50
 _SETTLED = 1e-6  # of the SD of y: how little the line moves in the last round
 
 
@@ -38,12 +39,12 @@ class LineFit:
     def line(self) -> Line:
         return Line(self._level - self._slope * self._centre, self._slope)
 
-    def robust(self, rounds: int = 50) -> Line:
+    def robust(self) -> Line:
         if (step := len(self) // _STARTED_FROM) > 3:  # some of the points give a near start
             start = LineFit(*(each[::step] for each in self._points)).robust()
             self._level, self._slope = start.intercept + start.slope * self._centre, start.slope
         spread_x, spread_y = (math.sqrt(each / len(self)) for each in (self._xx, self._yy))
-        for _ in range(rounds):
+        for _ in range(_MOST_ROUNDS):
             level, slope = self._level, self._slope
             self.refit(TUNING * max(self.scale(), 1e-6 * spread_y, 1e-150))
             moved = abs(self._level - level) + abs(self._slope - slope) * spread_x

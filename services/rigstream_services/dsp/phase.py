@@ -26,7 +26,7 @@ class PhaseTracker:
         pole = cmath.exp(complex(-min(POLE_WIDTH * (high - low), 0.75 * centre), centre))
         smoothing = centre / (2 * math.pi * FREQUENCY_CYCLES)
         self._settings = math.exp(-low), pole, smoothing, low, high, float(ahead * rate)
-        self._band, self._rate = (low, high), rate
+        self._band = low, high
         self._settling = math.ceil(SETTLING_CYCLES * 2 * math.pi / centre)
         self._state, self._age = np.zeros(POLES + 3, np.complex128), 0
         self.process(np.empty(0))  # compiles it now

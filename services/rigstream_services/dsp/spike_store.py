@@ -37,10 +37,6 @@ class SpikeStore:
         self._sizes: tuple[dict[int, int], dict[int, int]] = {}, {}  # of times, of waveforms
         self._totals = [0, 0]
 
-    @property
-    def bytes(self) -> int:
-        return sum(self._totals)
-
     def resize(self, most_bytes: float) -> None:
         self._most = most_bytes / 2
 
@@ -51,7 +47,7 @@ class SpikeStore:
         for first, last in pairwise(cuts if len(seconds) else []):
             self._add_to(int(seconds[first]), found.picked(slice(first, last)))
 
-    def within(self, spans: Spans, waveforms: bool = False) -> Detections:
+    def within(self, spans: Spans, waveforms: bool) -> Detections:
         """In order."""
         nothing = Detections.none(self._rate if waveforms else None)
         parts = [nothing._replace(blunt=np.empty(0, np.bool_))]

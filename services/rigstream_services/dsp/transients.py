@@ -42,7 +42,7 @@ class TransientDetector:
     The threshold is `factor` times the quiet signal's SD.
     """
 
-    def __init__(self, rate: float, factor: float, fixed: float | None = None) -> None:
+    def __init__(self, rate: float, factor: float, fixed: float | None) -> None:
         self.level, self.threshold = 0.0, math.inf
         self._factor, self._fixed = factor, fixed
         self._smoothing = 1 - math.exp(-1 / (SMOOTHING_SECONDS * rate))

@@ -76,16 +76,13 @@ class Recent:
         self._arrays: list[NDArray[Any]] = []
 
     def add(self, stop: int, array: NDArray[Any]) -> None:
-        if len(array):
-            self._stops.append(stop)
-            self._arrays.append(array)
+        self._stops.append(stop)
+        self._arrays.append(array)
 
     def covering(self, start: int, stop: int) -> list[tuple[int, NDArray[Any]]]:
         """Those filed after `start`, up to and including the first beyond `stop - 1`."""
         low = bisect_right(self._stops, start)
         high = bisect_left(self._stops, stop)
-        while high + 1 < len(self._stops) and self._stops[high + 1] == self._stops[high]:
-            high += 1
         return list(zip(self._stops[low : high + 1], self._arrays[low : high + 1], strict=True))
 
     def forget(self, before: float) -> None:

@@ -52,8 +52,8 @@ class Averages:
         settings: PethSettings,
         name: str,
         publish: Publish,
-        previous: "Averages | None" = None,
-        afresh: bool = False,
+        previous: "Averages | None",
+        afresh: bool,
     ) -> None:
         """Takes over from `previous` whatever the new settings leave as it was."""
         if settings.condition:

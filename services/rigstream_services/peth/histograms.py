@@ -41,8 +41,8 @@ class Histograms:
         start: int,
         settings: PethSettings,
         publish: Callable[[Result], None] | None,
-        previous: "Histograms | None" = None,
-        afresh: bool = False,
+        previous: "Histograms | None",
+        afresh: bool,
     ) -> None:
         """Takes over the spikes of `previous`, or leaves it as it is if the settings are bad."""
         self.derived: list[StreamInfo] = []

@@ -63,9 +63,8 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
     overviews = [Overview(stream, each, decider.detector(each.name)) for each in rules]
     rows, given = max(1, min(limits.MIB // info.row_bytes, round(info.rate))), -float("inf")
     for item in items_of(stream, rows=rows):
-        if source is not stream and isinstance(
-            item, Block | Event
-        ):  # its source's events come first
+        # Its source's events come first.
+        if source is not stream and isinstance(item, Block | Event):
             upto = max(given, (item.stop if isinstance(item, Block) else item.sample + 1) * step)
             for event in source.records_between(given, upto):
                 if event.origin != own:

@@ -35,7 +35,7 @@ def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
 class ReplayTrack:
     """Keeps the recording's sample numbers and gaps. Each lap of a loop counts on from the last."""
 
-    def __init__(self, stream: Stream, file_name: str, loop: bool, spikes: bool = False) -> None:
+    def __init__(self, stream: Stream, file_name: str, loop: bool, spikes: bool) -> None:
         self._stream, self._loop, self._spikes = stream, loop, spikes
         lines = dict.fromkeys([*stream.events, *([LOOP_EVENT] if loop else [])])
         metadata = stream.info.metadata | {"replay_of": file_name}
