@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Container, Iterable
 
+_PRINTABLE_CHARACTERS = 90
+
 
 def unused(name: str, taken: Container[str], separator: str = "_") -> str:
     """`name`, or the first of name_2, name_3, ... that is free."""
@@ -13,10 +15,10 @@ def unused(name: str, taken: Container[str], separator: str = "_") -> str:
     return candidate
 
 
-def printable(text: str, most: int = 90) -> str:
+def printable(text: str) -> str:
     """Any text from a file, as the name of a channel or an event."""
     words = "".join(each if each.isprintable() else " " for each in text).split()
-    return " ".join(words)[-most:] or "unnamed"
+    return " ".join(words)[-_PRINTABLE_CHARACTERS:] or "unnamed"
 
 
 def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:

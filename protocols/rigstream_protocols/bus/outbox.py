@@ -87,6 +87,6 @@ class Outbox:
             self._bytes -= post.size
             self._lock.notify_all()
 
-    def wait_until_empty(self, timeout: float) -> bool:
+    def wait_until_empty(self, timeout: float) -> None:
         with self._lock:
-            return self._lock.wait_for(lambda: not self._posts, timeout)
+            self._lock.wait_for(lambda: not self._posts, timeout)

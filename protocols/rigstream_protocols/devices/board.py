@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rigstream_protocols.wire.description import Channel, StreamInfo
 
 VOLTS_PER_COUNT = 0.00010122
-COUNTS, LARGEST_COUNT = 32768, 32760
+COUNTS = 32768
 CLIPPING_COUNT = 32113  # 98% of the range
 USB_VENDOR, USB_PRODUCTS = 0xF055, (0x9800, 0x9801, 0x9802)
 CURRENT_EVENT = "led_current"

@@ -59,7 +59,6 @@ class PacketReader:
 
     def __init__(self, width: int, first_frame: int = 0) -> None:
         self.notes_received = 0
-        self.skipped_bytes = 0
         self._width, self._origin, self._frame = width, first_frame, 0
         self._buffer = bytearray()
 
@@ -72,7 +71,7 @@ class PacketReader:
     def feed(self, received: bytes) -> list[Packet]:
         buffer, packets = self._buffer, []
         buffer += received
-        at = used = 0
+        at = 0
         while (start := buffer.find(_START, at)) >= 0 and start + 4 <= len(buffer):
             size, at = buffer[start + 2], start + 1
             stop = start + 4 + size + 3
@@ -85,9 +84,8 @@ class PacketReader:
                 continue
             if (packet := self._parsed(body)) is not None:
                 packets.append(packet)
-                at, used = stop, used + stop - start
+                at = stop
         done = start if start >= 0 else max(at, len(buffer) - 1)
-        self.skipped_bytes += done - used
         del buffer[:done]
         return packets
 

@@ -22,7 +22,6 @@ class ChunkReader:
     """
 
     def __init__(self, width: int, frames: int) -> None:
-        self.skipped_bytes = 0
         self._shape, self._size = (frames, width), _HEAD.size + 2 * width * frames
         self._chunks = 0  # so far, lost ones included
         self._buffer = bytearray()
@@ -40,7 +39,7 @@ class ChunkReader:
                 following, more = self._chunk(at + size)
                 words = words if more is not None and following == (number + 1) % 2**16 else None
             if words is None:
-                at, self.skipped_bytes = at + 1, self.skipped_bytes + 1
+                at += 1
                 continue
             found.append(((self._chunks + lost) * len(words), words))
             self._chunks, at = self._chunks + lost + 1, at + size

@@ -1,7 +1,6 @@
 """SpikeGLX's pairs of .bin and .meta files: Neuropixels probes, NI cards and the OneBox."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from rigstream_protocols.errors import FormatError
@@ -71,4 +70,4 @@ def _stream(meta: Meta, name: str, warnings: list[str]) -> Lines:
     if size != (stated := int(meta.number("fileSizeBytes", size))) or spare:
         warnings.append(f"{path.name} has {size} bytes, of {stated}; its whole samples are read")
     segments = [Segment(start, start + rows, file_rows(path, info.sample_type, len(channels)))]
-    return Lines(meta, replace(Stream.of(info, segments if rows else [], []), stop=start + rows))
+    return Lines(meta, Stream.of(info, segments if rows else [], []))
