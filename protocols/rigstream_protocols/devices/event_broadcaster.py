@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rigstream_protocols.devices.open_ephys import (
-    LINES,
     Spike,
     Ttl,
     floats,
     json_object,
     printable,
     spike_of,
+    ttl_of,
 )
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire.description import StreamInfo
@@ -52,7 +52,7 @@ def _json(fields: Fields) -> Broadcast | None:
         if fields.get("state") not in (0, 1):
             raise Malformed("a TTL's state is neither true nor false")
         node = optional(fields, "source_node", int)
-        content = _ttl(sample, required(fields, "line", int), bool(fields["state"]), node)
+        content = ttl_of(sample, required(fields, "line", int), bool(fields["state"]), node)
     else:
         wires = range(1, min(required(fields, "num_channels", int), 64) + 1)
         peaks = [-required(fields, f"amp{wire}", float) for wire in wires]  # they are sent negated
@@ -74,11 +74,11 @@ def _raw(packet: bytes, old_seconds: float | None) -> Broadcast | None:
     content: Ttl | Spike
     if (kind, subtype) == (_EVENT, _TTL) and old_seconds is None:
         line, state = struct.unpack_from("<BB", rest)
-        content = _ttl(sample, line, bool(state), node)
+        content = ttl_of(sample, line, bool(state), node)
     elif (kind, subtype) == (_EVENT, _TTL):
         (line,) = struct.unpack_from("<H", rest)
         (byte,) = struct.unpack_from("<B", rest, 2 + line // 8)
-        content = _ttl(sample, line, bool(byte >> line % 8 & 1), node)
+        content = ttl_of(sample, line, bool(byte >> line % 8 & 1), node)
     elif kind == _SPIKE and subtype in _WIRES:
         wires, (unit,) = _WIRES[subtype], struct.unpack_from("<H", rest)
         waveforms = rest[2 + 4 * wires :]
@@ -88,12 +88,6 @@ def _raw(packet: bytes, old_seconds: float | None) -> Broadcast | None:
     else:
         return None
     return Broadcast(str(stream), rate, content)
-
-
-def _ttl(sample: int, line: int, high: bool, node: int | None) -> Ttl:
-    if not 0 <= line < LINES:
-        raise Malformed(f"there is no TTL line {line}")
-    return Ttl(sample, line + 1, high, node)
 
 
 def ttl_frames(info: StreamInfo, ttl: Ttl, name: str) -> tuple[bytes, bytes]:

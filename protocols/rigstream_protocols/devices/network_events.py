@@ -2,6 +2,8 @@
 
 import re
 
+from rigstream_protocols.devices.open_ephys import LINES
+
 PORT = 5556
 IS_ACQUIRING, IS_RECORDING = "IsAcquiring", "IsRecording"
 START_RECORD, STOP_RECORD = "StartRecord", "StopRecord"
@@ -37,7 +39,7 @@ def requested_line(keys: dict[str, str]) -> tuple[int, bool, str] | None:
     """Of a TTL request in either dialect: the line, its level, and the reply that confirms it."""
     line_key, state_key = ("Line", "State") if "line" in keys else ("Channel", "on")
     line, state = keys.get(line_key.lower(), ""), keys.get("state", keys.get("on", ""))
-    if not re.fullmatch(r"[0-9]{1,3}", line) or not 1 <= int(line) <= 256:
+    if not re.fullmatch(r"[0-9]{1,3}", line) or not 1 <= int(line) <= LINES:
         return None
     if not re.fullmatch(r"[0-9]{1,9}", state):
         return None

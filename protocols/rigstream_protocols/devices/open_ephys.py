@@ -34,6 +34,13 @@ class Spike(NamedTuple):
     value: SourceSpike
 
 
+def ttl_of(sample: int, line: int, high: bool, node: int | None = None) -> Ttl:
+    """From a message, in which lines count from 0."""
+    if not 0 <= line < LINES:
+        raise Malformed(f"there is no TTL line {line}")
+    return Ttl(sample, line + 1, high, node)
+
+
 def describe_channel(name: str, scale: float, unit: str = "", kind: int = 0) -> Channel:
     """`kind` is 1 for AUX and 2 for ADC. Before GUI 1.0, only the name tells."""
     capitals = name.upper()

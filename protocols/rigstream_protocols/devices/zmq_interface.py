@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.devices.open_ephys import (
-    LINES,
     TTL_PAYLOAD,
     Spike,
     Ttl,
@@ -17,6 +16,7 @@ from rigstream_protocols.devices.open_ephys import (
     json_object,
     printable,
     spike_of,
+    ttl_of,
 )
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
@@ -132,14 +132,12 @@ def _ttl(fields: Fields, payload: bytes) -> Ttl:
     if len(payload) < 2:
         raise Malformed("a TTL event lacks its line and state")
     sample, node = required(fields, "sample_num", int), optional(fields, "source_node", int)
-    return Ttl(sample, payload[0] + 1, bool(payload[1]), node)
+    return ttl_of(sample, payload[0], bool(payload[1]), node)
 
 
 def _old_ttl(fields: Fields, payload: bytes) -> Ttl:
     line = required(fields, "event_channel", int)
-    if not 0 <= line < LINES:
-        raise Malformed(f"there is no TTL line {line}")
-    return Ttl(required(fields, "timestamp", int), line + 1, required(fields, "event_id", int) == 1)
+    return ttl_of(required(fields, "timestamp", int), line, required(fields, "event_id", int) == 1)
 
 
 def _spike(fields: Fields, payload: bytes) -> Spike:

@@ -1,7 +1,6 @@
 """Files, one module per format, all giving one Recording."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from rigstream_protocols.formats import (
     spikeglx,
     tdt_block,
 )
-from rigstream_protocols.formats.cells import first_lines
+from rigstream_protocols.formats.cells import first_lines, is_ambiguous
 from rigstream_protocols.formats.number_table import is_time
 from rigstream_protocols.formats.recording import ReadOptions, Recording
 from rigstream_protocols.formats.sampled import recording_of
@@ -83,7 +82,7 @@ def read(
         raise FormatError(f"{path} is damaged or not described as expected: {error}") from error
     readable = ", ".join(known.description for known in FORMATS)
     found = f", and begins {lines[0][:60]!r}" if (lines := first_lines(path)) else ""
-    if lines and all(re.fullmatch(r"\s*\d+,\d+\s*", line) for line in lines[:20]):
+    if lines and is_ambiguous(lines[:20]):
         raise FormatError(
             f"{path}: {lines[0][:40]!r} may have a decimal comma or two columns; "
             "put a title above, such as 'time' or 'time,value'"

@@ -42,6 +42,11 @@ def number_in(cell: str) -> float | None:
     return number if number is not None and abs(number) < 4e12 else None
 
 
+def is_ambiguous(lines: list[str]) -> bool:
+    """Each line, such as 12,5, may have a decimal comma or two columns."""
+    return all(re.fullmatch(r"\s*\d+,\d+\s*", line) for line in lines)
+
+
 def separator_of(lines: list[str]) -> str:
     """The one that most of the later lines have, since a title may hold anything."""
     later = [line for line in lines[len(lines) // 2 :] if line.strip(BLANKS)] or lines

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.cells import BLANKS, first_lines, number_in, split
+from rigstream_protocols.formats.cells import BLANKS, first_lines, is_ambiguous, number_in, split
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.sampled import Moment, with_ends
 from rigstream_protocols.formats.stream import Stream
@@ -102,8 +102,8 @@ def _has_switches(lines: list[str], separator: str, columns: dict[str, tuple[int
 
 def _untitled(lines: list[str]) -> _Title | None:
     """Times alone, a time and a label in either order, onsets and offsets, or Bonsai's five."""
-    if not lines or all(re.fullmatch(r"\s*\d+,\d+\s*", line) for line in lines):
-        return None  # a decimal comma, or two columns?
+    if not lines or is_ambiguous(lines):
+        return None
     separator = next((s for s in "\t;|, " if all(s in line.strip() for line in lines)), None)
     rows = [split(line.strip(), separator or _NO_SEPARATOR) for line in lines]
     kinds = [

@@ -12,7 +12,7 @@ from rigstream_protocols.formats.npy import map_npy
 from rigstream_protocols.formats.spikes import Spikes
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.formats.timeline import Timeline
-from rigstream_protocols.wire.fields import Fields, maps, optional, required
+from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, maps, optional, required
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Event
 
@@ -62,12 +62,12 @@ class Electrode:
         )
 
     def events(self, first: float, last: float) -> list[Event]:
-        bounds = [int(np.clip(each, -(2**62), 2**62)) for each in (first, last)]
+        bounds = [int(np.clip(each, -LARGEST_INTEGER, LARGEST_INTEGER)) for each in (first, last)]
         low, high = np.searchsorted(self._samples, bounds)
         if low == high:
             return []
         which, channels = self._order[low:high], [each for each in self._channels if each]
-        shapes = (self._waveforms[which] * self._scales[:, None]).astype(np.float32)
+        shapes = self._shapes(which)
         units = self._units.reshape(-1)[which].tolist()
         spikes = (
             spike_of(self._name, unit, wires)._replace(channels=channels)
@@ -78,8 +78,12 @@ class Electrode:
             for sample, spike in zip(self._samples[low:high].tolist(), spikes, strict=True)
         ]
 
+    def _shapes(self, which: NDArray[Any]) -> NDArray[np.float32]:
+        """Spikes x wires x samples, in µV."""
+        return np.asarray(self._waveforms[which] * self._scales[:, None], np.float32)
+
     def _largest(self, which: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
         """Each spike's largest wire, and its waveform there."""
-        shapes = (self._waveforms[which] * self._scales[:, None]).astype(np.float32)
+        shapes = self._shapes(which)
         wires = np.abs(shapes).max(axis=2).argmax(axis=1)
         return wires, shapes[np.arange(len(which)), wires]

@@ -4,7 +4,6 @@ Those readers know no gaps, so each unbroken stretch is a recording of its own, 
 """
 
 import json
-import os
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from rigstream_protocols.devices.open_ephys import MESSAGE_EVENT, line_numbers
-from rigstream_protocols.formats.disk import replace_file
+from rigstream_protocols.formats.disk import replace_file, sync_descriptor
 from rigstream_protocols.formats.openephys import STRUCTURE
 from rigstream_protocols.formats.stream import Segment, Stream
 from rigstream_protocols.wire.fields import Fields
@@ -97,7 +96,7 @@ def _write_numbers(path: Path, segment: Segment, rate: float | None) -> None:
             numbers = np.arange(first, min(first + NUMBERS_AT_ONCE, segment.stop), dtype="<i8")
             file.write((numbers / rate if rate else numbers).data)
         file.flush()
-        os.fsync(file.fileno())
+        sync_descriptor(file.fileno())
 
 
 def _write_events(folder: Path, events: list[Event], rate: float, **more: NDArray[Any]) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.devices.board import COUNTS, MODES, VOLTS_PER_COUNT, Layout
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.cells import TABLE_SUFFIXES
 from rigstream_protocols.formats.number_table import is_time
 from rigstream_protocols.formats.ppd import from_words
 from rigstream_protocols.formats.ppd_header import Header, interpret_header
@@ -25,7 +26,7 @@ _CELL_GAPS = str.maketrans(dict.fromkeys("\"'\x1a\xa0\u202f\u200b\ufeff\u201c\u2
 
 def recognises(path: Path) -> bool:
     table = _sibling(path, ".csv") if path.suffix.lower() == ".json" else path
-    if table is None or not table.is_file() or table.suffix.lower() not in (".csv", ".tsv", ".txt"):
+    if table is None or not table.is_file() or table.suffix.lower() not in TABLE_SUFFIXES:
         return False
     lines = next(_chunks(table, 2**14), [])
     if (title := _find_title(lines)) is None:

@@ -56,7 +56,7 @@ class Recording:
         if not self.streams:
             raise RigstreamError(f"{self.path} has no streams to align")
         reference = self.streams[to if to is not None else next(iter(self.streams))]
-        if reference.clock_pairs is None and reference.info.metadata.get(ONE_CLOCK):
+        if has_file_clock(reference):
             return self
         runs = {stream.info.run: stream for stream in self.streams.values() if stream.info.run}
         reference = runs.get(reference.info.parent, reference)
@@ -67,6 +67,11 @@ class Recording:
             return replace(stream, timeline=timeline.at_rate(stream.rate))
 
         return replace(self, streams=named(map(moved, self.streams.values())))
+
+
+def has_file_clock(stream: Stream) -> bool:
+    """A recording of such a file's replay has the metadata too, but is on the daemon's clock."""
+    return stream.clock_pairs is None and bool(stream.info.metadata.get(ONE_CLOCK))
 
 
 def named(streams: Iterable[Stream]) -> Named[Stream]:

@@ -21,7 +21,7 @@ from rigstream_protocols.formats.events import Events
 from rigstream_protocols.formats.exports.nwb_details import UNKNOWN, Details
 from rigstream_protocols.formats.exports.nwb_series import SeriesWriter
 from rigstream_protocols.formats.exports.progress import Progress
-from rigstream_protocols.formats.recording import ONE_CLOCK, Recording, named
+from rigstream_protocols.formats.recording import Recording, has_file_clock, named
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import choices, unused
 from rigstream_protocols.version import __version__
@@ -104,13 +104,13 @@ def _time_zero(recording: Recording, stream: Stream) -> datetime:
         )
         started = datetime.fromtimestamp(recording.path.stat().st_mtime)
     zoned = started if started.tzinfo else started.astimezone()
-    if stream.clock_pairs is None and stream.info.metadata.get(ONE_CLOCK) and stated:
+    if has_file_clock(stream) and stated:
         return zoned  # such files state when their own clock began
     return zoned - timedelta(seconds=stream.info.start / stream.rate)
 
 
 def _add_events(file: Any, streams: list[Stream], name_for: Callable[[str], str]) -> None:
-    is_shared = all(s.clock_pairs is None and s.info.metadata.get(ONE_CLOCK) for s in streams)
+    is_shared = all(map(has_file_clock, streams))
     for stream in streams[:1] if is_shared else streams:  # each of those has all the events
         for name, events in stream.events.items():
             if len(events):

@@ -10,6 +10,7 @@ from rigstream_protocols.wire.fields import Fields, required
 FORMAT, VERSION = "rigstream", 1
 DESCRIPTION = "recording.json"
 DESCRIPTION_COPY = "recording.copy.json"  # without a description, samples are only bytes
+DESCRIPTIONS = (DESCRIPTION, DESCRIPTION_COPY)
 STREAMS, RESULTS = "streams", "results"
 EVENTS, LOG = "events.jsonl", "log.jsonl"
 LOCK = ".lock"

@@ -18,8 +18,6 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, optional, required
 from rigstream_protocols.wire.values import Gap, Result
 
-_DESCRIPTIONS = (layout.DESCRIPTION, layout.DESCRIPTION_COPY)
-
 
 def recognises(path: Path) -> bool:
     return bool(_recordings(path))
@@ -28,10 +26,12 @@ def recognises(path: Path) -> bool:
 def _recordings(path: Path) -> list[Path]:
     """The recording at `path`, or else those directly inside it, as in a recorder's --out."""
     if not path.is_dir():
-        return [path.parent] if path.name in _DESCRIPTIONS else []
-    if any((path / name).exists() for name in _DESCRIPTIONS):
+        return [path.parent] if path.name in layout.DESCRIPTIONS else []
+    if any((path / name).exists() for name in layout.DESCRIPTIONS):
         return [path]
-    return sorted({found.parent for name in _DESCRIPTIONS for found in path.glob(f"*/{name}")})
+    return sorted(
+        {found.parent for name in layout.DESCRIPTIONS for found in path.glob(f"*/{name}")}
+    )
 
 
 def read(path: Path, options: ReadOptions) -> Recording:

@@ -22,7 +22,7 @@ def verify(recording: Recording) -> Verdict:
     folder = recording.path
     description, fallback = layout.read_description(folder)
     verdict, closed = Verdict(damage=fallback), description.get("ended") is not None
-    copies = [folder / layout.DESCRIPTION, folder / layout.DESCRIPTION_COPY]
+    copies = [folder / name for name in layout.DESCRIPTIONS]
     if closed and not fallback and not _identical(*copies):
         verdict.damage.append(f"{layout.DESCRIPTION} and {layout.DESCRIPTION_COPY} differ")
     for entry in maps(description, "streams"):

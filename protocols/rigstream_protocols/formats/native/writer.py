@@ -240,7 +240,7 @@ class RecordingWriter:
 
     def _save_description(self) -> None:
         text = json.dumps(self.description, indent=1, ensure_ascii=False, default=repr) + "\n"
-        for name in (layout.DESCRIPTION, layout.DESCRIPTION_COPY):
+        for name in layout.DESCRIPTIONS:
             replace_file(self.folder / name, text.encode(errors="backslashreplace"))
         self._changed = False
 
