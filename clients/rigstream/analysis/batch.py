@@ -21,7 +21,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_services.settings import BadSetting
 
 MOST_WORKERS = 8
-_DIED = "its process died, perhaps for lack of memory"
+DIED = "its process died, perhaps for lack of memory"
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def _in_processes(
         try:
             outcome = future.result()
         except BrokenProcessPool:
-            outcome, pool = _failed(job, _DIED), new_pool()
+            outcome, pool = _failed(job, DIED), new_pool()
         idle.append(pool)
         yield outcome
 
@@ -206,6 +206,6 @@ def _on_dask(plan: Plan, address: str, workers: int, cleanup: ExitStack) -> Iter
         try:
             yield future.result()
         except distributed.KilledWorker:
-            yield _failed(futures[future], _DIED)
+            yield _failed(futures[future], DIED)
         except Exception as error:
             yield _failed(futures[future], f"the cluster could not run it: {error!r}")

@@ -122,7 +122,7 @@ def pairings(recording: Recording, method: Method) -> tuple[list[Pairing], bool]
     return found, not (method.signal and method.control)
 
 
-def inferred_pairings(sources: dict[str, Source], preset: str = "default") -> list[Pairing]:
+def inferred_pairings(sources: dict[str, Source], preset: str) -> list[Pairing]:
     """Empty unless the wavelengths leave no doubt."""
     if preset == "pyphotometry" and {"analog_1", "analog_2"} <= sources.keys():
         return [Pairing("analog_1", "analog_1", "analog_2")]

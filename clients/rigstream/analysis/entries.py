@@ -26,7 +26,7 @@ _ALSO_CALLED = dict.fromkeys(
 )
 _ALSO_CALLED |= dict.fromkeys(("subject", "mouse", "rat", "animal_id", "mouse_id"), "animal")
 _ALSO_CALLED |= {"group": "condition", "treatment": "condition", "artifacts": "artifact"}
-_RUN_KEYS = ("out", "groups")
+RUN_KEYS = ("out", "groups")
 
 
 @dataclass
@@ -47,7 +47,7 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[Entry]]:
     try:
         if not isinstance(listed, list) or not all(isinstance(each, dict) for each in listed):
             raise BadSetting("write each recording as [[recording]], with two brackets")
-        run = {key: _beside(path, common.pop(key)) for key in _RUN_KEYS if key in common}
+        run = {key: _beside(path, common.pop(key)) for key in RUN_KEYS if key in common}
         common = _with_whole_paths(common, path)
         resolve(common)
         return common | run, [_entry(normalised_keys(each), path) for each in listed]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rigstream.analysis import guppy
-from rigstream.analysis.channels import Pairing, Source, pairings, sources_of, spelled_as
+from rigstream.analysis.channels import NONE, Pairing, Source, pairings, sources_of, spelled_as
 from rigstream.analysis.events import chosen_events
 from rigstream.analysis.results import SAME_MOMENT, Doubles, Dropped, Occurrences, Site
 from rigstream.analysis.settings import Method
@@ -64,7 +64,7 @@ def load(parts: Sequence[Path | Recording], method: Method) -> Loaded:
     if later:
         _join(whole, later, method)
         if missing := next(
-            (n for n in method.event if not whole.events and n.lower() != "none"), None
+            (n for n in method.event if not whole.events and n.lower() != NONE), None
         ):
             raise BadSetting(f"none of the parts has the event '{missing}'")
     return whole
@@ -87,7 +87,7 @@ def _load_one(given: Path | Recording, method: Method, is_alone: bool) -> Loaded
     found = chosen_events(recording, method, limits, loaded.notes, loaded.warnings, is_alone)
     loaded.events = {name: Occurrences(times, []) for name, times in found.items()}
     for name in method.covariate:
-        loaded.covariates |= _covariates(name, sources, method)
+        loaded.covariates |= _covariates(name, sources)
     if method.zero_start:
         _shift(loaded, method.trim - loaded.sites[0].origin)
     return loaded
@@ -194,9 +194,7 @@ def _at_times(times: Doubles, own_times: Doubles, values: Doubles) -> Doubles:
     return found
 
 
-def _covariates(
-    name: str, sources: dict[str, Source], method: Method
-) -> dict[str, tuple[Doubles, Doubles]]:
+def _covariates(name: str, sources: dict[str, Source]) -> dict[str, tuple[Doubles, Doubles]]:
     if (channel := spelled_as(name, sources)) is not None:
         return {channel: column(sources[channel])}
     if not (path := Path(name).expanduser()).is_file():

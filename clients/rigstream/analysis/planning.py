@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rigstream.analysis import finding
-from rigstream.analysis.entries import LABELS, Entry, read_groups, read_settings
+from rigstream.analysis.entries import LABELS, RUN_KEYS, Entry, read_groups, read_settings
 from rigstream.analysis.presets import resolve
 from rigstream.analysis.settings import AnalyzeSettings, Method
 from rigstream_protocols.errors import RigstreamError
@@ -47,7 +47,7 @@ def gathered(
     run = AnalyzeSettings.parse(rest, spell)
     saved, entries = read_settings(run.settings) if run.settings else ({}, [])
     run = AnalyzeSettings.parse(
-        {key: saved.pop(key) for key in ("out", "groups") if key in saved} | rest, spell
+        {key: saved.pop(key) for key in RUN_KEYS if key in saved} | rest, spell
     )
     resolve(saved, flags, spell=spell)
     if run.groups is not None:

@@ -14,14 +14,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rigstream.analysis.outputs.folder import ResultFolder
-from rigstream.analysis.results import Average, Doubles, Significance
+from rigstream.analysis.results import Average, Doubles, Significance, Window
+from rigstream.analysis.settings import Method
 from rigstream_services.dsp.bootstrap import mean_and_error
 
 # Okabe and Ito's, which colour-blind eyes tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 BLUE, RED, GREEN, PURPLE, ORANGE, _, BLACK, GREY = COLOURS
 PANEL, WIDE = (3.5, 2.7), 7.2  # inches: a journal's column, and its page
-MOST_POINTS = 1000
+TALL = (3.5, 3.2)  # with room for a legend
+MOST_POINTS, OUTLINE_COLUMNS = 1000, 2000
 STYLE: dict[Any, Any] = {
     "font.size": 8,
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
@@ -77,12 +79,12 @@ def title(text: str, width: int = 46) -> str:
     return "\n".join(textwrap.wrap(text, width, max_lines=3))
 
 
-def colour(index: int, count: int = 0) -> Any:
+def colour(index: int, count: int) -> Any:
     """Many get shades in order."""
     return (
         matplotlib.colormaps["viridis"](0.9 * index / count)
         if count > len(COLOURS)
-        else COLOURS[index % len(COLOURS)]
+        else COLOURS[index]
     )
 
 
@@ -105,11 +107,11 @@ def thinned(values: np.ndarray, most: int = MOST_POINTS) -> Doubles:
     )
 
 
-def outline(times: Doubles, values: Doubles, columns: int = 2000) -> tuple[Doubles, Doubles]:
+def outline(times: Doubles, values: Doubles) -> tuple[Doubles, Doubles]:
     """Each column's lowest and highest value, so that no spike is lost from a long trace."""
-    if len(times) < 3 * columns:
+    if len(times) < 3 * OUTLINE_COLUMNS:
         return times, values
-    firsts = np.arange(0, len(times), len(times) // columns)
+    firsts = np.arange(0, len(times), len(times) // OUTLINE_COLUMNS)
     both = np.column_stack([np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)])
     return np.repeat(times[firsts], 2), both.ravel()
 
@@ -213,17 +215,30 @@ def categories(axes: Axes, labels: Sequence[str]) -> None:
     axes.set_xlim(-0.6, len(labels) - 0.4)
 
 
-def window_labels(periods: Sequence[tuple[float, float]]) -> list[str]:
-    return [f"{start:.3g} to {end:.3g}".replace("-", "−") for start, end in periods]
+def window_panels(
+    figure: Figure, windows: Sequence[Window], unit: str, method: Method
+) -> Iterator[tuple[Axes, str]]:
+    """One each for peak, trough and area, with that field's name. Drawing is left to the caller."""
+    area = f"Area ({unit} × {'s' if method.area_unit == 'seconds' else 'samples'})"
+    labels = {"peak": f"Peak ({unit})", "trough": f"Trough ({unit})", "area": area}
+    periods = [f"{each.start:.3g} to {each.end:.3g}".replace("-", "−") for each in windows]
+    for axes, (key, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
+        categories(axes, periods)
+        axes.set(xlabel="Window (s)", ylabel=label)
+        yield axes, key
 
 
-def difference(axes: Axes, test: Significance, unit: str, heading: str) -> None:
-    x = thinned(test.lags)
-    axes.fill_between(
-        x, thinned(test.lower), thinned(test.upper), color=BLUE, alpha=0.25, linewidth=0
-    )
-    axes.plot(x, thinned(test.estimate), color=BLUE)
-    axes.axhline(0, color=GREY, linewidth=0.5, zorder=0)
-    for start, end in test.stretches:
-        axes.axvspan(start, end, color=ORANGE, alpha=0.2, linewidth=0, zorder=0)
-    around_event(axes, unit, heading)
+def difference(
+    album: Album, words: list[str], test: Significance, unit: str, heading: str, method: Method
+) -> None:
+    caption = f"The difference, with its {100 - 100 * method.alpha:g}% band. Orange is significant."
+    with album.figure([*words, test.name, "difference"], caption) as figure:
+        axes, x = figure.subplots(), thinned(test.lags)
+        axes.fill_between(
+            x, thinned(test.lower), thinned(test.upper), color=BLUE, alpha=0.25, linewidth=0
+        )
+        axes.plot(x, thinned(test.estimate), color=BLUE)
+        axes.axhline(0, color=GREY, linewidth=0.5, zorder=0)
+        for start, end in test.stretches:
+            axes.axvspan(start, end, color=ORANGE, alpha=0.2, linewidth=0, zorder=0)
+        around_event(axes, unit, heading)

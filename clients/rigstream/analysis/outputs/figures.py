@@ -12,6 +12,7 @@ from rigstream.analysis.outputs.drawing import (
     ORANGE,
     PURPLE,
     RED,
+    TALL,
     WIDE,
     Album,
 )
@@ -160,9 +161,7 @@ def _event(
         draw.heat_map(axes := figure.subplots(), psth.lags, psth.trials, unit)
         draw.around_event(axes, "Trial", heading)
     if psth.bins:
-        with album.figure(
-            [*words, "bins"], "Mean ± SEM of each bin of trials.", (3.5, 3.2)
-        ) as figure:
+        with album.figure([*words, "bins"], "Mean ± SEM of each bin of trials.", TALL) as figure:
             draw.means(
                 axes := figure.subplots(),
                 {label: (psth.lags, each) for label, each in psth.bins.items()},
@@ -171,19 +170,9 @@ def _event(
     with album.figure(
         [*words, "peak_and_area"], "Each trial's peak and area, with mean ± SEM.", (WIDE, 2.5)
     ) as figure:
-        area = f"Area ({unit} × {'s' if method.area_unit == 'seconds' else 'samples'})"
-        labels = {"peak": f"Peak ({unit})", "trough": f"Trough ({unit})", "area": area}
-        for axes, (key, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
-            draw.dots(
-                axes,
-                range(len(psth.windows)),
-                [getattr(w, key)[1 : 1 + count] for w in psth.windows],
-                BLUE,
-            )
-            draw.categories(
-                axes, draw.window_labels([(each.start, each.end) for each in psth.windows])
-            )
-            axes.set(xlabel="Window (s)", ylabel=label)
+        for axes, key in draw.window_panels(figure, psth.windows, unit, method):
+            columns = [getattr(each, key)[1 : 1 + count] for each in psth.windows]
+            draw.dots(axes, range(len(columns)), columns, BLUE)
         figure.suptitle(draw.title(heading, 90))
 
 
@@ -197,7 +186,7 @@ def _across_events(
 ) -> None:
     tests = {each.name: each for each in findings.significance}
     if len(events) > 1:
-        with album.figure([*words, "events"], "Every event's mean ± SEM.", (3.5, 3.2)) as figure:
+        with album.figure([*words, "events"], "Every event's mean ± SEM.", TALL) as figure:
             curves = {
                 f"{name} ({len(each.times)})": (each.lags, each.average)
                 for name, each in events.items()
@@ -205,11 +194,7 @@ def _across_events(
             draw.means(axes := figure.subplots(), curves, [tests.get(name) for name in events])
             draw.around_event(axes, unit, words[0])
     for name in (each for each in tests if each not in findings.events):
-        caption = (
-            f"The difference, with its {100 - 100 * method.alpha:g}% band. Orange is significant."
-        )
-        with album.figure([*words, name, "difference"], caption) as figure:
-            draw.difference(figure.subplots(), tests[name], unit, f"{words[0]}: {name}")
+        draw.difference(album, words, tests[name], unit, f"{words[0]}: {name}", method)
 
 
 def _slow_changes(album: Album, site: Site, measure: Measure) -> None:

@@ -4,10 +4,8 @@ import numpy as np
 
 from rigstream.analysis.groups import EVERY_DAY, Cell, Group, Response
 from rigstream.analysis.outputs import drawing as draw
-from rigstream.analysis.outputs.drawing import WIDE, Album
+from rigstream.analysis.outputs.drawing import TALL, WIDE, Album
 from rigstream.analysis.settings import UNITS, Method
-
-TALL = (3.5, 3.2)
 
 
 def draw_group(album: Album, group: Group, method: Method) -> None:
@@ -49,11 +47,7 @@ def _response(
         draw.means(axes := figure.subplots(), curves, [tests.get(each) for each in conditions])
         draw.around_event(axes, unit, name if len(curves) > 1 else f"{name}, {next(iter(curves))}")
     for test in (each for label, each in tests.items() if label not in conditions):
-        caption = (
-            f"The difference, with its {100 - 100 * method.alpha:g}% band. Orange is significant."
-        )
-        with album.figure([*words, test.name, "difference"], caption) as figure:
-            draw.difference(figure.subplots(), test, unit, f"{name}, {test.name}")
+        draw.difference(album, words, test, unit, f"{name}, {test.name}", method)
     for condition, animals in conditions.items():
         heading, own = f"{name}, {condition}", [*words, condition]
         days = {
@@ -76,15 +70,11 @@ def _response(
     with album.figure(
         [*words, "peak_and_area"], "Of each animal's mean, with mean ± SEM.", (WIDE, 2.8)
     ) as figure:
-        area = f"Area ({unit} × {'s' if method.area_unit == 'seconds' else 'samples'})"
-        labels, width = (
-            {"peak": f"Peak ({unit})", "trough": f"Trough ({unit})", "area": area},
-            0.8 / len(conditions),
-        )
-        for axes, (key, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
+        measured = [response.windows[Cell(condition, EVERY_DAY)] for condition in conditions]
+        width = 0.8 / len(conditions)
+        for axes, key in draw.window_panels(figure, measured[0], unit, method):
             handles = []
-            for index, condition in enumerate(conditions):
-                windows = response.windows[Cell(condition, EVERY_DAY)]
+            for index, windows in enumerate(measured):
                 places = [at - 0.4 + width * (index + 0.5) for at in range(len(windows))]
                 columns = [getattr(each, key)[1:] for each in windows]
                 handles.append(
@@ -92,8 +82,6 @@ def _response(
                         axes, places, columns, draw.colour(index, len(conditions)), 0.75 * width
                     )
                 )
-            draw.categories(axes, draw.window_labels([(each.start, each.end) for each in windows]))
-            axes.set(xlabel="Window (s)", ylabel=label)
         draw.legend(axes, handles, list(conditions))
         figure.suptitle(draw.title(name, 90))
 

@@ -19,7 +19,7 @@ from rigstream.analysis.outputs.folder import (
     fingerprint,
 )
 from rigstream.analysis.outputs.page import Page
-from rigstream.analysis.outputs.summary import plain, tested
+from rigstream.analysis.outputs.summary import each_measure, plain, tested
 from rigstream.analysis.outputs.traces import read_means
 from rigstream.analysis.planning import Job
 from rigstream.analysis.settings import UNITS, Method
@@ -83,7 +83,7 @@ def _unlike(jobs: list[Job]) -> list[str]:
 def _member(job: Job, unnamed: str) -> Member:
     scalars, labels = dict[tuple[str, str], float](), job.entry.labels
     for name, site in read_json(job.folder / SUMMARY)["sites"].items():
-        for found in (site, *(site[measure] for measure in UNITS if measure in site)):
+        for found in each_measure(site):
             measure, transients = found["measure"], found["transients"]
             own = {
                 f"transients per minute, in {measure}": transients["per_minute"],

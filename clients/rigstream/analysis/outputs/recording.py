@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 from rigstream.analysis.entries import Entry, write_settings
 from rigstream.analysis.outputs.folder import REPORT, TRACES, ResultFolder
 from rigstream.analysis.outputs.page import Page
+from rigstream.analysis.outputs.summary import each_measure
 from rigstream.analysis.outputs.tables import tables_of
 from rigstream.analysis.outputs.traces import write_traces
 from rigstream.analysis.planning import SETTINGS_FILE
 from rigstream.analysis.results import Analysis
-from rigstream.analysis.settings import UNITS
 from rigstream_protocols.wire.fields import Fields
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def _page(summary: Fields, pictures: list["Picture"]) -> Page:
             [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
         )
         page.table("Fit", site["fits"])
-        for found in (site, *(site[measure] for measure in UNITS if measure in site)):
+        for found in each_measure(site):
             events, unit = found["events"].items(), found["unit"]
             page.table(f"Transients ({unit})", [found["transients"]])
             page.table(

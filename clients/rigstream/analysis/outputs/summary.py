@@ -54,6 +54,11 @@ def _site(site: Site, method: Method) -> Fields:
     return about | first | slow | {each["measure"]: each for each in others}
 
 
+def each_measure(site: Fields) -> list[Fields]:
+    """Of a site in a summary, which holds its first measure itself."""
+    return [site, *(site[measure] for measure in UNITS if measure in site)]
+
+
 def _findings(measure: Measure, findings: Findings, method: Method) -> Fields:
     found = findings.transients
     return {

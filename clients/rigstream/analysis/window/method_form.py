@@ -11,9 +11,10 @@ from rigstream.analysis.entries import typed
 from rigstream.analysis.presets import resolve
 from rigstream.analysis.settings import Method
 from rigstream.analysis.window.project import LABELLING, spoken
+from rigstream.cli._flags import flag_of
 from rigstream.viewer import widgets
 from rigstream.viewer.controls.form import Form, as_typed, form_layout
-from rigstream_services.settings import BadSetting, Flag
+from rigstream_services.settings import BadSetting
 
 ELSEWHERE = (*LABELLING, "events", "align", "artifact")
 HEADINGS = {  # by the first setting under each
@@ -39,7 +40,7 @@ class MethodForm(QScrollArea):
             if name in HEADINGS:
                 layout.addRow(heading := widgets.label(HEADINGS[name]))
                 heading.setStyleSheet("font-weight: bold; margin-top: 8px")
-            shape = next((e.metavar for e in field.metadata if isinstance(e, Flag)), None) or ""
+            shape = flag_of(field).metavar or ""
             title = spoken(name) + (f" ({UNITS[shape]})" if shape in UNITS else "")
             kind: Any = bool if field.annotation is bool else str
             kind = get_args(field.annotation) if get_origin(field.annotation) is Literal else kind

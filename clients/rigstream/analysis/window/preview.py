@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rigstream.analysis.channels import Pairing, pairings, sources_of
+from rigstream.analysis.channels import NONE, Pairing, pairings, sources_of
 from rigstream.analysis.events import events_of, suggested
 from rigstream.analysis.loading import Loaded, column, load, open_with_events
 from rigstream.analysis.preprocessing import preprocess
@@ -78,4 +78,4 @@ class Previewer:
             return load(parts, method)
         except RigstreamError as error:
             found.error = str(error)
-            return load(parts, method.model_copy(update={"event": ["none"], "covariate": []}))
+            return load(parts, method.model_copy(update={"event": [NONE], "covariate": []}))

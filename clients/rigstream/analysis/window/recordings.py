@@ -38,7 +38,7 @@ class Recordings(Table):
                 self.put(at, STATE, "")
             self.setCurrentCell(min(row, len(entries) - 1), 0)
 
-    def mark(self, row: int, state: str, why: str = "") -> None:
+    def mark(self, row: int, state: str, why: str) -> None:
         self.put(row, STATE, state, tip=why)
 
     def _edited(self, item: QTableWidgetItem) -> None:

@@ -3,7 +3,7 @@
 import multiprocessing
 from multiprocessing.connection import Connection
 
-from rigstream.analysis.batch import Outcome, become_worker, run_batch
+from rigstream.analysis.batch import DIED, Outcome, become_worker, run_batch
 from rigstream.analysis.planning import Plan
 from rigstream_protocols.errors import RigstreamError
 
@@ -29,7 +29,7 @@ class Run:
                 else:
                     self.stop(news)
         except (EOFError, OSError):
-            self.stop("its process died, perhaps for lack of memory")
+            self.stop(DIED)
         return outcomes
 
     def stop(self, error: str | None) -> None:
