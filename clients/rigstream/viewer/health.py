@@ -7,7 +7,7 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QAbstractItemView, QTableWidget, QWidget
 
 from rigstream import overview
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream.viewer.alarms import Alarm, Watch
 from rigstream.viewer.data.browser import Browser
 from rigstream.viewer.data.receiver import ENDED, LIVE, WAITING
@@ -163,7 +163,7 @@ class HealthPanel(QWidget):
 
     def _quit(self) -> None:
         if (name := self._chosen()) is not None:
-            widgets.confirm(
+            dialogs.confirm(
                 self,
                 f"Stop '{name}'? It finishes its work and exits.",
                 "Stop it",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from PyQt5.QtGui import QKeySequence
 from PyQt5.QtWidgets import QApplication, QDialog, QMenu, QVBoxLayout
 
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream.viewer.controls.stimulus import DISARM_KEY
 from rigstream.viewer.docks import RESULTS, SPIKES, TRACES
 from rigstream.viewer.panels.traces import AUTO, FULL, TracePanel
@@ -107,7 +107,7 @@ class Menus:
 
     def _browse(self, kinds: tuple[str, ...] | None) -> None:
         folder = self._session.preferences.get("recordings", "")
-        widgets.ask_path(
+        dialogs.ask_path(
             self._window,
             "Open a recording",
             folder,
@@ -128,7 +128,7 @@ class Menus:
         address = widgets.Entry("The rig's address", "HOST or HOST:PORT", 32)
         key = widgets.Entry("Needed for a rig on another computer", "key file, if it needs one", 32)
         choose = widgets.button(
-            "Choose…", "", partial(widgets.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
+            "Choose…", "", partial(dialogs.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
         )
         layout = QVBoxLayout(dialog)
         layout.addWidget(address)
@@ -137,4 +137,4 @@ class Menus:
             widgets.row(None, go := widgets.button("Connect", "It opens in a new window", connect))
         )
         go.setDefault(True)
-        widgets.opened(dialog)
+        dialogs.opened(dialog)

@@ -14,7 +14,7 @@ MOST_RECENT = 8
 class Preferences:
     """Several viewers may share the file. What cannot be read is as if it had not been saved."""
 
-    def __init__(self, path: Path | None = None) -> None:
+    def __init__(self, path: Path | None) -> None:
         path = path or platformdirs.user_config_path("rigstream", False) / "viewer.ini"
         self._store = QSettings(str(path), QSettings.Format.IniFormat)
 

@@ -1,19 +1,17 @@
-"""Small widgets. No dialog is modal, so that Disarm can always be reached."""
+"""Small widgets."""
 
 import html
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from PyQt5 import QtWidgets
 from PyQt5.QtCore import QPoint, QRect, QSize, Qt
 from PyQt5.QtGui import QPainter, QPaintEvent, QWheelEvent
-from PyQt5.QtWidgets import QFileDialog, QLayoutItem, QMessageBox, QWidget
+from PyQt5.QtWidgets import QLayoutItem, QWidget
 
 from rigstream.viewer.theme import VERMILION, filled
 
 W = TypeVar("W", bound=QWidget)
-D = TypeVar("D", bound=QtWidgets.QDialog)
 
 
 def as_tip(text: str) -> str:
@@ -107,10 +105,10 @@ def check(text: str, tip: str, on: bool = False) -> QtWidgets.QCheckBox:
     return made
 
 
-def row(*parts: QWidget | None, margin: int = 0) -> QtWidgets.QHBoxLayout:
+def row(*parts: QWidget | None) -> QtWidgets.QHBoxLayout:
     """None is a space that stretches."""
     layout = QtWidgets.QHBoxLayout()
-    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     for part in parts:
         layout.addStretch(1) if part is None else layout.addWidget(part)
@@ -235,69 +233,3 @@ class Flow(QtWidgets.QLayout):
             places.append((item, QRect(QPoint(x, y + (height - size.height()) // 2), size)))
             x += size.width() + self.GAP
         return places
-
-
-def opened(dialog: D) -> D:
-    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    dialog.setWindowModality(Qt.WindowModality.NonModal)
-    dialog.show()
-    return dialog
-
-
-def withdraw_questions(parent: QWidget) -> None:
-    for box in parent.findChildren(QMessageBox):
-        box.close()
-
-
-def confirm(parent: QWidget, question: str, yes: str, action: Callable[[], object]) -> None:
-    withdraw_questions(parent)
-    box = QMessageBox(QMessageBox.Icon.Question, "rigstream", "", parent=parent)
-    box.setTextFormat(Qt.TextFormat.PlainText)
-    box.setText(question)
-    agree = box.addButton(yes, QMessageBox.ButtonRole.AcceptRole)
-    box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
-    assert agree is not None
-    agree.clicked.connect(slot(action))
-    opened(box)
-
-
-def ask_text(parent: QWidget, question: str, text: str, action: Callable[[str], Any]) -> None:
-    dialog = QtWidgets.QInputDialog(parent)
-    dialog.setWindowTitle("rigstream")
-    dialog.setLabelText(as_tip(question))
-    dialog.setTextValue(text)
-    dialog.textValueSelected.connect(action)
-    opened(dialog)
-
-
-def ask_path(
-    parent: QWidget,
-    title: str,
-    start: str,
-    action: Callable[[Path], Any],
-    kinds: Sequence[str] | None = (),
-    saving: bool = False,
-) -> None:
-    """`kinds` are like "Pictures (*.png)"; None asks for a folder."""
-    dialog = QFileDialog(parent, title, start, ";;".join(kinds or ()))
-    if kinds is None:
-        dialog.setFileMode(QFileDialog.FileMode.Directory)
-        dialog.setOption(QFileDialog.Option.ShowDirsOnly)
-    elif saving:
-
-        def follow(kind: str) -> None:
-            dialog.setDefaultSuffix(kind.rpartition(".")[2].rstrip(")"))
-
-        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        dialog.filterSelected.connect(follow)
-        follow(kinds[0])
-    else:
-        dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
-
-    def chosen(name: str) -> None:
-        """Qt adds no suffix to a name such as m53_1.5mW."""
-        path, whole = Path(name), Path(f"{name}.{dialog.defaultSuffix()}")
-        action(whole if saving and not (path.suffix[1:].isalpha() or whole.exists()) else path)
-
-    dialog.fileSelected.connect(chosen)
-    opened(dialog)

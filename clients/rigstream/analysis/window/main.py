@@ -28,7 +28,7 @@ from rigstream.analysis.window.project import LABELLING, Project
 from rigstream.analysis.window.recordings import Recordings
 from rigstream.analysis.window.results_view import ResultsView
 from rigstream.analysis.window.running import Run
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream_protocols.errors import RigstreamError
 
 TOML, TABLES = ["Settings (*.toml)"], ["Tables (*.csv *.tsv *.txt)", "All files (*)"]
@@ -117,7 +117,7 @@ class AnalysisWindow(QWidget):
         if event is not None and (self.running or not self.project.is_saved):
             event.ignore()
             lost = "The run is not finished." if self.running else "The settings are not saved."
-            widgets.confirm(self, f"{lost} Close all the same?", "Close", self.quit)
+            dialogs.confirm(self, f"{lost} Close all the same?", "Close", self.quit)
         else:
             self._timer.stop()
             self._thread.shutdown(wait=False, cancel_futures=True)
@@ -141,7 +141,7 @@ class AnalysisWindow(QWidget):
             self._folder = str(path.parent)
             self._attempt(then, path)
 
-        widgets.ask_path(self, title, self._folder, chosen, *how)
+        dialogs.ask_path(self, title, self._folder, chosen, *how)
 
     def _follow_project(self) -> None:
         self.recordings.fill(self.project.entries)
@@ -246,7 +246,7 @@ class AnalysisWindow(QWidget):
         if self.project.is_saved or not opened.entries:
             adopt()
         else:
-            widgets.confirm(
+            dialogs.confirm(
                 self, "The settings here are not saved. Replace them?", "Replace", adopt
             )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PyQt5.QtWidgets import QMenu, QPlainTextEdit, QProgressBar, QVBoxLayout, QWidget
 
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream.viewer.controls.launching import launch
 from rigstream.viewer.controls.peth_commands import SETTINGS_FILES, PethCommands
 from rigstream.viewer.controls.peth_form import EDITABLE, PethForm
@@ -201,7 +201,7 @@ class AnalysisPanel(QWidget):
         if self.apply.text() == APPLY:
             self._commands().offer(menu)
         else:
-            ask = partial(widgets.ask_path, self, "Settings", "", self._enter_file, SETTINGS_FILES)
+            ask = partial(dialogs.ask_path, self, "Settings", "", self._enter_file, SETTINGS_FILES)
             widgets.action(menu, "Enter the settings of a file…", ask)
 
     def _enter_file(self, path: Path) -> None:

@@ -4,7 +4,7 @@ from functools import partial
 
 from PyQt5.QtWidgets import QVBoxLayout, QWidget
 
-from rigstream.viewer import widgets
+from rigstream.viewer import dialogs, widgets
 from rigstream.viewer.controls.form import Form, form_layout
 from rigstream.viewer.data.feed import Feed
 from rigstream.viewer.session import Session
@@ -95,7 +95,7 @@ class BoardPanel(QWidget):
         if not any(member["health"]["recording"] for member in session.services("recording")):
             send()
         elif command == "current":
-            widgets.confirm(
+            dialogs.confirm(
                 self,
                 "A recording is under way, and its signal will step. Change the current?",
                 "Change",
@@ -105,4 +105,4 @@ class BoardPanel(QWidget):
             question = (
                 "A recording is under way. It will hold what follows as another stream. Go on?"
             )
-            widgets.confirm(self, question, "Change", send)
+            dialogs.confirm(self, question, "Change", send)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from PyQt5.QtWidgets import QMenu, QWidget
 
-from rigstream.viewer import widgets
+from rigstream.viewer import dialogs, widgets
 from rigstream.viewer.session import Session, change_of
 from rigstream_protocols.wire.fields import Fields
 
@@ -32,7 +32,7 @@ class PethCommands:
 
     def clear(self) -> None:
         send = partial(self._send, "clear", "clear", "Cleared {cleared} trials".format_map)
-        widgets.confirm(self._parent, "Clear the trials so far, for every viewer?", "Clear", send)
+        dialogs.confirm(self._parent, "Clear the trials so far, for every viewer?", "Clear", send)
 
     def offer(self, menu: QMenu) -> None:
         save = partial(self._send, "save the settings", "save", "Saved {file}".format_map)
@@ -62,7 +62,7 @@ class PethCommands:
         if (peth := self._session.feed.peths.get(self._service)) is not None:
             known.append(peth.settings.subject)
         usual = next(filter(None, known), "")
-        widgets.ask_text(self._parent, "The subject", usual, lambda name: send(subject=name))
+        dialogs.ask_text(self._parent, "The subject", usual, lambda name: send(subject=name))
 
     def _for_file(self, kinds: tuple[str, ...], saving: bool, send: Callable[..., None]) -> None:
         """The path is on the computer where that `peth` runs."""
@@ -72,6 +72,6 @@ class PethCommands:
 
         hosts = {each["name"]: each["host"] for each in self._session.services("trials")}
         if (host := hosts.get(self._service)) == socket.gethostname():
-            widgets.ask_path(self._parent, "rigstream", "", chosen, kinds, saving)
+            dialogs.ask_path(self._parent, "rigstream", "", chosen, kinds, saving)
         else:
-            widgets.ask_text(self._parent, f"A path on {host}: {', '.join(kinds)}", "", chosen)
+            dialogs.ask_text(self._parent, f"A path on {host}: {', '.join(kinds)}", "", chosen)

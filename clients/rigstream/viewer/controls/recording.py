@@ -7,7 +7,7 @@ from pathlib import Path
 from PyQt5.QtWidgets import QApplication, QWidget
 
 from rigstream import overview
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream.viewer.controls.launching import launch
 from rigstream.viewer.session import Session
 from rigstream_protocols.errors import RigstreamError
@@ -97,7 +97,7 @@ class RecordingControls(QWidget):
         if text == STOP:
             active = self._recorders(recording=True)
             question = f"Stop recording {self.subject.text()}".strip() + "?"
-            widgets.confirm(
+            dialogs.confirm(
                 self,
                 question,
                 "Stop",
@@ -113,7 +113,7 @@ class RecordingControls(QWidget):
         elif (dead := self._dead()) is not None:
             self._launch(Path(dead["health"]["path"]).parent, name=dead["name"])
         else:
-            widgets.ask_path(self, "The folder for recordings", folder, self._launch_in, kinds=None)
+            dialogs.ask_path(self, "The folder for recordings", folder, self._launch_in, kinds=None)
 
     def _launch_in(self, folder: Path) -> None:
         self._session.preferences.set("recordings", str(folder))
@@ -146,7 +146,7 @@ class RecordingControls(QWidget):
 
         name = self.subject.text().strip()
         if self._recorders(recording=True) and self.subject.isModified():
-            widgets.confirm(
+            dialogs.confirm(
                 self, f"Change the subject of the recording under way to '{name}'?", "Change", send
             )
         elif self._recorders() and self.subject.isModified():

@@ -3,7 +3,7 @@
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QWidget
 
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme, widgets
 from rigstream.viewer.session import VIEWING_KEY, Session
 from rigstream_protocols.wire.fields import Fields
 
@@ -65,7 +65,7 @@ class StimulusControls(QWidget):
         if (chosen := self._rules.get(self.rule.currentText())) is not None:
             name, session = chosen[0]["name"], self._session
             question = f"Arm '{name}'? Its outputs can then fire at any moment."
-            widgets.confirm(
+            dialogs.confirm(
                 self, question, "Arm", lambda: session.command(f"arm '{name}'", name, "arm")
             )
 
@@ -85,7 +85,7 @@ class StimulusControls(QWidget):
                 f"Disarmed: {', '.join(names)}" if names else "There is no trigger to disarm"
             )
 
-        widgets.withdraw_questions(self)
+        dialogs.withdraw_questions(self)
         self._session.run(
             "confirm that the rig is DISARMED", self._session.hurried_rig.disarm, done
         )

@@ -19,7 +19,7 @@ OWN = "analysis"  # in place of a service's name
 
 
 class Browser(Feed):
-    def __init__(self, recording: Recording, rate: float | None = None) -> None:
+    def __init__(self, recording: Recording, rate: float | None) -> None:
         super().__init__()
         self.recording, self.title, self._rate = recording, recording.path.name, rate
         self.streams = dict(recording.streams.items())

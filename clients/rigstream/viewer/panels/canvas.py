@@ -8,7 +8,7 @@ from PyQt5.QtGui import QColor, QImage, QPainter
 from PyQt5.QtSvg import QSvgGenerator
 from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
 
-from rigstream.viewer import theme, widgets
+from rigstream.viewer import dialogs, theme
 from rigstream.viewer.panels.boxes import Box
 from rigstream.viewer.panels.parts import Axis, Text, line_height, pg, time_axis_height
 from rigstream.viewer.panels.svg import with_plain_strokes
@@ -76,7 +76,7 @@ class Canvas(QWidget):
     def _resized(self, *_: object) -> None:
         self.lay_out()
 
-    def pictures(self, part: Box | None = None) -> dict[str, bytes]:
+    def pictures(self, part: Box | None) -> dict[str, bytes]:
         """As it is now, by suffix. A part is drawn by itself, under the legend."""
         if part is None:
             return self._pictures(self._whole.area)
@@ -123,7 +123,7 @@ class Canvas(QWidget):
             session.preferences.set("pictures", str(path.parent))
             session.tell(f"Saved {path}")
 
-        widgets.ask_path(
+        dialogs.ask_path(
             self,
             "Save the picture",
             str(Path(session.preferences.get("pictures", "")) / safe_name(self.name)),
