@@ -26,7 +26,7 @@ def cross_correlations(sites: list[Site], method: Method) -> list[Correlation]:
                 other = b.findings[measure].events[event]
                 rows = _of_shared_trials(one, other, method)
                 if len(rows):
-                    lags = step_of(one.lags) * np.arange(1 - len(one.lags), len(one.lags))
+                    lags = step_of(one.lags) * np.arange(1.0 - len(one.lags), len(one.lags))
                     found.append(
                         Correlation((a.name, b.name), event, measure, lags, average(rows, method))
                     )
