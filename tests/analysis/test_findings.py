@@ -166,3 +166,10 @@ def test_significance_marks_the_response_and_nothing_else(session, tmp_path):
         assert start == pytest.approx(0.1, abs=0.1)
         assert 1.5 < end < 3
     assert "'rare' is not tested: it has 2 trials" in found.warnings[0]
+
+
+def test_one_table_of_events_is_refused_for_parts_whose_times_overlap(tmp_path):
+    parts = [simulate(100, 20, 2, seed=n).save(tmp_path / f"part{n}") for n in (1, 2)]
+    (tmp_path / "pokes.csv").write_text("time\n20\n50\n")
+    with pytest.raises(rigstream.RigstreamError, match=r"overlap.*pokes\.csv"):
+        rigstream.analyze(*parts, events=tmp_path / "pokes.csv")

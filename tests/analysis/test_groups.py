@@ -129,3 +129,11 @@ def test_a_faulty_table_is_explained_before_any_work(tmp_path, text, complaint):
     with pytest.raises(rigstream.RigstreamError, match=complaint):
         batch(groups=tmp_path / "g.csv", out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_folder_of_a_renamed_condition_is_said_to_be_old(table, tmp_path):
+    for name in ("dgur", "drug"):
+        rows = f"{table.parent / 'b1'},b,saline\n{table.parent / 'b2'},b,{name}"
+        (tmp_path / "g.csv").write_text(f"recording,animal,condition\n{rows}")
+        warnings = batch(groups=tmp_path / "g.csv", out=tmp_path)["groups/all"].warnings
+        assert any("groups/dgur is from an earlier run" in w for w in warnings) == (name == "drug")

@@ -131,6 +131,14 @@ def test_a_label_below_a_shorter_column_is_kept_or_said_to_have_no_time(tmp_path
     assert recording.warnings == ["1 labels have no time, and were left out"]
 
 
+def test_a_list_of_events_beside_the_signal_has_its_own_times(tmp_path):
+    columns = {"time": TIMES, "a": A, "event_time": [1.23, 3.5]}
+    recording = rigstream.read(write_csv(tmp_path / "a.csv", columns | {"event": ["cue"] * 2}))
+    assert_allclose(recording.events["cue"].onsets, [1.23, 3.5])
+    recording = rigstream.read(write_csv(tmp_path / "b.csv", columns))
+    assert recording.warnings == ["the times under 'event_time' were left out"]
+
+
 def test_a_table_without_titles_is_a_signal_if_its_times_are_a_signals(tmp_path):
     recording = rigstream.read(write_csv(tmp_path / "a.csv", {"t": TIMES, "a": A}, titled=False))
     assert_allclose(channel(recording, "column_2"), [TIMES, A])

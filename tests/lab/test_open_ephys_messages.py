@@ -11,9 +11,10 @@ from numpy.testing import assert_array_equal
 from gui import Plugin
 from rigstream import Block, Event, Gap, Malformed, StreamInfo
 from rigstream_protocols.devices import event_broadcaster, network_events, zmq_interface
+from rigstream_protocols.devices.broadcast_runs import BroadcastRuns
 from rigstream_protocols.devices.event_broadcaster import Broadcast
 from rigstream_protocols.devices.open_ephys import Spike, Ttl, line_numbers
-from rigstream_protocols.devices.open_ephys_runs import Assembler, BroadcastRuns, Known
+from rigstream_protocols.devices.open_ephys_runs import Assembler, Known
 from rigstream_protocols.wire.continuity import lost_events
 
 

@@ -180,7 +180,7 @@ def _on_dask(plan: Plan, address: str, workers: int, cleanup: ExitStack) -> Iter
     try:
         import distributed
     except ImportError:
-        raise RigstreamError('--dask needs: pip install ".[dask]" in rigstream\'s folder') from None
+        raise RigstreamError('--dask needs: pip install "rigstream[dask]"') from None
     try:
         if address == "local":
             cluster = distributed.LocalCluster(

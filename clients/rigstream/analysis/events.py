@@ -8,7 +8,7 @@ from rigstream.analysis.channels import NONE, loosely, spelled_as
 from rigstream.analysis.results import Doubles
 from rigstream.analysis.settings import Method
 from rigstream_protocols.devices.board import CURRENT_EVENT
-from rigstream_protocols.formats import folders
+from rigstream_protocols.formats import added_tables
 from rigstream_protocols.formats.event_clocks import misfit
 from rigstream_protocols.formats.events import Events
 from rigstream_protocols.formats.number_table import SECONDS_IN
@@ -77,17 +77,19 @@ def chosen_events(
     if [name.lower() for name in wanted] == [NONE] and wanted[0] not in every:
         return {}
     if not wanted:
-        wanted = suggested(recording)[:MOST_UNASKED]
+        usual = suggested(recording)
+        wanted = usual[:MOST_UNASKED]
         wanted += [own for name in labels if (own := spelled_as(name, every)) and own not in wanted]
         used = {name.partition("=")[0] for name in wanted} | {*wanted, *_HOUSEKEEPING}
         left = [name for name, events in every.items() if len(events) and name not in used]
+        left += [name for name in usual if name not in wanted and name.partition("=")[0] in used]
         notes.append(
             f"events: {', '.join(wanted) or 'none'}"
             + (f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else "")
         )
     found, missing = dict[str, Doubles](), list[str]()
-    as_written = {*recording.metadata.get(folders.TABLE_EVENTS, ())}
-    as_written -= {*recording.metadata.get(folders.MOVED_EVENTS, ())}
+    as_written = {*recording.metadata.get(added_tables.TABLE_EVENTS, ())}
+    as_written -= {*recording.metadata.get(added_tables.MOVED_EVENTS, ())}
     sources = {label: source for source, label in labels.items()}
     called = {_select(source, every): label for source, label in labels.items()}
     taken: set[tuple[str, _Selection]] = set()

@@ -7,13 +7,14 @@ from pathlib import Path
 
 from rigstream.analysis.settings import Method
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats import folders, hdf5, signal_table, tdt_block
+from rigstream_protocols.formats import folders, hdf5, openephys, signal_table, tdt_block
 from rigstream_protocols.formats.cells import TABLE_SUFFIXES
+from rigstream_protocols.formats.native import layout
 from rigstream_protocols.names import unused
 
 DEEPEST = 6
 MARK = ".rigstream-results"  # in a folder of results: the files that are ours
-_DESCRIPTIONS = ("recording.json", "recording.copy.json", "structure.oebin")
+_DESCRIPTIONS = (*layout.DESCRIPTIONS, openephys.STRUCTURE)
 _SESSION_SUFFIXES = (*TABLE_SUFFIXES, *hdf5.SUFFIXES, *tdt_block.SUFFIXES, ".ppd")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from rigstream.analysis.settings import Method
 from rigstream_protocols import formats
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.formats import event_table, folders, number_table
+from rigstream_protocols.formats import added_tables, event_table, folders, number_table
 from rigstream_protocols.formats.recording import Recording, named
 from rigstream_protocols.formats.sampled import Moment, with_moments
 from rigstream_protocols.formats.stream import Stream
@@ -45,23 +46,30 @@ def open_with_events(given: Path | Recording, method: Method) -> Recording:
             if isinstance(given, Recording)
             else formats.read(given, rate=method.rate, leds=method.leds)
         )
-    explained = set(folders.misfits(recording))  # judged again, once unit and clock are applied
+    # These are judged again, once unit and clock are applied.
+    explained = set(added_tables.misfits(recording))
     recording = replace(recording, warnings=[w for w in recording.warnings if w not in explained])
     # A session's folder brings its tables along, but the folder of one recording does not.
-    has_tables = method.events and folders.TABLE_EVENTS in recording.metadata
+    has_tables = method.events and added_tables.TABLE_EVENTS in recording.metadata
     brought = folders.session_in(recording.path).events if has_tables else []
     for path in method.events:
         if path.resolve() not in map(Path.resolve, brought):
             check_clock(
                 recording, list(recording.streams.values()), path, event_table.moments_in(path)[1]
             )
-            recording = folders.with_table(recording, path)
+            recording = added_tables.with_table(recording, path)
     return recording
 
 
 def load(parts: Sequence[Path | Recording], method: Method) -> Loaded:
     whole, *later = (_load_one(part, method, len(parts) == 1) for part in parts)
     if later:
+        spans = sorted(tuple(part.sites[0].times[[0, -1]]) for part in (whole, *later))
+        if method.events and any(a[1] > b[0] for a, b in pairwise(spans)):
+            raise BadSetting(
+                f"the parts' times overlap, so the events in {method.events[0].name} could be "
+                "of either; give each part a folder, with its own table of events"
+            )
         _join(whole, later, method)
         if missing := next(
             (n for n in method.event if not whole.events and n.lower() != NONE), None

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from rigstream_services.help_texts import LEDS_HELP
-from rigstream_services.settings import Flag, Names, Settings, UserPath
+from rigstream_services.settings import Flag, Names, Settings, UserPath, as_list
 
 Measure = Literal["dff", "zscore"]
 UNITS = {"dff": "% dF/F", "zscore": "z"}
@@ -33,13 +33,9 @@ class Period(NamedTuple):
         return f"{self.name}{'=' * bool(self.name)}{self.start:.12g}:{self.end:.12g}"
 
 
-def _listed(given: object) -> list[object]:
-    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-
-
 def _periods(given: object) -> list[str]:
     """Each as "START:END" or as a pair of numbers."""
-    items = _listed(given)
+    items = as_list(given)
     items = [items] if items and all(isinstance(each, int | float) for each in items) else items
     texts = (":".join(map(str, e)) if isinstance(e, list | tuple) else str(e) for e in items)
     return [str(Period.parse(text)) for text in texts]
@@ -50,7 +46,7 @@ def _lower(given: object) -> object:
 
 
 Periods = Annotated[list[str], BeforeValidator(_periods)]
-Paths = Annotated[list[UserPath], BeforeValidator(_listed)]
+Paths = Annotated[list[UserPath], BeforeValidator(as_list)]
 Pair = tuple[float, float]
 _ANY_CASE = BeforeValidator(_lower)
 _SECONDS, _BOUNDS = Flag("SECONDS"), Flag("START END")
@@ -274,7 +270,7 @@ class Method(Settings):
 class AnalyzeSettings(Method):
     """A whole run."""
 
-    paths: Annotated[Paths, Flag("[PATH]...", positional=True)] = Field(
+    paths: Annotated[Paths, Flag("PATH", positional=True)] = Field(
         [], description="Recordings, or folders to look for them in."
     )
     out: Annotated[UserPath | None, Flag("DIR")] = Field(

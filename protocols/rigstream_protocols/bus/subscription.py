@@ -307,6 +307,8 @@ class Subscription:
             for _ in range(2 * limits.QUEUED_MESSAGES):
                 if not self._receive(0):
                     break
+            if not self._continuity.behind:  # what came has mended it, or was a new daemon's
+                return True
             repair.ask(self._continuity.positions())
         batch = repair.collect(wait)
         if batch is None:

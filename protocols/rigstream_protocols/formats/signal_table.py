@@ -135,7 +135,10 @@ def load(path: Path, options: ReadOptions) -> Contents:
     ]:
         contents.warnings.append(f"columns of text were left out: {', '.join(left)}")
     owners = _owners(titles, clocks, values)
-    mark_owners = _owners(titles, [at for at in clocks if at in owners.values()], marks)
+    used = [at for at in clocks if at in owners.values()]
+    # A short column of times that no value has is a list of events, set beside the signal.
+    lists = [at for at in clocks if at not in used and np.isnan(table.numbers[at]).mean() > 0.5]
+    mark_owners = _owners(titles, sorted([*used, *lists]), marks)
     for clock in dict.fromkeys(owners.values()):
         own = [at for at in values if owners[at] == clock]
         if clock is None:
@@ -161,6 +164,13 @@ def load(path: Path, options: ReadOptions) -> Contents:
         if sampled.channels and len(set(owners.values())) > 1:
             sampled.name = sampled.channels[0].name
         contents.sampled += [sampled] if sampled.channels else []
+    for clock in lists:
+        unit = time_unit(titles[clock]) or contents.metadata.get("time_unit", "s")
+        times = table.numbers[clock] * SECONDS_IN[unit]
+        if not (labelled := [at for at in marks if mark_owners[at] == clock]):
+            contents.warnings.append(f"the times under '{titles[clock]}' were left out")
+        for at in labelled:
+            _add_labels(table.texts[at], times, contents, joined=False)
     return contents
 
 
@@ -268,13 +278,16 @@ def _is_line(name: str, values: NDArray[np.float64]) -> bool:
 
 
 def _add_labels(
-    texts: list[tuple[int, str]], times: NDArray[np.float64], contents: Contents
+    texts: list[tuple[int, str]],
+    times: NDArray[np.float64],
+    contents: Contents,
+    joined: bool = True,
 ) -> None:
-    """Text that goes on for several rows is one event."""
+    """If `joined`, text that goes on for several rows is one event."""
     labels = [
         Moment(float(times[row]), printable(text))
         for (row, text), before in zip(texts, [None, *texts], strict=False)
-        if text and before != (row - 1, text)
+        if text and not (joined and before == (row - 1, text))
     ]
     timed = [label for label in labels if not np.isnan(label.seconds)]
     if lost := len(labels) - len(timed):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rigstream.analysis.entries import Entry
+from rigstream.analysis.finding import is_results
 from rigstream.analysis.groups import Group, Member, pool
 from rigstream.analysis.outputs import tables
 from rigstream.analysis.outputs.folder import (
@@ -42,15 +43,23 @@ def save_groups(
     """Each folder as it is done, with its warnings, and whether it was up to date already."""
     unnamed = NO_CONDITION if any("condition" in job.entry.labels for job in jobs) else ALL
     members = [_member(job, unnamed) for job in jobs]
-    conditions, taken = list(dict.fromkeys(member.condition for member in members)), set[str]()
+    conditions = list(dict.fromkeys(member.condition for member in members))
     sources = [(job.entry, read_json(job.folder / SUMMARY)["fingerprint"]) for job in jobs]
     made_from = [(entry.name, entry.labels, own) for entry, own in sources]
     mark = fingerprint(method, [made_from, [(each.name, each.labels) for each in failed]])
+    names: dict[str | None, str] = {}
     for condition in [None, *(conditions if len(conditions) > 1 else [])]:
-        taken.add(name := unused(safe_name(condition or ALL).lower(), taken))
+        names[condition] = unused(safe_name(condition or ALL).lower(), names.values())
+    left_over = [
+        f"{root.name}/{each.name} is from an earlier run, and none of today's conditions"
+        for each in sorted(root.glob("*"))
+        if is_results(each) and each.name not in names.values()
+    ]
+    for condition, name in names.items():
+        also = left_over if condition is None else []
         earlier = earlier_summary(root / name)
         if earlier and earlier.get("fingerprint") == mark and not force:
-            yield root / name, earlier["warnings"], True
+            yield root / name, earlier["warnings"] + also, True
             continue
         group = pool([each for each in members if condition in (None, each.condition)], method)
         absent = [e.name for e in failed if condition in (None, e.labels.get("condition", unnamed))]
@@ -60,7 +69,7 @@ def save_groups(
             group.warnings += _unmatched(group, conditions, method) + _unlike(jobs)
         summary = _summary(group, condition or "All conditions") | {"fingerprint": mark}
         _save(group, summary, method, ResultFolder(root / name))
-        yield root / name, group.warnings, False
+        yield root / name, group.warnings + also, False
 
 
 def _unmatched(group: Group, conditions: list[str], method: Method) -> list[str]:

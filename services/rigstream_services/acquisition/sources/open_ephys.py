@@ -14,7 +14,8 @@ from pydantic import Field, field_validator
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.sockets import NO_WAIT, Socket, client_socket, now
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
-from rigstream_protocols.devices.open_ephys_runs import Assembler, BroadcastRuns, Known, Reading
+from rigstream_protocols.devices.broadcast_runs import BroadcastRuns
+from rigstream_protocols.devices.open_ephys_runs import Assembler, Known, Reading
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
