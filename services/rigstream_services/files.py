@@ -9,6 +9,8 @@ from pathlib import Path
 
 from rigstream_protocols import formats
 from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.cells import TABLE_SUFFIXES
+from rigstream_protocols.formats.native.layout import DESCRIPTIONS
 from rigstream_protocols.formats.recording import Recording
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.wire import limits
@@ -51,10 +53,22 @@ def items_of(
     yield from reversed(gaps)
 
 
-def check_destination(path: Path, recording: Path | None) -> None:
+def _is_part_of(path: Path, source: Path) -> bool:
+    if not (path.exists() and source.exists()):
+        return False
+    if source.is_dir():
+        is_data = path.suffix.lower() in TABLE_SUFFIXES or path.name in DESCRIPTIONS
+        return is_data and path.parent.samefile(source)
+    header = source.with_suffix(".json")  # a pyPhotometry CSV's
+    has_header = source.suffix.lower() == ".csv" and header.exists()
+    return path.samefile(source) or (has_header and path.samefile(header))
+
+
+def check_destination(path: Path, *inputs: Path | None) -> None:
     """Fail now, not after the experiment."""
-    if recording is not None and path.exists() and path.samefile(recording):
-        raise RigstreamError(f"{path} is the recording itself; write the result elsewhere")
+    if source := next((each for each in inputs if each and _is_part_of(path, each)), None):
+        what = "an input" if path.samefile(source) else f"there already, and may belong to {source}"
+        raise RigstreamError(f"{path} is {what}; write the result elsewhere")
     if path.is_dir():
         raise RigstreamError(f"{path} is a folder; name a file in it")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -123,4 +123,4 @@ def unknown_event_hint(info: StreamInfo, event: str) -> str | None:
     if event in info.lines:
         return None
     lines = ", ".join(info.lines[:12]) or "none"
-    return f"'{event}' is not a line of '{info.name}' ({lines}); waiting for marks of that name"
+    return f"listening for marks called '{event}'; the lines of '{info.name}' are {lines}"

@@ -12,6 +12,7 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import rigstream
 from sessions import simulate
 from support.offline import batch, rows_of, site_of, summary_in, write_table
 from support.rig import posix_only, refusal, run, wait_until
@@ -102,6 +103,7 @@ def test_one_bad_file_stops_no_other(lab, tmp_path, how):
     done = run("analyze", lab, "--out", tmp_path / "out", "--no-figures", *how)
     assert done.returncode == 1
     assert "bad: failed: " in done.stderr
+    assert "distributed" not in done.stderr
     assert done.stderr.endswith("1 of 4 recordings failed: bad\n")
     assert peaks_in(tmp_path / "out") == [2, 3, 4]
 
@@ -126,6 +128,15 @@ def test_ctrl_c_leaves_no_worker(rig, lab):
     workers = wait_until(lambda: (found := workers_of(command))[1:] and found)
     command.interrupt().finishes(130)
     assert not any(each.is_running() for each in workers)
+
+
+def test_a_forgotten_minus_and_a_misspelt_label_or_column_are_noticed(saved, tmp_path):
+    warnings = " ".join(rigstream.analyze(saved, window=(1, 2), label="cu=tone").warnings)
+    assert "give -1 2" in warnings and "no event 'cu' to call 'tone'" in warnings
+    (tmp_path / "g.csv").write_text(f"recording,animal,conditon\n{saved},a,drug")
+    assert "mean 'condition'" in refusal(
+        "analyze", "--groups", tmp_path / "g.csv", "--out", tmp_path
+    )
 
 
 def test_usual_mistakes_get_one_line(saved, tmp_path):

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -44,8 +45,9 @@ def test_every_command_has_help(command):
         ("info PPD --verify", "no checksums"),
         ("peth PPD --event digital1", "did you mean 'digital_"),
         ("peth PPD --event digital_1 --window 0.02 -0.05", "signed"),
-        ("peth PPD --event digital_1 --out PPD", "the recording itself"),
+        ("peth PPD --event digital_1 --out PPD", "is an input"),
         ("peth PPD --event digital_1 --stream x", "photometry"),
+        ("acquire COM3", "board:COM3"),
         ("trigger --channel 1", "--above"),
         ("trigger --event x --port ./no-such-port", "no-such-port"),
         ("command record start subject", "NAME=VALUE"),
@@ -58,6 +60,39 @@ def test_a_mistake_gets_one_line_that_names_it(rig, ppd, arguments, cause):
     (rig.folder / "empty").mkdir()
     words = [{"PPD": ppd, "RIG": rig.address}.get(word, word) for word in arguments.split()]
     assert cause in refusal(*words, cwd=rig.folder)
+
+
+def test_no_input_is_replaced_by_a_result(ppd, tmp_path):
+    (table := tmp_path / "cues.csv").write_text("time\n1\n")
+    options = "--event", "digital_1", "--window", -0.1, 0.1
+    assert "is an input" in refusal("peth", ppd, *options, "--events", table, "--csv", table)
+    assert "may belong to" in refusal("peth", tmp_path, *options, "--csv", table)
+    counts = Path(run("export", ppd, "--to", "ppd-csv", "--out", tmp_path / "x").stdout.strip())
+    assert "may belong" in refusal("peth", counts, *options, "--out", counts.with_suffix(".json"))
+    assert table.read_text() == "time\n1\n"
+
+
+def test_a_window_without_its_minus_sign_is_doubted(ppd):
+    done = run("peth", ppd, "--event", "digital_1", "--window", 0.1, 0.2)
+    assert "for before it, give -0.1 0.2" in done.stdout
+
+
+def test_a_live_peth_sets_an_earlier_sessions_files_aside(rig):
+    names = "r.json", "r.deep.json", "r.csv", "r.verdicts.csv"
+    for name in (*names, "rest.json"):
+        (rig.folder / name).write_text(name)
+    rig.acquire("sim:photometry", "--seconds", 0.2, "--wait-for", "peth")
+    peth = rig.start("peth", "--event", "digital_1", "--out", "r.json", "--csv", "r.csv").finishes()
+    (folder,) = (each for each in rig.folder.iterdir() if each.is_dir())
+    assert folder.name in peth.err
+    assert {each.name: each.read_text() for each in folder.iterdir()} == {n: n for n in names}
+    assert json.loads((rig.folder / "r.json").read_text())["trials"] == 0
+
+
+def test_a_misspelt_name_to_wait_for_is_pointed_out(rig):
+    rig.record()
+    daemon = rig.acquire("sim:photometry", "--wait-for", "recorder")
+    daemon.says("still waiting for recorder, and not for record")
 
 
 @pytest.mark.parametrize("offset", [0, 1])

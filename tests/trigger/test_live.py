@@ -74,7 +74,9 @@ def test_nothing_is_sent_unless_armed(rig, device):
 def live_trigger(rig, device, *options):
     daemon = rig.acquire("sim:photometry")
     options = "--event", "go", "--port", device.port, "--refractory", 0, *options
-    return daemon, rig.start("trigger", *options).says("attached")
+    trigger = rig.start("trigger", *options)
+    rig.health("trigger")  # it has begun its loop, so the daemon may now be frozen
+    return daemon, trigger
 
 
 def test_it_is_armed_and_disarmed_by_command(rig, device):

@@ -32,6 +32,7 @@ class Bench:
         self.daemon = self.rig.acquire("sim:photometry")
         usual = "--output", self.output, "--max-age", 30, "--refractory", 0, "--arm"
         self.trigger = self.rig.start("trigger", *usual, *options).says("attached")
+        self.rig.health("trigger")
         wait_until(lambda: self.rig.health("trigger"))
         self.rig.runs_for(0.3)
         assert self.fake.edges == [], "connecting must emit nothing"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rigstream_protocols.formats.recording import Recording
 
 if TYPE_CHECKING:
-    from rigstream.analysis.batch import Outcome
+    from rigstream.analysis.job import Outcome
     from rigstream.analysis.results import Analysis
 
 log = logging.getLogger(__name__)

@@ -100,8 +100,9 @@ def pairings(recording: Recording, method: Method) -> tuple[list[Pairing], bool]
     if not signals:
         if not inferred:
             raise BadSetting(
-                f"no wavelengths say which channel of {recording.path.name} is the signal; give "
-                f"--signal and --control (or --control none), from {_listed(sources)}"
+                f"the names in {recording.path.name} do not settle which channels are signals and "
+                "which are controls; give --signal and --control (or --control none), "
+                f"from {_listed(sources)}"
             )
         signals = [each.signal for each in inferred]
     if not controls:
@@ -165,6 +166,11 @@ def _known(name: str, sources: dict[str, Source]) -> str:
     if len(sources) == 1 and name.lower() in ("value", "values", "data"):  # named after its file
         return next(iter(sources))
     if (found := spelled_as(name, sources)) is None:
+        if several := [each for each in sources if each.endswith(f"/{name}")]:
+            raise BadSetting(
+                f"several streams have '{name}', as with several boards, or one that was changed "
+                f"or plugged in again; name one of {_listed(several)}, and its control alike"
+            )
         raise BadSetting(f"there is no channel '{name}'; {choices(name, sources, most=40)}")
     return found
 

@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_origin
 
@@ -99,6 +100,9 @@ def read_groups(path: Path) -> list[Entry]:
     if twice := next((each for each in titles if each in known and titles.count(each) > 1), None):
         raise FormatError(f"{path} has two columns that mean '{twice}'; keep one")
     if unknown := [title for title in titles if title and title not in known]:
+        for title in unknown:  # a misspelt condition would pool the conditions
+            if meant := get_close_matches(title, set(LABELS) - set(titles), 1, 0.8):
+                raise FormatError(f"{path} has the column '{title}'; did you mean '{meant[0]}'?")
         log.warning(
             "%s: these columns are no settings, and are passed over: %s",
             path.name,

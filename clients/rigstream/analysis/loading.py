@@ -11,7 +11,7 @@ from rigstream.analysis import guppy
 from rigstream.analysis.channels import NONE, Pairing, Source, pairings, sources_of, spelled_as
 from rigstream.analysis.events import chosen_events
 from rigstream.analysis.results import SAME_MOMENT, Doubles, Dropped, Occurrences, Site
-from rigstream.analysis.settings import Method
+from rigstream.analysis.settings import Method, Period
 from rigstream_protocols import formats
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import RigstreamError
@@ -84,7 +84,7 @@ def _load_one(given: Path | Recording, method: Method, is_alone: bool) -> Loaded
     recording = _on_one_clock(recording, sources_of(recording)[pairs[0].signal].stream, loaded)
     sources = sources_of(recording)
     first_stream = sources[pairs[0].signal].stream
-    loaded.warnings += recording.warnings + _troubles(first_stream)
+    loaded.warnings += recording.warnings + _troubles(first_stream, method)
     loaded.notes += [f"{pair}{' (inferred)' * is_inferred}" for pair in pairs]
     loaded.about = {key: recording.metadata.get(key) for key in ("subject", "started", "time_unit")}
     loaded.about |= {"paths": [str(recording.path)], "format": recording.format}
@@ -110,12 +110,14 @@ def _on_one_clock(recording: Recording, stream: Stream, loaded: Loaded) -> Recor
     return recording
 
 
-def _troubles(stream: Stream) -> list[str]:
+def _troubles(stream: Stream, method: Method) -> list[str]:
     found = []
     if missing := sum(gap.count for gap in stream.gaps if gap.kind == "samples"):
         found.append(f"{missing} samples of '{stream.name}' are missing, and stay empty")
     found += [str(gap) for gap in stream.gaps if gap.kind == "events"]
-    if CURRENT_EVENT in stream.events and len(changed := stream.events[CURRENT_EVENT].onsets):
+    set_at = stream.events[CURRENT_EVENT].onsets if CURRENT_EVENT in stream.events else np.empty(0)
+    breaks = [Period.parse(each) for each in method.artifact] if method.fit_pieces else []
+    if changed := [at for at in set_at if not any(b.start <= at <= b.end for b in breaks)]:
         times = ", ".join(f"{each:.1f}" for each in changed[:5])
         found.append(
             f"an LED's current was set at {times} s; if it changed, "

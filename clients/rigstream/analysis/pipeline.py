@@ -17,6 +17,7 @@ from rigstream.analysis.windows import windows_of
 from rigstream_protocols.formats.events import Named
 from rigstream_protocols.formats.recording import Recording
 from rigstream_protocols.names import choices, unused
+from rigstream_services.help_texts import doubt_about_window
 from rigstream_services.settings import BadSetting
 
 TRANSIENTS = "transients"
@@ -30,6 +31,7 @@ def run(name: str, parts: Sequence[Path | Recording], method: Method) -> Analysi
             raise BadSetting(
                 f"an artifact is at the site '{period.name}', but {choices(period.name, sites)}"
             )
+    warnings += filter(None, [doubt_about_window(*method.window)])
     for site in loaded.sites:
         warnings += preprocess(site, method)
         site.findings = {each: _findings(site, each, loaded, method) for each in method.measures}

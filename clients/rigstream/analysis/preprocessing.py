@@ -54,8 +54,9 @@ def preprocess(site: Site, method: Method) -> list[str]:
     site.zscore = _zscore(site, kept, method)
     if not method.fit_period and binned(kept, 10).var() > DRIFT_SHARE * kept.var() > 0:
         warnings.append(
-            "dF/F drifts or steps over the recording. If the fit is to blame, try --bleaching "
-            "separate or --high-pass; if a lasting change is expected, give --fit-period"
+            "dF/F drifts or steps over the recording. At a step, mark an artifact and use "
+            "--fit-pieces; if the fit is to blame, try another --bleaching or --high-pass; "
+            "if a lasting change is expected, give --fit-period"
         )
     site.joins = [] if method.as_guppy else site.parts[1:]
     if method.artifact_mode == "join" and site.artifacts:

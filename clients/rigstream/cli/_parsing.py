@@ -38,7 +38,8 @@ def run(
     )
     app.callback()(_root)
     for name in names:
-        app.command(name)(importlib.import_module(f"rigstream.cli.{name}").run)
+        command = importlib.import_module(f"rigstream.cli.{name}").run
+        app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     on_loaded()
     try:
         code = typer.main.get_command(app).main(arguments, "rigstream", standalone_mode=False)

@@ -46,7 +46,7 @@ def run(
             raise typer.BadParameter(f"--out {out} does not end in .csv.")
         if out.exists():
             raise FormatError(f"{out} already exists; choose another --out")
-        check_destination(out, None)
+        check_destination(out)
     found = align(first, second, line_a=line_a, line_b=line_b, tolerance=tolerance)
     for warning in found.warnings:
         log.warning("%s", warning)

@@ -10,7 +10,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_services.stopping import Stop
 
 if TYPE_CHECKING:
-    from rigstream.analysis.batch import Outcome
+    from rigstream.analysis.job import Outcome
 
 
 @with_typed_flags(AnalyzeSettings)

@@ -20,7 +20,7 @@ def run(settings: PethSettings) -> None:
     With --signal it also works out dF/F and finds transients; with --carrier it demodulates.
     """
     settings = saved.with_saved(settings)
-    Files.of(settings).check(settings.path)
+    Files.of(settings).check(settings.path, settings.events, settings.align)
     if settings.path is None:
         stop = Stop.for_this_process()
         run_service(PethService(settings), settings, stop)

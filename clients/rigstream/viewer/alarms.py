@@ -63,6 +63,8 @@ class Watch:
         for member in sorted(status["members"], key=lambda m: "recording" not in m["health"]):
             alarms += _of_service(member) if member["kind"] == "service" else []
         alarms += [a for name in receiver.live if (a := staleness(receiver, name)) and a.severe]
+        if held := status["waiting_for"]:
+            alarms.append(Alarm(f"Nothing is acquired until {', '.join(held)} attaches", False))
         for stream in {each["name"]: each for each in status["streams"]}.values():
             name, gaps = stream["name"], stream["gaps"]
             if gaps:

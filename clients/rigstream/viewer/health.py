@@ -87,9 +87,7 @@ class Banner(QtWidgets.QFrame):
             return f"Waiting for a rig at {feed.title}. The File menu has recent rigs."
         if receiver.state == ENDED:
             return f"The rig at {feed.title} has ended. Waiting for the next."
-        held = receiver.status["waiting_for"]
-        state = f"Held for {', '.join(held)}" if held else "Live"
-        return " · ".join([f"{state}: {feed.title}", *streams])
+        return " · ".join([f"Live: {feed.title}", *streams])
 
     def _dismiss(self) -> None:
         self._dismissed |= {

@@ -1,6 +1,7 @@
 """The daemon's life: listen, wait for services, run the sources, let subscribers finish."""
 
 import logging
+import math
 import os
 import socket
 import sys
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 UNPACED_BACKLOG = limits.QUEUED_MESSAGES // 4  # messages that an unpaced source may run ahead
 STALL_SECONDS = 30.0  # at the end, how long subscribers that make no progress are waited for
 FIT_SECONDS = 2.0
+REMIND_SECONDS = 5.0  # after this long, a name in --wait-for may be misspelt
 BEAT_SPACING = 0.01  # the least time between heartbeats, however many are asked for
 ANSWER_SPACING = 0.002  # how often a source is looked at while it carries out a command
 
@@ -101,8 +103,12 @@ class Daemon:
     def run(self) -> None:
         if self._awaited:
             log.info("waiting for %s", ", ".join(self._awaited))
-        while self._still_awaited() and not self._stop.requested:
+        remind_at = now() + REMIND_SECONDS
+        while (awaited := self._still_awaited()) and not self._stop.requested:
             self._serve()
+            if now() > remind_at and (there := self._attached() - {*self._awaited}):
+                remind_at, lists = math.inf, (", ".join(each) for each in (awaited, sorted(there)))
+                log.warning("still waiting for %s, and not for %s, which is here", *lists)
         self._awaited = []
         for thread in (*self._threads, *self._markers):
             thread.start()
@@ -116,9 +122,12 @@ class Daemon:
         if failures:
             raise RigstreamError("; ".join(failures))
 
-    def _still_awaited(self) -> list[str]:
+    def _attached(self) -> set[str]:
         members = self._roster.members.values()
-        attached = {m.name for m in members if m.subscribed and m.state(now()) == "live"}
+        return {m.name for m in members if m.name and m.subscribed and m.state(now()) == "live"}
+
+    def _still_awaited(self) -> list[str]:
+        attached = self._attached()
         return [name for name in self._awaited if name not in attached]
 
     def _serve(self) -> None:

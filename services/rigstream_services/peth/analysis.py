@@ -7,6 +7,7 @@ from typing import Protocol
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap
+from rigstream_services.help_texts import doubt_about_window
 from rigstream_services.peth.averages import Averages, Publish
 from rigstream_services.peth.settings import PethSettings
 
@@ -127,6 +128,8 @@ class Analysis:
             "lost_events": self.lost_events,
             "settings": self.settings.of_analysis(),
         }
+        if (window := self.settings.window) and (doubt := doubt_about_window(*window)):
+            own = own | {"warnings": [*own.get("warnings", []), doubt]}
         return self.counts() | about | own
 
     def _engine(self, settings: PethSettings, previous: Engine | None, afresh: bool) -> Engine:

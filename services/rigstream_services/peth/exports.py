@@ -1,8 +1,11 @@
 """A peri-event result as files: JSON, tables and a figure."""
 
+import contextlib
+import glob
 import json
 import math
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from itertools import count, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ import numpy as np
 
 from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.formats.tables import write_table
+from rigstream_protocols.names import unused
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.files import check_destination
 from rigstream_services.peth import track
@@ -43,9 +47,22 @@ class Files(NamedTuple):
         )
         return next(files for files in named if not any(path.exists() for path in files.paths))
 
-    def check(self, recording: Path | None = None) -> None:
+    def check(self, *inputs: Path | None) -> None:
         for path in self.paths:
-            check_destination(path, recording)
+            check_destination(path, *inputs)
+
+    def set_aside(self) -> list[Path]:
+        """Moves an earlier session's files, with its positions', into the folders returned."""
+        if not (found := [path for path in self.paths if path.is_file()]):
+            return []
+        written = datetime.fromtimestamp(max(path.stat().st_mtime for path in found))
+        folders = [path.parent / f"{found[0].stem}.{written:%Y-%m-%d_%H%M%S}" for path in found]
+        for path, folder in zip(found, folders, strict=True):
+            folder.mkdir(exist_ok=True)
+            for each in [path, *path.parent.glob(f"{glob.escape(path.stem)}.*{path.suffix}")]:
+                with contextlib.suppress(FileNotFoundError):  # two names may cover one file
+                    each.rename(folder / unused(each.name, [p.name for p in folder.iterdir()]))
+        return list(dict.fromkeys(folders))
 
     def write(self, result: Fields) -> list[Path]:
         spikes = result["kind"] == "histogram"

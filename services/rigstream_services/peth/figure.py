@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -45,16 +46,27 @@ def draw(result: Fields, path: Path) -> None:
             axes.spines[["top", "right"]].set_visible(False)
             (_histogram if spikes else _average)(axes, plot, result)
             axes.axvline(0, color=RED, linewidth=0.8, linestyle="--", zorder=0)
+        if not spikes:
+            _share_scales(grid, plots)
         for index in range(len(plots), len(grid)):
             grid[index].set_visible(False)
             grid[index - columns].tick_params(labelbottom=True)
         figure.supxlabel(f"Time {time_label(result)}", fontsize="medium")
         if spikes:
-            figure.supylabel("Spikes/s, below the latest trials", fontsize="medium")
+            figure.supylabel("Spikes/s, and a raster of the latest trials", fontsize="medium")
         elif plots:
             grid[0].legend(fontsize="small", frameon=False)
-        figure.suptitle(textwrap.fill(title, round(10 * size[0])))
+        figure.suptitle(textwrap.fill(title, round(13 * size[0])), fontsize="medium")
         figure.savefig(path)
+
+
+def _share_scales(grid: Iterable["Axes"], plots: list[Fields]) -> None:
+    """So that one channel can be compared across events."""
+    first: dict[str, Axes] = {}
+    for axes, plot in zip(grid, plots, strict=False):
+        if (leader := first.setdefault(plot["name"], axes)) is not axes:
+            axes.sharey(leader)
+            leader.autoscale(axis="y")
 
 
 def _rank(plot: Fields) -> tuple[int, float]:

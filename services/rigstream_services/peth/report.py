@@ -25,13 +25,14 @@ def summary(result: Fields) -> str:
             parts.append(f"left out: {reasons}")
         own = [plot for plot in result["plots"] if plot["event"] == event]
         if fewer := [plot for plot in own if plot["trials"] < counts["trials"]]:
-            parts.append(f"only {fewer[0]['trials']} in {fewer[0]['name']}")
+            parts.append(f"{fewer[0]['trials']} of them usable in {fewer[0]['name']}")
         parts += verdicts_in(own)
     for name, signal in result.get("dff", {}).get("signals", {}).items():
         if not signal["seconds"]:
             parts.append(f"no dF/F of {name} yet")
             continue
-        text = f"{signal['transients']} transients in {name}, {signal['per_minute']:.1f} a minute"
+        found = f"{signal['transients']} transient{'s' * (signal['transients'] != 1)}"
+        text = f"{found} in {name}, {signal['per_minute']:.1f} a minute"
         size = signal["mean_amplitude"]
         parts.append(text + (f", mean {size:.2f}% dF/F" if size is not None else ""))
     parts += result.get("warnings", [])
@@ -79,10 +80,14 @@ def evidence_of(plot: Fields) -> str:
         return f"{evidence['artifact']['reason']}, {when}{after}"
     parts = [f"{evidence['reliability']:.0%} at {when}"]
     if evidence["salt_p"] is not None:
-        parts.append(f"SALT p {evidence['salt_p']:.2g}, I {evidence['salt_i']:.2f}")
+        parts.append(f"SALT p {salt_p_text(evidence['salt_p'])}, I {evidence['salt_i']:.2f}")
     if evidence["waveform_correlation"] is not None:
         parts.append(f"waveform r {evidence['waveform_correlation']:.2f}")
     return ", ".join(parts + ["beside an artifact"] * bool(evidence["artifact"]))
+
+
+def salt_p_text(p: float) -> str:
+    return f"{p:.2g}" if p else "< 0.01"  # its steps are 1 in 190 at the coarsest
 
 
 def track_lines(track: list[Fields]) -> list[str]:

@@ -59,6 +59,8 @@ class PethService(Service):
         self._publisher = Publisher(self.link)
         self._name = (self.link.name or self.command_name)[: limits.NAME_CHARACTERS - 10]
         self._stream = self._chosen()
+        for folder in Files.of(self._settings).set_aside():
+            log.info("the earlier results of that name are now in %s", folder)
 
     def handle(self, item: Item) -> None:
         analysis = self._analysis

@@ -92,6 +92,8 @@ class Supervisor:
                 self._launch(each, each.program.command_after_crash)
 
     def shut_down(self) -> None:
+        if self._stop.signals and self.running:
+            self._report("rig", "stopping in order; a second Ctrl-C would kill everything at once")
         self._let_the_crashed_catch_up()
         for each in sorted(self._all, key=lambda each: each.program.stop_order):
             if each.restart_at is not None:

@@ -55,7 +55,7 @@ class Tally:
         return text + "".join(f", {count} {why}" for why, count in self.refused.items())
 
     def conclusion(self, verb: str) -> str:
-        text = f"{verb} {self.outcomes[FIRED]} times"
+        text = f"{verb} {self.outcomes[FIRED]} time{'s' * (self.outcomes[FIRED] != 1)}"
         if len(self.by_rule) > 1:
             each = (f"{name} {count}" for name, count in self.by_rule.items())
             text += f" ({', '.join(each)})"

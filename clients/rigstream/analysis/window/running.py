@@ -3,8 +3,10 @@
 import multiprocessing
 from multiprocessing.connection import Connection
 
-from rigstream.analysis.batch import DIED, Outcome, become_worker, run_batch
+from rigstream.analysis.batch import run_batch
+from rigstream.analysis.job import Outcome
 from rigstream.analysis.planning import Plan
+from rigstream.analysis.workers import DIED, become_worker
 from rigstream_protocols.errors import RigstreamError
 
 

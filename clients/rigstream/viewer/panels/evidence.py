@@ -18,6 +18,7 @@ from rigstream.viewer.panels.parts import (
 )
 from rigstream.viewer.session import Session
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.peth.report import salt_p_text
 
 MOST_CONDITIONS = 6
 # The key, its name, and its factor and form.
@@ -41,8 +42,8 @@ def rows_of(evidence: Fields) -> dict[str, str]:
         for key, name, k, form in FIGURES
         if evidence[key] is not None
     }
-    if evidence["salt_p"] == 0:  # its steps are 1 in 190 at the coarsest
-        rows["SALT p"] = "< 0.01"
+    if evidence["salt_p"] is not None:
+        rows["SALT p"] = salt_p_text(evidence["salt_p"])
     if evidence["after"] == "other edge":
         rows["Latency"] += " after the other edge"
     if change := evidence["rate_change"]:

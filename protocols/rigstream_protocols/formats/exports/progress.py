@@ -37,7 +37,10 @@ def whole_or_absent(path: Path) -> Iterator[Path]:
     if path.exists():
         raise FormatError(f"{path} already exists; choose another --out")
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(".unfinished", ".", path.parent))
+    try:
+        scratch = Path(tempfile.mkdtemp(".unfinished", ".", path.parent))
+    except OSError as error:
+        raise FormatError(f"cannot write in {path.parent}: {error.strerror}") from None
     try:
         yield scratch / path.name
         (scratch / path.name).rename(path)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from dataclasses import replace
 
 from rigstream_protocols import formats
@@ -11,6 +12,7 @@ from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.player import Player
+from rigstream_services.settings import BadSetting
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +20,8 @@ LOOP_EVENT = "replay_loop"
 
 
 def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
+    if re.fullmatch(r"COM\d+|/dev/(tty|cu\.).*", path, re.IGNORECASE):
+        raise BadSetting(f"{path} is a serial port; for a pyPhotometry board, write board:{path}")
     recording = formats.read(path, rate=settings.rate, leds=settings.leds)
     for warning in (*recording.warnings, *(gap for gap in recording.gaps if gap.kind == "events")):
         log.warning("%s: %s", recording.path.name, warning)
