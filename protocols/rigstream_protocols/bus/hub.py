@@ -11,6 +11,7 @@ import zmq
 import zmq.backend
 from numpy.typing import NDArray
 
+from rigstream_protocols.bus.giving_way import GivingWay
 from rigstream_protocols.bus.sockets import MORE, Socket, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import codec, limits, topics
@@ -34,7 +35,7 @@ class Topic:
         self._frame = name.encode()
         # The compiled method, without its Python wrapper.
         self._send: Callable[..., object] = MethodType(zmq.backend.Socket.send, hub.socket)
-        self._hub = hub
+        self._hub, self._after_send = hub, hub.giving_way.after_send
         hub.history.open(name, sample)
 
     def send(self, header: bytes, payload: bytes | NDArray[Any], sample: int, clock: int) -> None:
@@ -43,8 +44,10 @@ class Topic:
         self._send(header, MORE)
         if isinstance(payload, bytes):
             self._send(payload, 0, False)
+            self._after_send(clock)
         else:
             self._send(payload)
+            self._after_send(clock)
             payload = payload.tobytes()
         self.seq += 1
         unfiled = self._hub.unfiled
@@ -167,6 +170,7 @@ class Hub:
         self.started = now_ns()
         # Filed in batches, because work done just after a send holds up ZeroMQ's thread.
         self.unfiled: list[tuple[str, int, int, int, bytes, bytes]] = []
+        self.giving_way = GivingWay()
         self._results: dict[str, Topic] = {}
 
     def open(self, info: StreamInfo, speed: float = 1.0, run: str | None = None) -> Outlet:
