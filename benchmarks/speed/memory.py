@@ -10,6 +10,12 @@ AIM = 1.1
 # The source, its peth, the first length in seconds, and the speed of the replay.
 RIGS = {
     "64 channels, 1 to 10 minutes": ("sim:ephys:channels=64", ("--event", "ttl_1"), 60, 10),
+    "the same with `--spike-memory 4`": (
+        "sim:ephys:channels=64",
+        ("--event", "ttl_1", "--spike-memory", 4),
+        60,
+        10,
+    ),
     "photometry, 1 to 10 hours": ("sim:photometry", idle.PETH, 3600, 600),
 }
 

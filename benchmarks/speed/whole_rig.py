@@ -37,13 +37,14 @@ def measure(channels):
         rig.finish()
         recording = rigstream.read(rig.folder / "data")
         gaps, stored = len(recording.gaps), len(recording.streams["ephys"])
-        trials = json.loads((rig.folder / "peth.json").read_text())["trials"]
+        result = json.loads((rig.folder / "peth.json").read_text())
+    trials, left = result["trials"], "".join(f", {n} '{k}'" for k, n in result["rejected"].items())
     pulses = len(rigstream.simulator("sim:ephys").pulses(0, SECONDS * 30_000))
     early, *_, late = map(np.median, np.array_split(lags, 4))
     held = not gaps and stored == SECONDS * 30_000 and trials == pulses and late < early + GROWTH
     cpu = ", ".join(f"{name} {share:.0%}" for name, share in shares.items())
     lag = f"lag {early:.2f} s at first, {late:.2f} s at last"
-    return bool(held), f"{gaps} gaps, {trials} of {pulses} trials; {lag}; of a core: {cpu}"
+    return bool(held), f"{gaps} gaps stored, {trials} of {pulses} trials{left}; {lag}; CPU: {cpu}"
 
 
 def rows():

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
+from rigstream_protocols.bus.giving_way import GivingWay
 from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.errors import Refused, RigstreamError
@@ -68,6 +69,7 @@ class TriggerService(Service):
         self._fault: str | None = None  # of a rule, which stays idle until it is armed again
         self._tally, self._max_age = Tally(), settings.max_age * 1e9
         self._last: Decision | None = None
+        self._giving_way = GivingWay()
         self._early: deque[Event] = deque(maxlen=1000)
 
     def subscribe(self) -> Subscription:
@@ -176,6 +178,8 @@ class TriggerService(Service):
     def decided(self, decision: Decision) -> None:
         assert self._decider is not None
         cause, now, rate = decision.cause, self._now(), self._decider.info.rate
+        if decision.outcome == FIRED:  # or whatever carries it on may wait for the logging
+            self._giving_way.after_send(now_ns())
         self._last = decision
         prompt = cause.due == cause.sample and decision.why != "stale"
         is_due = cause.due <= self._position or not decision.why
