@@ -12,12 +12,13 @@ from rigstream_protocols.bus.sockets import now_ns
 BURST_NS = 300_000  # messages this close together leave together
 LONG_NS = 1_000_000  # it takes this long only if other programs want the core
 REST_FACTOR = 100  # so that a busy machine costs a source 1% of its time at most
+_YIELD = getattr(os, "sched_yield", None)  # Windows has none
 
 
 class GivingWay:
     def __init__(
         self,
-        give_way: Callable[[], object] | None = getattr(os, "sched_yield", None),
+        give_way: Callable[[], object] | None = _YIELD,
         clock: Callable[[], int] = now_ns,
     ) -> None:
         self._give_way, self._clock = give_way, clock
