@@ -1,5 +1,6 @@
 """Kills, freezes, rubbish and restarts, with the recording compared to its source byte for byte."""
 
+import itertools
 import json
 import random
 import time
@@ -149,7 +150,8 @@ def test_every_client_reports_a_killed_daemon_and_follows_the_new_run(rig):
     daemon = rig.acquire(
         second, "--speed", 0, "--seconds", 20, "--wait-for", "record,peth,trigger,client"
     )
-    items = list(subscription)
+    # A hole from its late joining, which the dead daemon could not repair, is reported first.
+    items = list(itertools.dropwhile(lambda item: type(item) is rigstream.Gap, subscription))
     assert [type(item) for item in items[:2]] == [rigstream.Restart, rigstream.Start]
     assert sum(len(item.data) for item in items if isinstance(item, rigstream.Block)) == 2600
     for process in (daemon, *services):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 FRAME_NUMBERS = 2**28
 QUIT = b"\r\x03\x03"
 _START, _END = b"\xa5\x5a", 0x96
+_MOST_NOTES = 8  # in a packet
 _HEAD, _NOTE = struct.Struct("<IBBBB"), struct.Struct("<II")
 _FAULT, _FINISHED = 0x40, 0x80
 
@@ -104,7 +105,8 @@ class PacketReader:
         ][known:]
         self.notes_received += len(notes)
         words = np.frombuffer(body, "<u2", offset=words_at).reshape(-1, self._width)
-        flags = bool(status & _FAULT), bool(status & _FINISHED)
+        # More notes may wait behind a full load of them, even if these are all repeats.
+        flags = bool(status & _FAULT), bool(status & _FINISHED) and count < _MOST_NOTES
         return Packet(self._frame, command, status & 0x3F, *flags, notes, words)
 
     def _unwrapped(self, number: int) -> int:
