@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 from dataclasses import replace
@@ -9,6 +10,7 @@ from numpy.testing import assert_array_equal
 import rigstream
 from rigstream import Block, Channel, Event, FormatError, Gap, Result, StreamInfo
 from rigstream_protocols.formats.disk import safe_name
+from rigstream_protocols.formats.native import records
 from rigstream_protocols.formats.native.verify import verify
 from rigstream_protocols.formats.native.writer import RecordingWriter
 from support.rig import PROJECT
@@ -77,6 +79,7 @@ def test_any_file_may_be_cut_at_any_byte(tmp_path):
             }
             assert missing == {"samples": (~stored).sum(), "events": 2 - len(stream.records)}
             assert [result.seq for result in recording.results] in ([], [1], [1, 3])
+            assert len(recording.results) == 2 or recording.warnings
             assert verify(recording).damage, (path, size)
         path.write_bytes(whole)
 
@@ -92,6 +95,34 @@ def test_any_changed_byte_is_found(tmp_path):
             except FormatError:
                 assert path.name == "recording.json"
         path.write_bytes(whole)
+
+
+def test_a_changed_byte_costs_one_result_and_is_told(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(records, "_SEARCH_BYTES", 7)
+    results = [Result("peth", "peth", {"seq": n}, seq=n) for n in (1, 2, 3)]
+    path = write(tmp_path, results).folder / "results/peth.bin"
+    whole = path.read_bytes()
+    for at, bit in itertools.product(range(len(whole)), (1, 64)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ bit]) + whole[at + 1 :])
+        caplog.clear()
+        recording, hit = rigstream.read(path.parents[1]), 1 + at * 3 // len(whole)
+        assert [each.seq for each in recording.results] == [n for n in (1, 2, 3) if n != hit]
+        assert recording.warnings == caplog.messages and "results of peth" in caplog.messages[0]
+
+
+@pytest.mark.parametrize("length", [0, 5, 70, 1000, 2**32 - 1])
+def test_a_resumed_recorder_keeps_the_results_after_a_damaged_length(tmp_path, length):
+    results = [Result("peth", "peth", {"n": n}, seq=n) for n in (1, 2, 3, 4)]
+    first = write(tmp_path, results[:3], close=False)
+    first.abandon()
+    path = first.folder / "results/peth.bin"
+    path.write_bytes(length.to_bytes(4, "little") + path.read_bytes()[4:] + bytes(20))
+    second = RecordingWriter.reopen(first.folder)
+    second.add(results[3])
+    second.close()
+    recording = rigstream.read(first.folder)
+    assert [each.data["n"] for each in recording.results] == [2, 3, 4]
+    assert len(recording.warnings) == len(verify(recording).damage) == 1
 
 
 @pytest.mark.parametrize("died_after", range(len(ITEMS)))

@@ -11,6 +11,7 @@ import numpy as np
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.native import layout, records
 from rigstream_protocols.formats.native.spikes import PublishedSpikes, is_spike_batch
+from rigstream_protocols.formats.native.stored_results import StoredResults
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.stream import Segment, Stream, file_rows
 from rigstream_protocols.wire.codec import event_from_fields
@@ -57,14 +58,17 @@ def read_folder(folder: Path) -> Recording:
             warnings.append(f"'{change.get('stream')}' broke off: {change['failed']}")
     gaps = [gap_from_fields(fields) for fields in maps(description, "gaps")]
     streams = [_stream(folder, entry, gaps, warnings) for entry in maps(description, "streams")]
-    files = {
-        required(entry, "service", str): layout.inside(
-            folder, layout.RESULTS, required(entry, "file", str)
+    files = [
+        StoredResults(
+            required(entry, "service", str),
+            layout.inside(folder, layout.RESULTS, required(entry, "file", str)),
+            optional(entry, "count", int) or 0,
+            warnings,
         )
         for entry in maps(description, "results")
-    }
+    ]
     for stream in streams:
-        stream.spike_files.extend(PublishedSpikes(*each, stream.info.run) for each in files.items())
+        stream.spike_files.extend(PublishedSpikes(each, stream.info.run) for each in files)
     metadata = {
         key: value
         for key, value in description.items()
@@ -124,10 +128,10 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
     )
 
 
-def _results(files: dict[str, Path]) -> Iterator[Result]:
+def _results(files: list[StoredResults]) -> Iterator[Result]:
     return (
-        Result(service, each["name"], each["data"], each["interim"], each["seq"], each["clock"])
-        for service, path in files.items()
-        for each, _ in records.frames(path)
-        if each and "data" in each and not is_spike_batch(each)
+        Result(file.service, *(each[key] for key in ("name", "data", "interim", "seq", "clock")))
+        for file in files
+        for each in file
+        if "data" in each and not is_spike_batch(each)
     )

@@ -1,23 +1,26 @@
 """Append-only files of self-checking records. Any prefix of one can be read."""
 
 import json
+import re
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire import codec
+from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.fields import Fields
 
 _LINE_END = len(b',"crc":"01234567"}\n')
 _FRAME = struct.Struct("<II")  # length, CRC-32
+_FIRST_KEY = re.compile(b"\xa3seq")  # of every frame, as msgpack has it
+_SEARCH_BYTES = limits.MIB
 
 
 class Records(NamedTuple):
     good: list[Fields]
-    damaged: int  # whole records that fail their check
+    damaged: int  # whole records that fail their check; neighbouring frames count as one
     whole_bytes: int  # what follows is an unfinished record
 
 
@@ -48,28 +51,50 @@ def read_lines(path: Path) -> Records:
 
 
 def frame(fields: Fields) -> bytes:
-    """A msgpack map after its length and CRC-32, for records that hold arrays."""
+    """A msgpack map after its length and CRC-32, for records that hold arrays. `seq` is first."""
     packed = codec.pack(fields)
     return _FRAME.pack(len(packed), zlib.crc32(packed)) + packed
 
 
 def frames(path: Path) -> Iterator[tuple[Fields | None, int]]:
-    """Each whole record, or None if it is damaged, and the byte at which it ends."""
+    """Each whole record, or None for a damaged stretch, and the byte at which it ends."""
     if not path.exists():
         return
-    whole, size = 0, path.stat().st_size
+    start, size = 0, path.stat().st_size
     with path.open("rb") as file:
-        while whole + _FRAME.size <= size:
-            length, crc = _FRAME.unpack(file.read(_FRAME.size))
-            if not length or whole + _FRAME.size + length > size:
+        while True:
+            fields, end = _frame_at(file, start, size)
+            if fields is None:  # its length may be what is damaged
+                end = _next_good_frame(file, start + 1, size) or end
+            if end is None:
                 return
-            packed = file.read(length)
-            whole += _FRAME.size + length
-            try:
-                fields = codec.unpack(packed) if zlib.crc32(packed) == crc else None
-            except Malformed:
-                fields = None
-            yield fields, whole
+            yield fields, end
+            start = end
+
+
+def _frame_at(file: BinaryIO, start: int, size: int) -> tuple[Fields | None, int | None]:
+    """Its fields, if it passes its check, and its end, if that lies in the file."""
+    file.seek(start)
+    if len(head := file.read(_FRAME.size)) < _FRAME.size:
+        return None, None
+    length, crc = _FRAME.unpack(head)
+    end = start + _FRAME.size + length
+    if not 0 < length <= limits.MESSAGE_BYTES or end > size:
+        return None, None
+    packed = file.read(length)
+    try:
+        return codec.unpack(packed) if zlib.crc32(packed) == crc else None, end
+    except Malformed:
+        return None, end
+
+
+def _next_good_frame(file: BinaryIO, first: int, size: int) -> int | None:
+    for start in range(first, size, _SEARCH_BYTES):
+        file.seek(start + _FRAME.size + 1)  # after the byte that opens the map
+        for key in _FIRST_KEY.finditer(file.read(_SEARCH_BYTES + len(_FIRST_KEY.pattern) - 1)):
+            if _frame_at(file, start + key.start(), size)[0] is not None:
+                return start + key.start()
+    return None
 
 
 def survey_frames(path: Path) -> Records:

@@ -1,13 +1,12 @@
 """The spikes that a service published, from its file of results."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_protocols.formats.native import records
+from rigstream_protocols.formats.native.stored_results import StoredResults
 from rigstream_protocols.formats.spikes import Spikes
 from rigstream_protocols.formats.timeline import Timeline
 from rigstream_protocols.wire.fields import Fields
@@ -26,8 +25,8 @@ def is_spike_batch(record: Fields) -> bool:
 
 
 class PublishedSpikes:
-    def __init__(self, service: str, path: Path, run: str) -> None:
-        self._service, self._path, self._run = service, path, run
+    def __init__(self, results: StoredResults, run: str) -> None:
+        self._results, self._run = results, run
 
     def load(self, timeline: Timeline) -> Spikes | None:
         spans: list[list[int]] = []
@@ -52,7 +51,7 @@ class PublishedSpikes:
 
         parts = samples, channels.astype(np.int64), amplitudes, np.zeros(len(samples), np.int64)
         searched = np.array(spans, np.int64).reshape(-1, 2)
-        return Spikes(self._service, *parts, peak, waveforms, searched, timeline=timeline)
+        return Spikes(self._results.service, *parts, peak, waveforms, searched, timeline=timeline)
 
     def events(self, first: float, last: float) -> list[Event]:
         return []
@@ -60,8 +59,8 @@ class PublishedSpikes:
     def _batches(self) -> Iterator[tuple[Fields, NDArray[np.bool_]]]:
         """Each with which of its spikes are new: a restarted service goes over old ground."""
         done = np.iinfo(np.int64).min
-        for record, _ in records.frames(self._path):
-            if record and is_spike_batch(record) and record["data"].get("run") == self._run:
+        for record in self._results:
+            if is_spike_batch(record) and record["data"].get("run") == self._run:
                 batch = record["data"]
                 yield batch, batch["samples"] >= done
                 done = batch["spans"].max(initial=done)

@@ -45,7 +45,7 @@ def _check_records(
     path: Path, found: records.Records, expected: int | None, closed: bool, verdict: Verdict
 ) -> None:
     if found.damaged:
-        verdict.damage.append(f"{path}: {found.damaged} records fail their checksum")
+        verdict.damage.append(f"{path}: {found.damaged} or more records fail their checksum")
     elif closed and expected is not None and len(found.good) != expected:
         verdict.damage.append(
             f"{path}: {expected} records were written, {len(found.good)} are there"
