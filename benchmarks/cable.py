@@ -11,8 +11,9 @@ class Cable:
 
     def __init__(self, near, far):
         self.is_cut, self._cuts = False, 0
-        for offset in (0, 1):
-            server = socket.create_server((near.host, near.port + offset))
+        self.connections = 0
+        self._servers = [socket.create_server((near.host, near.port + n)) for n in (0, 1)]
+        for offset, server in enumerate(self._servers):
             target = far.host, far.port + offset
             threading.Thread(target=self._accept, args=(server, target), daemon=True).start()
 
@@ -23,10 +24,17 @@ class Cable:
     def mend(self):
         self.is_cut = False
 
+    def close(self):
+        for server in self._servers:
+            with server, contextlib.suppress(OSError):
+                server.shutdown(socket.SHUT_RDWR)  # which ends a waiting accept
+
     def _accept(self, server, target):
-        while True:
-            client = server.accept()[0]
-            threading.Thread(target=self._relay, args=(client, target), daemon=True).start()
+        with contextlib.suppress(OSError):
+            while True:
+                client = server.accept()[0]
+                self.connections += 1
+                threading.Thread(target=self._relay, args=(client, target), daemon=True).start()
 
     def _relay(self, client, target):
         cuts, born_cut = self._cuts, self.is_cut

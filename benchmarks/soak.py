@@ -46,7 +46,6 @@ class Soak(contextlib.ExitStack):
             "peth", "--event", "ttl_1", "--out", folder / "peth.json", "--rig", self.address
         )
         self.rig = self.enter_context(rigstream.connect(str(self.address), timeout=60))
-        self.rig.status()  # until then the relay hangs up, which looks like a refused key
         self.recorder = self.start_recorder()
 
     def start(self, *arguments):

@@ -5,6 +5,8 @@ import pytest
 import zmq
 
 import rigstream
+from cable import Cable
+from ports import free_address
 from rigstream_protocols.bus.keys import Key, create_keys
 from support.rig import refusal, run, wait_until
 from support.truth import assert_is_whole
@@ -88,6 +90,17 @@ def test_a_wrong_key_is_told_what_to_check(rig, keys):
     assert "needs rig.key" in refusal(
         "acquire", SOURCE, "--key", keys / "view.key", "--listen", rig.address
     )
+
+
+def test_a_tunnel_with_no_daemon_behind_it_yet_is_no_refusal(rig, keys):
+    rig.callback((tunnel := Cable(near := free_address(), rig.address)).close)
+    recorder = rig.command("record", "--out", "data", "--rig", near, "--key", rig.key)
+    recorder.says("waiting for a rig")
+    wait_until(lambda: tunnel.connections > 20)
+    rig.acquire(SOURCE, "--key", keys / "rig.key", "--seconds", 1, "--wait-for", "record")
+    assert [len(each.values()) for each in recorder.recording().streams.values()] == [1000]
+    rig.acquire(SOURCE, "--key", keys / "rig.key")
+    assert "--key" in refusal("status", "--timeout", 30, "--rig", near)
 
 
 def test_a_key_for_a_rig_without_keys_is_told_so(rig, keys):

@@ -1,5 +1,6 @@
 """A client's control socket, with an account of why it is not connected."""
 
+import socket
 import sys
 from collections.abc import Iterator
 
@@ -11,6 +12,7 @@ from rigstream_protocols.bus.sockets import NO_WAIT, client_socket
 
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _WATCHED = _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
+_GREETING_SECONDS = 0.5
 
 
 class Connection:
@@ -67,11 +69,20 @@ class Connection:
                 f"the rig at {self._address} does not admit {self._key.path}; "
                 f"check that {ALLOW_LIST} beside the daemon's key lists it"
             )
-        else:
+        elif self.rejection is None and not self._hangs_up_unspoken():
             self._failures += 1
             # A daemon that stops in mid-handshake looks the same, but only once.
             if self._failures > 1 or event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self.rejection = self._mismatch()
+
+    def _hangs_up_unspoken(self) -> bool:
+        """As a tunnel does with no daemon behind it. A daemon greets even those it refuses."""
+        place = self._address.host.strip("[]"), self._address.port
+        try:
+            with socket.create_connection(place, _GREETING_SECONDS) as probe:
+                return not probe.recv(1)
+        except OSError as error:
+            return not isinstance(error, TimeoutError)
 
     def _mismatch(self) -> str:
         if self._key is None:
