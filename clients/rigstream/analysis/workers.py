@@ -11,7 +11,7 @@ from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from multiprocessing import resource_tracker
 
 from rigstream.analysis.job import Outcome, failure, run_job
 from rigstream.analysis.planning import Job, Plan
@@ -78,6 +78,7 @@ def _ctrl_c_held() -> Iterator[None]:
             before = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
             undo.callback(signal.signal, signal.SIGINT, before)
             if sys.platform != "win32":
+                resource_tracker.ensure_running()  # now, since starting it unblocks the signal
                 mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
                 undo.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
             yield
@@ -97,17 +98,13 @@ def become_worker() -> None:
     threading.Thread(target=follow, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
-def _local_cluster(workers: int) -> Any:
+def _local_cluster(workers: int, cleanup: ExitStack) -> str:
+    """Its address."""
     import distributed
 
     logging.getLogger("distributed").setLevel(logging.ERROR)
-    with ExitStack() as stack:
-        # Workers inherit this, and so leave Ctrl-C to us.
-        if threading.current_thread() is threading.main_thread():
-            stack.callback(
-                signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN)
-            )
-        return distributed.LocalCluster(
+    with _ctrl_c_held():
+        cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -117,6 +114,7 @@ def _local_cluster(workers: int) -> Any:
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
+        return str(cleanup.enter_context(cluster).scheduler_address)
 
 
 def _on_dask(plan: Plan, address: str, workers: int, cleanup: ExitStack) -> Iterator[Outcome]:
@@ -127,7 +125,7 @@ def _on_dask(plan: Plan, address: str, workers: int, cleanup: ExitStack) -> Iter
         raise RigstreamError('--dask needs: pip install "rigstream[dask]"') from None
     try:
         if address == "local":
-            address = cleanup.enter_context(_local_cluster(workers)).scheduler_address
+            address = _local_cluster(workers, cleanup)
         client = cleanup.enter_context(
             distributed.Client(address, timeout=15, set_as_default=False)
         )
