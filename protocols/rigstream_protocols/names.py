@@ -1,4 +1,4 @@
-"""Choosing and suggesting names."""
+"""Choosing, suggesting and counting names."""
 
 import difflib
 from collections.abc import Container, Iterable
@@ -19,6 +19,10 @@ def printable(text: str) -> str:
     """Any text from a file, as the name of a channel or an event."""
     words = "".join(each if each.isprintable() else " " for each in text).split()
     return " ".join(words)[-_PRINTABLE_CHARACTERS:] or "unnamed"
+
+
+def counted(number: int, thing: str) -> str:
+    return f"{number} {thing}{'' if number == 1 else 's'}"
 
 
 def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.integrate import trapezoid
 
 import rigstream
 from sessions import PEAK_LAG, simulate
@@ -58,7 +59,7 @@ def test_trials_and_their_error_are_the_obvious_ones(session, tmp_path):
     assert_allclose(psth.bins["trials 6 to 10"].sem, stats.sem(rows[5:10]), atol=1e-5)
     window, part = psth.windows[1], rows[:, 250:401]
     assert_allclose(window.peak[1:14], part.max(axis=1)[:13], atol=1e-5)
-    assert_allclose(window.area[1:14], np.trapezoid(part, dx=0.02)[:13], atol=1e-4)
+    assert_allclose(window.area[1:14], trapezoid(part, dx=0.02)[:13], atol=1e-4)
 
 
 def test_bins_by_minutes_hold_each_trial_once(session, saved):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, signal
+from scipy.integrate import trapezoid
 
 import rigstream
 from sessions import PEAK_LAG, simulate
@@ -21,7 +22,7 @@ def test_a_known_response_comes_back_at_its_lag_and_size(tmp_path, preset, rate)
     assert len(psth.trials) == 70
     assert psth.lags[psth.mean.argmax()] == pytest.approx(PEAK_LAG, abs=max(1 / rate, 0.02))
     assert psth.mean.max() == pytest.approx(5, rel=0.05)
-    area = np.trapezoid(truth.dff, truth.times) / 70
+    area = trapezoid(truth.dff, truth.times) / 70
     assert psth.windows[1].area[0] == pytest.approx(area, rel=0.1)
 
 

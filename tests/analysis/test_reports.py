@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import trapezoid
 
 import rigstream
 from sessions import PEAK_LAG, simulate
@@ -46,7 +47,7 @@ def test_report_4_area_is_value_times_seconds_at_any_rate_and_says_so(tmp_path):
         truth = simulate(rate=rate, noise=0.02)
         batch(truth.save(tmp_path / f"r{rate}"), out=tmp_path / "out", peak_window="0:3")
         (row,) = rows_of(tmp_path / f"out/r{rate}/windows.csv")
-        area = np.trapezoid(truth.dff, truth.times) / 12
+        area = trapezoid(truth.dff, truth.times) / 12
         assert float(row["area_value_x_seconds"]) == pytest.approx(area, rel=0.02)
 
 

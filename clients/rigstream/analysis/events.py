@@ -91,12 +91,14 @@ def chosen_events(
     as_written = {*recording.metadata.get(added_tables.TABLE_EVENTS, ())}
     as_written -= {*recording.metadata.get(added_tables.MOVED_EVENTS, ())}
     sources = {label: source for source, label in labels.items()}
-    called = {_select(source, every): label for source, label in labels.items()}
-    warnings += [
-        f"there is no event '{source}' to call '{label}'; {choices(source, every)}"
-        for source, label in labels.items()
-        if must_exist and _select(source, every) is None
-    ]
+    called: dict[_Selection, str] = {}
+    for source, label in labels.items():
+        if (selected := _select(source, every)) is not None:
+            called[selected] = label
+        elif must_exist:
+            warnings.append(
+                f"there is no event '{source}' to call '{label}'; {choices(source, every)}"
+            )
     taken: set[tuple[str, _Selection]] = set()
     for asked in wanted:
         asked = asked if spelled_as(asked, every) else sources.get(asked, asked)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from rigstream.overview import LAG_ALARM_SECONDS
 from rigstream.viewer.data.receiver import ENDED, LIVE, SILENT, Receiver
 from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
 
 STALE_SECONDS = 2.0
@@ -68,9 +69,7 @@ class Watch:
         for stream in {each["name"]: each for each in status["streams"]}.values():
             name, gaps = stream["name"], stream["gaps"]
             if gaps:
-                text = (
-                    f"{name} has {gaps} gap{'s' * (gaps > 1)}, of {stream['lost_samples']} samples"
-                )
+                text = f"{name} has {counted(gaps, 'gap')}, of {stream['lost_samples']} samples"
                 alarms.append(Alarm(text, key=(stream["run"], gaps)))
             if stream["state"] != "ended" and (warning := stream["health"].get("warning")):
                 alarms.append(Alarm(f"{name}: {warning}", severe=False))
@@ -105,7 +104,7 @@ def _of_service(member: Fields) -> list[Alarm]:
         return [Alarm(f"{who} is DEAD ({why})", key=(*whose, member["state"]))]
     alarms = []
     if gaps := member["gaps"]:
-        alarms.append(Alarm(f"{who} has met {gaps} gap{'s' * (gaps > 1)}", key=(*whose, gaps)))
+        alarms.append(Alarm(f"{who} has met {counted(gaps, 'gap')}", key=(*whose, gaps)))
     if (member.get("lag") or 0) > LAG_ALARM_SECONDS:
         alarms.append(Alarm(f"{who} is {member['lag']:.0f} s behind", severe=False))
     if warning := health.get("warning"):

@@ -12,6 +12,7 @@ from rigstream.viewer.alarms import Alarm, Watch
 from rigstream.viewer.data.browser import Browser
 from rigstream.viewer.data.receiver import ENDED, LIVE, WAITING
 from rigstream.viewer.session import Session
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
 
 MOST_ALARMS, ALARM_CHARACTERS, MOST_BADGES = 4, 300, 6
@@ -82,7 +83,7 @@ class Banner(QtWidgets.QFrame):
         ]
         if receiver is None:
             gaps = len(feed.recording.gaps) if isinstance(feed, Browser) else 0
-            return " · ".join([feed.title, *streams, f"{gaps} gap{'s' * (gaps != 1)}"])
+            return " · ".join([feed.title, *streams, counted(gaps, "gap")])
         if receiver.state == WAITING:
             return f"Waiting for a rig at {feed.title}. The File menu has recent rigs."
         if receiver.state == ENDED:

@@ -1,5 +1,6 @@
 """A peri-event result in words."""
 
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
 
 NOTABLE = ("tagged", "responsive", "artifact")
@@ -12,7 +13,7 @@ def count_of(event: str, counts: Fields) -> str:
 
 
 def _trials_of(event: str, count: int) -> str:
-    return f"{count} trial{'' if count == 1 else 's'} of {event}"
+    return f"{counted(count, 'trial')} of {event}"
 
 
 def summary(result: Fields) -> str:
@@ -31,7 +32,7 @@ def summary(result: Fields) -> str:
         if not signal["seconds"]:
             parts.append(f"no dF/F of {name} yet")
             continue
-        found = f"{signal['transients']} transient{'s' * (signal['transients'] != 1)}"
+        found = counted(signal["transients"], "transient")
         text = f"{found} in {name}, {signal['per_minute']:.1f} a minute"
         size = signal["mean_amplitude"]
         parts.append(text + (f", mean {size:.2f}% dF/F" if size is not None else ""))

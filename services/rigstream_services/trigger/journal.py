@@ -5,6 +5,7 @@ from collections import Counter, deque
 
 import numpy as np
 
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.trigger.decider import FIRED, REFUSED, SHAM, Decision
 
@@ -55,7 +56,7 @@ class Tally:
         return text + "".join(f", {count} {why}" for why, count in self.refused.items())
 
     def conclusion(self, verb: str) -> str:
-        text = f"{verb} {self.outcomes[FIRED]} time{'s' * (self.outcomes[FIRED] != 1)}"
+        text = f"{verb} {counted(self.outcomes[FIRED], 'time')}"
         if len(self.by_rule) > 1:
             each = (f"{name} {count}" for name, count in self.by_rule.items())
             text += f" ({', '.join(each)})"
