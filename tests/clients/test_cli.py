@@ -209,6 +209,28 @@ def test_ctrl_c_during_the_imports_prints_no_traceback(rig):
     assert "Traceback" not in process.err
 
 
+CTRL_C_IN_A_DESTRUCTOR = """
+import signal, time, rigstream.cli.info
+
+class Handle:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+def work():
+    Handle()
+    for _ in range(3000):
+        time.sleep(0.01)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rigstream.cli.info.run = work
+rigstream.cli.main()
+"""
+
+
+def test_ctrl_c_in_a_destructor_is_not_lost(rig):
+    assert not rig.spawn(sys.executable, "-c", CTRL_C_IN_A_DESTRUCTOR, "info").finishes(130).err
+
+
 def test_doctor_passes_a_sound_rig_and_names_the_failing_step(rig):
     def steps(*options):
         done = run("doctor", "--rig", rig.address, *options)

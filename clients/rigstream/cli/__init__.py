@@ -1,8 +1,21 @@
 """The `rigstream` command."""
 
+import _thread
 import gc
 import os
 import signal
+import sys
+import threading
+
+
+def _repeat_swallowed_ctrl_c(lost: "sys.UnraisableHookArgs") -> None:
+    """One that lands in a destructor, of which h5py has many, would only be printed."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        again = threading.Timer(0.01, _thread.interrupt_main)
+        again.daemon = True
+        again.start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def main() -> None:
@@ -10,6 +23,7 @@ def main() -> None:
     previous = signal.getsignal(signal.SIGINT)
     if previous is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda *_: os._exit(130))
+    sys.unraisablehook = _repeat_swallowed_ctrl_c
     gc.disable()  # what is imported stays, so looking through it is time lost
     from rigstream.cli._app import run_command_line
 
