@@ -13,8 +13,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rigstream
+from rigstream import Block, Channel, Event, StreamInfo
+from rigstream_protocols.devices.board import CURRENT_EVENT
+from rigstream_protocols.formats.native.writer import RecordingWriter
 from sessions import simulate
-from support.offline import batch, rows_of, site_of, summary_in, write_table
+from support.offline import batch, rows_of, site_of, summary_in, warnings_of, write_table
 from support.rig import posix_only, refusal, run, wait_until
 
 TABLES = ["bins", "events", "psth", "transient_rate", "transients", "trials", "windows"]
@@ -123,8 +126,9 @@ def test_a_killed_worker_costs_one_recording(rig, lab):
 
 
 @posix_only
-def test_ctrl_c_leaves_no_worker(rig, lab):
-    command = rig.command("analyze", lab, "--out", "out", "--workers", 2)
+@pytest.mark.parametrize("how", [(), ("--dask", "local")])
+def test_ctrl_c_leaves_no_worker(rig, lab, how):
+    command = rig.command("analyze", lab, "--out", "out", "--workers", 2, *how)
     workers = wait_until(lambda: (found := workers_of(command))[1:] and found)
     command.interrupt().finishes(130)
     assert not any(each.is_running() for each in workers)
@@ -150,6 +154,22 @@ def test_tables_beside_several_recordings_go_with_their_namesakes(session, tmp_p
         (tmp_path / "lab/fiber.csv").rename(tmp_path / f"lab/{name}.csv")
     found = batch(tmp_path / "lab", out=tmp_path / "out")
     assert [len(rows_of(each.folder / "events.csv")) for each in found.values()] == [3, 5]
+
+
+def test_two_boards_and_a_changed_current_are_pointed_out(session, tmp_path):
+    writer, data = RecordingWriter.create(tmp_path, {}), np.c_[session.signal, session.control]
+    for name in "ab":
+        channels = Channel("one", "V", 1.0), Channel("two", "V", 1.0)
+        info = StreamInfo(name, 50.0, channels, dtype="float32", run=name)
+        writer.add_stream(info, 0)
+        writer.add(Block(info, 0, data.astype("float32")))
+        writer.add(Event(info, CURRENT_EVENT, 2500, value=[20, 20], seq=1))
+    writer.close()
+    with pytest.raises(rigstream.RigstreamError, match="name one of a/one, b/one"):
+        rigstream.analyze(writer.folder, signal="one", control="two")
+    chosen = {"signal": "a/one", "control": "a/two", "artifact": "49:51"}
+    assert "current was set at 50.0 s" in warnings_of(writer.folder, **chosen)
+    assert "current" not in warnings_of(writer.folder, **chosen, fit_pieces=True)
 
 
 def test_our_own_recording_is_analysed(rig):

@@ -1,5 +1,6 @@
 """Which events are wanted, and when each happened on the signal's clock."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,16 +40,14 @@ def events_of(recording: Recording) -> dict[str, Events]:
 
 def suggested(recording: Recording) -> list[str]:
     """What a person would average around. A port with a few codes gives one event for each."""
-    derived = {name for s in recording.streams.values() if s.info.parent for name in s.info.lines}
-    found = []
+    derived = [name for s in recording.streams.values() if s.info.parent for name in s.info.lines]
+    our_own, found = _in_any_stream(recording, [*_HOUSEKEEPING, *derived]), []
     for name, events in events_of(recording).items():
         steps = np.diff(events.onsets)
         is_clock = (
             len(steps) > 20 and np.median(steps) < CLOCK_LIKE and steps.std() < steps.mean() / 2
         )
-        is_usual = not (
-            is_clock or name in _HOUSEKEEPING or name in derived or "sync" in name.lower()
-        )
+        is_usual = not (is_clock or name in our_own or "sync" in name.lower())
         if is_usual and 0 < len(events) <= MOST_TRIALS_UNASKED:
             codes = sorted({_text(value) for value in events.values})
             is_coded = 1 < len(codes) <= min(MOST_VALUES, len(events) / 2)
@@ -58,6 +57,10 @@ def suggested(recording: Recording) -> list[str]:
                 else [name]
             )
     return found
+
+
+def _in_any_stream(recording: Recording, names: Sequence[str]) -> set[str]:
+    return {*names, *(f"{stream}/{name}" for stream in recording.streams for name in names)}
 
 
 def _text(value: object) -> str:
@@ -80,7 +83,8 @@ def chosen_events(
         usual = suggested(recording)
         wanted = usual[:MOST_UNASKED]
         wanted += [own for name in labels if (own := spelled_as(name, every)) and own not in wanted]
-        used = {name.partition("=")[0] for name in wanted} | {*wanted, *_HOUSEKEEPING}
+        used = {*wanted, *(name.partition("=")[0] for name in wanted)}
+        used |= _in_any_stream(recording, _HOUSEKEEPING)
         left = [name for name, events in every.items() if len(events) and name not in used]
         left += [name for name in usual if name not in wanted and name.partition("=")[0] in used]
         notes.append(
