@@ -64,6 +64,7 @@ def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     family = children(up)
     lines = up.interrupt().finishes().out.splitlines()
     assert all_gone(family)
+    assert "a second Ctrl-C would kill" in up.out
     assert "since" not in up.out, "peth must have rebuilt its trials from the first sample"
     ends = [
         line.split()[1]

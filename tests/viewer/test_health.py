@@ -68,6 +68,14 @@ def test_dead_services_a_dead_daemon_and_the_next_one(rig, view):
     )
 
 
+def test_a_rig_that_waits_says_for_whom(rig, view):
+    rig.acquire("sim:photometry", "--wait-for", "record")
+    window = view()
+    until(lambda: "Nothing is acquired until record attaches" in window.banner.text())
+    rig.record()
+    until(lambda: "Nothing is acquired" not in window.banner.text())
+
+
 def test_a_silent_source_and_a_recorder_that_exits(rig, view):
     (rig.folder / "camera.py").write_text(STALLING)
     rig.acquire("python:camera.py")
