@@ -166,6 +166,19 @@ def test_every_client_reports_a_killed_daemon_and_follows_the_new_run(rig):
     assert len(list(rig.folder.glob("live.run-*.json"))) == 1
 
 
+def test_the_next_daemon_publishes_no_result_of_the_last_ones_run(rig):
+    daemon = rig.acquire("first=sim:photometry")
+    peth = rig.start("peth", "--event", "digital_1", "--stream", "first")
+    wait_until(lambda: rig.client.results())
+    daemon.kill()
+    rig.acquire("second=sim:photometry")
+    wait_until(lambda: "no stream 'first'" in (rig.health("peth")["warning"] or ""))
+    rig.client.command("peth", "clear")  # which publishes the first daemon's trials
+    peth.interrupt().finishes()
+    assert rig.client.results() == []
+    assert "not published" not in peth.err
+
+
 def test_an_unpaced_source_waits_for_a_frozen_peth(rig):
     peth = rig.start("peth", "--event", "ttl_1")
     daemon = rig.acquire(

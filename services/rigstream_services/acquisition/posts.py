@@ -77,6 +77,8 @@ class Posts:
         payload = required(post, "data", bytes)
         if len(payload) > limits.RESULT_BYTES:
             raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(payload)}")
+        if (run := optional(post, "run", str)) is not None:
+            self._of_run(run)  # or it would pass for a result of the next session
         codec.unpack(payload)  # so that no subscriber is ever sent what it cannot decode
         header = self._hub.result(service, name, payload, optional(post, "interim", bool) or False)
         retained = self.retained
@@ -121,12 +123,15 @@ class Posts:
             for e in published
         ]
 
+    def _of_run(self, run: str) -> Outlet:
+        for outlet in self._hub.outlets:
+            if outlet.info.run == run:
+                return outlet
+        raise Refused("that run is not one of this daemon's")
+
     def _outlets(self, stream: str | None, run: str | None) -> list[Outlet]:
         if run is not None:
-            outlets = [outlet for outlet in self._hub.outlets if outlet.info.run == run]
-            if not outlets:
-                raise Refused("that run is not one of this daemon's")
-            return outlets
+            return [self._of_run(run)]
         latest = self._hub.latest()
         if stream is not None and stream not in latest:
             raise Refused(f"there is no stream '{stream}'; {choices(stream, latest)}")

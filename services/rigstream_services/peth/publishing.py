@@ -20,6 +20,11 @@ class Publisher:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._problems: dict[str, str] = {}
+        self._run = self._daemon = ""
+
+    def begin(self, run: str, daemon: str) -> None:
+        """Results are of this run from now on, and no other daemon will publish them."""
+        self._run, self._daemon = run, daemon
 
     @property
     def problem(self) -> str | None:
@@ -27,7 +32,7 @@ class Publisher:
 
     def open(self, info: StreamInfo) -> None:
         post = {"kind": "stream", "info": info.to_fields()}
-        self._link.post(post, limits.VALUE_BYTES).add_done_callback(partial(self._check, info.name))
+        self._watch(info.name, self._link.post(post, limits.VALUE_BYTES))
 
     def __call__(self, item: Block | Event | Result) -> None:
         if isinstance(item, Result):
@@ -52,17 +57,20 @@ class Publisher:
             posted.set_exception(Malformed("it is too large; shorten --window or widen --bin"))
         else:
             post = {"kind": "result", "name": name, "data": data, "interim": interim}
-            posted = self._link.post(post, len(data))
-        posted.add_done_callback(partial(self._check, name))
+            posted = self._link.post(post | {"run": self._run}, len(data))
+        self._watch(name, posted)
         return posted
 
     def end(self, info: StreamInfo) -> None:
         self._link.post({"kind": "end", "run": info.run}, 0)
 
-    def _check(self, name: str, done: Future[Fields]) -> None:
+    def _watch(self, name: str, posted: Future[Fields]) -> None:
+        posted.add_done_callback(partial(self._check, name, self._daemon))
+
+    def _check(self, name: str, daemon: str, done: Future[Fields]) -> None:
         if (error := done.exception()) is None:
             self._problems.pop(name, None)
-        elif name not in self._problems:
+        elif name not in self._problems and daemon == self._link.daemon:
             self._problems[name] = f"'{name}' is not published: {error}"
             log.warning("%s", self._problems[name])
 

@@ -279,6 +279,7 @@ class PethService(Service):
                 )
         self._analysis, self._shown = None, None
         self._moves.clear()
+        self._publisher.begin(start.info.run, self.subscription.status["daemon"])
         parts = start.info, start.sample, self._settings, self._name, self._publisher
         self._analysis = Analysis(*parts)
         self._introduce(self._analysis, [], [])
