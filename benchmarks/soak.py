@@ -45,8 +45,8 @@ class Soak(contextlib.ExitStack):
         self.peth = self.start(
             "peth", "--event", "ttl_1", "--out", folder / "peth.json", "--rig", self.address
         )
-        self.rig = self.enter_context(rigstream.connect(str(self.address), timeout=60))
         self.recorder = self.start_recorder()
+        self.rig = self.enter_context(rigstream.connect(str(self.address), timeout=60))
 
     def start(self, *arguments):
         command = [sys.executable, "-m", "rigstream", *map(str, arguments)]

@@ -62,7 +62,7 @@ class Checkup:
     def _check_address(self) -> Finding:
         address = Address.parse(self._rig).to_connect()
         try:
-            found = socket.getaddrinfo(address.host.strip("[]"), address.port)[0][4][0]
+            found = socket.getaddrinfo(address.bare_host, address.port)[0][4][0]
         except (OSError, UnicodeError):
             return Finding("FAIL", f"no machine is called '{address.host}'; try its IP address")
         self._address = address
@@ -74,7 +74,7 @@ class Checkup:
             return Finding("skip", "needs an address")
         for port in (address.port, address.port + 1):
             try:
-                socket.create_connection((address.host.strip("[]"), port), PATIENCE).close()
+                socket.create_connection((address.bare_host, port), PATIENCE).close()
             except ConnectionRefusedError:
                 asked = self._rig or os.environ.get(ADDRESS_VARIABLE)
                 if not asked and can_listen(address):

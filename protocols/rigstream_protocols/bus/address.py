@@ -61,13 +61,18 @@ class Address:
         return f"tcp://{self.host}:{self.port + 1}"
 
     @property
+    def bare_host(self) -> str:
+        """As plain sockets take it, without the brackets of IPv6."""
+        return self.host.strip("[]")
+
+    @property
     def is_ipv6(self) -> bool:
         return self.host.startswith("[")
 
     @property
     def is_loopback(self) -> bool:
         try:
-            return ipaddress.ip_address(self.host.strip("[]")).is_loopback
+            return ipaddress.ip_address(self.bare_host).is_loopback
         except ValueError:
             return False
 

@@ -77,7 +77,7 @@ class Connection:
 
     def _hangs_up_unspoken(self) -> bool:
         """As a tunnel does with no daemon behind it. A daemon greets even those it refuses."""
-        place = self._address.host.strip("[]"), self._address.port
+        place = self._address.bare_host, self._address.port
         try:
             with socket.create_connection(place, _GREETING_SECONDS) as probe:
                 return not probe.recv(1)

@@ -31,7 +31,7 @@ class LocalFeed:
     """Belongs to one thread. Like a SUB socket, it connects whenever the daemon is there."""
 
     def __init__(self, address: Address, prefixes: tuple[str, ...]) -> None:
-        self._place = address.host.strip("[]"), address.port + 1
+        self._place = address.bare_host, address.port + 1
         self._subscriptions = b"".join(
             _frame(b"\x01" + prefix.encode()) for prefix in (*prefixes, topics.STATUS)
         )

@@ -78,7 +78,7 @@ def can_listen(address: Address) -> bool:
     family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET
     try:
         for port in (address.port, address.port + 1):
-            socket.create_server((address.host.strip("[]"), port), family=family).close()
+            socket.create_server((address.bare_host, port), family=family).close()
     except OSError:
         return False
     return True
