@@ -2,11 +2,13 @@
 
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
+from rigstream_protocols.wire.fields import Fields
 from rigstream_services.peth import report, saved
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.offline import analyse_file
 from rigstream_services.peth.service import PethService
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.result_files import Written
 from rigstream_services.service import run_service
 from rigstream_services.stopping import Stop
 
@@ -25,7 +27,13 @@ def run(settings: PethSettings) -> None:
         stop = Stop.for_this_process()
         run_service(PethService(settings), settings, stop)
         return
+    files, failures = Files.of(settings), list[str]()
+
+    def write_position(label: str, ended: Fields) -> None:
+        failures.extend(files.tagged(label).write(ended).failures)
+
     with progress_bar("Analysing") as progress:
-        result = analyse_file(settings, progress)
-    Files.of(settings).write(result)
+        result = analyse_file(settings, progress, on_position=write_position)
+        written = files.write(result)
     print(report.conclusion(result))
+    Written(written.paths, failures + written.failures).check()

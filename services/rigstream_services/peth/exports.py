@@ -4,8 +4,10 @@ import contextlib
 import glob
 import json
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from functools import partial
 from itertools import count, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +22,7 @@ from rigstream_services.files import check_destination
 from rigstream_services.peth import track
 from rigstream_services.peth.figure import draw
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.result_files import Written, write_each
 
 
 class Files(NamedTuple):
@@ -45,7 +48,8 @@ class Files(NamedTuple):
         named = (
             Files(*(path and path.with_stem(path.stem + tag) for path in self)) for tag in tags
         )
-        return next(files for files in named if not any(path.exists() for path in files.paths))
+        # Path.exists raises where a folder is unreachable, which is for the writing to report.
+        return next(files for files in named if not any(map(os.path.exists, files.paths)))
 
     def check(self, *inputs: Path | None) -> None:
         for path in self.paths:
@@ -64,20 +68,25 @@ class Files(NamedTuple):
                     each.rename(folder / unused(each.name, [p.name for p in folder.iterdir()]))
         return list(dict.fromkeys(folders))
 
-    def write(self, result: Fields) -> list[Path]:
+    def write(self, result: Fields) -> Written:
+        """Writes every file that can be written, the figure last, as it takes longest."""
         spikes = result["kind"] == "histogram"
-        if self.out is not None:
-            text = json.dumps(_plain(result), allow_nan=False, ensure_ascii=False)
-            replace_file(self.out, text.encode() + b"\n")
-        if self.csv is not None:
-            header, *rows = _histograms(result) if spikes else _averages(result)
-            write_table(self.csv, header, rows)
-        if self.verdicts is not None and spikes:
-            header, *rows = _verdicts(result)
-            write_table(self.verdicts, header, rows)
-        if self.figure is not None:
-            draw(result, self.figure)
-        return [path for path in self.paths if spikes or path != self.verdicts]
+        writers: dict[Path | None, Callable[[Path], None]] = {
+            self.out: partial(_write_json, result),
+            self.csv: partial(_write_rows, (_histograms if spikes else _averages)(result)),
+            self.verdicts if spikes else None: partial(_write_rows, _verdicts(result)),
+            self.figure: partial(draw, result),
+        }
+        return write_each({path: write for path, write in writers.items() if path is not None})
+
+
+def _write_json(result: Fields, path: Path) -> None:
+    text = json.dumps(_plain(result), allow_nan=False, ensure_ascii=False)
+    replace_file(path, text.encode() + b"\n")
+
+
+def _write_rows(rows: Iterator[Sequence[Any]], path: Path) -> None:
+    write_table(path, next(rows), rows)
 
 
 def _plain(value: Any) -> Any:

@@ -12,16 +12,18 @@ from rigstream_services.files import described, items_of, open_recording
 from rigstream_services.peth import track
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.averages import Publish
-from rigstream_services.peth.exports import Files
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.settings import BadSetting
 from rigstream_services.streams import choose_stream, sources_among
 
 
 def analyse_file(
-    settings: PethSettings, progress: Callable[[float], None], publish: Publish | None = None
+    settings: PethSettings,
+    progress: Callable[[float], None],
+    publish: Publish | None = None,
+    on_position: Callable[[str, Fields], object] = lambda label, result: None,
 ) -> Fields:
-    """The last position's result. The files of those before it are written on the way."""
+    """The last position's result. Each before it goes to `on_position`, with its label."""
     stream = _chosen(settings)
     analysis = Analysis(stream.info, stream.info.start, settings, publish=publish)
     known = [*stream.events, *(line for info in analysis.engine.derived for line in info.lines)]
@@ -40,7 +42,7 @@ def analyse_file(
         if move is not None:
             label, ended = track.label_of(move.value, positions), analysis.next_position()
             positions.append(track.position(label, ended))
-            Files.of(settings).tagged(label).write(ended | {"label": label})
+            on_position(label, ended | {"label": label})
     analysis.finish()
     return analysis.result() | {"track": positions, "changes": []}
 

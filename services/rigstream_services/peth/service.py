@@ -19,6 +19,7 @@ from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.publishing import Publisher
 from rigstream_services.peth.settings import FILES, PethSettings
+from rigstream_services.result_files import Written
 from rigstream_services.service import Commands, Service
 from rigstream_services.settings import UserPath
 from rigstream_services.streams import choose_stream, sources_among, unknown_event_hint
@@ -114,8 +115,9 @@ class PethService(Service):
     def finish(self) -> None:
         if self._analysis is not None:
             result = self._conclude(self._analysis)
+            written = Files.of(self._settings).write(result)
             print(report.conclusion(result), flush=True)
-            Files.of(self._settings).write(result)
+            written.check()
 
     def _has_live_audience(self) -> bool:
         """Whether anyone but a recorder may be waiting for the streams that it derives."""
@@ -174,11 +176,8 @@ class PethService(Service):
                 "name a file, as in: export out=result.json csv=table.csv figure=plot.png"
             )
         self._claim(files)
-        try:
-            written = files.write(self._complete(analysis.result()))
-        except OSError as error:
-            raise Refused(f"cannot write {error.filename}: {error.strerror}") from error
-        return {"files": [str(path.absolute()) for path in written]}
+        (written := files.write(self._complete(analysis.result()))).check()
+        return {"files": [str(path.absolute()) for path in written.paths]}
 
     def _running(self) -> Analysis:
         if self._analysis is None:
@@ -245,14 +244,18 @@ class PethService(Service):
         self._track.append(position := track.position(name, result))
         self._shown = None
         self._publisher.result(POSITION_RESULT, {"label": name, "result": result})
+        written = self._write_tagged(name, result | {"label": name})
         print(*report.track_lines([position]), sep="\n", flush=True)
-        answer = {"label": name, "summary": report.summary(result)}
-        try:
-            written = Files.of(self._settings).tagged(name).write(result | {"label": name})
-        except OSError as error:  # the trials that follow matter more than this copy
-            log.warning("the files of '%s' could not be written: %s", name, error)
-            return answer | {"files": [], "warning": str(error)}
-        return answer | {"files": [str(path.absolute()) for path in written]}
+        answer: Fields = {"label": name, "summary": report.summary(result)}
+        answer["files"] = [str(path.absolute()) for path in written.paths]
+        return answer | ({"warning": written.problem} if written.problem else {})
+
+    def _write_tagged(self, tag: str, result: Fields) -> Written:
+        """A failure is only a warning, because the trials that follow matter more."""
+        written = Files.of(self._settings).tagged(tag).write(result)
+        if written.problem:
+            log.warning("the files of '%s' are incomplete: %s", tag, written.problem)
+        return written
 
     def _chosen(self) -> str:
         settings, streams = self._settings, self.subscription.streams
@@ -272,8 +275,9 @@ class PethService(Service):
         elif last is not None:  # two runs are never pooled
             result = self._conclude(last)
             self._track.append(track.position(tag := f"run-{last.info.run}", result))
+            written = self._write_tagged(tag, result)
             print(report.summary(result), flush=True)
-            if Files.of(self._settings).tagged(tag).write(result):
+            if written.paths:
                 log.info(
                     "a new run has begun; the files of the last have '.%s' in their names", tag
                 )
