@@ -59,8 +59,9 @@ class Topic:
 class Outlet:
     """Where a source puts one run of one stream."""
 
-    def __init__(self, hub: "Hub", info: StreamInfo, speed: float) -> None:
+    def __init__(self, hub: "Hub", info: StreamInfo, speed: float, ordinal: int = 1) -> None:
         self.info = info
+        self.ordinal = ordinal  # among the runs of this stream, from 1
         self.position = info.start  # the next sample
         self.gaps = self.lost_samples = 0
         self.error: str | None = None
@@ -172,34 +173,39 @@ class Hub:
         self.unfiled: list[tuple[str, int, int, int, bytes, bytes]] = []
         self.giving_way = GivingWay()
         self._results: dict[str, Topic] = {}
+        self._latest: dict[str, Outlet] = {}
 
     def open(self, info: StreamInfo, speed: float = 1.0, run: str | None = None) -> Outlet:
         """Begin a run, ending any other of the same stream. `speed` 0 means unpaced."""
         with self.lock:
-            for outlet in self.outlets:
-                if outlet.info.name == info.name:
-                    outlet.end()
-            outlet = Outlet(self, replace(info, run=run or secrets.token_hex(6)), speed)
-            self.outlets = [*self.outlets, outlet]  # a new list: other threads may be reading
+            if (previous := self._latest.get(info.name)) is not None:
+                previous.end()
+            info = replace(info, run=run or secrets.token_hex(6))
+            outlet = Outlet(self, info, speed, previous.ordinal + 1 if previous else 1)
+            # New containers, because other threads may be reading the old ones.
+            self.outlets = [*self.outlets, outlet]
+            self._latest = self._latest | {info.name: outlet}
         self.changed.set()
         return outlet
 
     def latest(self) -> dict[str, Outlet]:
         """The present run of each stream."""
-        return {outlet.info.name: outlet for outlet in self.outlets}
+        return self._latest
 
     def forget_old_runs(self) -> None:
-        """Or a source that keeps restarting would make heartbeats grow for ever."""
+        """Drop ended runs, so that heartbeats stay small when a source restarts often."""
         with self.lock:
             self.file_history()
             latest = self.latest()
             past = [outlet for outlet in self.outlets if latest[outlet.info.name] is not outlet]
+            forgotten = set()
             for outlet in past[: -limits.PAST_RUNS]:
                 names = outlet.samples_topic.name, outlet.events_topic.name
                 if not any(map(self.history.holds, names)):
-                    self.outlets = [other for other in self.outlets if other is not outlet]
+                    forgotten.add(outlet)
                     for name in names:
                         self.history.close(name)
+            self.outlets = [outlet for outlet in self.outlets if outlet not in forgotten]
 
     def result(self, service: str, name: str, payload: bytes, interim: bool) -> bytes:
         """Publish a service's result, and return the header that it was sent with."""
@@ -262,6 +268,7 @@ def _stream_status(outlet: Outlet, clock: int) -> Fields:
     return {
         "name": info.name,
         "run": info.run,
+        "ordinal": outlet.ordinal,
         "state": outlet.state(clock),
         "error": outlet.error,
         "rate": info.rate,
