@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,15 @@ class Segment(NamedTuple):
     start: int
     stop: int
     rows: Rows
+
+
+class SampleCheck(Protocol):
+    """Warns of samples that are not as they were written, in a format that can tell."""
+
+    warnings: list[str]  # about the samples that have been read so far
+
+    def check(self, block: Block, reads_on: bool) -> None:
+        """With `reads_on` the next block will be read too, so the verdict may wait for it."""
 
 
 def file_rows(path: Path, dtype: np.dtype[Any], columns: int, offset: int = 0) -> Rows:
@@ -57,6 +66,7 @@ class Stream:
     known_gaps: list[Gap] = field(default_factory=list)  # those whose reason was stored
     clock_pairs: NDArray[np.int64] | None = None  # rows of (sample, the daemon's clock in ns)
     spike_files: list[SpikeFile] = field(default_factory=list)
+    checksums: SampleCheck | None = None
 
     @classmethod
     def of(cls, info: StreamInfo, segments: list[Segment], records: Iterable[Event]) -> "Stream":
@@ -127,16 +137,22 @@ class Stream:
         """Seconds of the same rows, on the clock of the events."""
         return self.timeline.seconds(np.arange(*self._samples(start, stop), dtype=np.int64))
 
-    def blocks(self, first: int, last: int, rows: int) -> Iterator[Block]:
-        """What is stored between two sample numbers, unscaled, `rows` at a time."""
+    def blocks(self, first: int, last: int, rows: int, reads_on: bool = False) -> Iterator[Block]:
+        """What is stored between two sample numbers, unscaled, `rows` at a time.
+
+        `reads_on` promises that the next call begins at `last`, which makes checksums cheaper.
+        """
         skipped = bisect_right(self.segments, first, key=lambda segment: segment.stop)
-        for segment in self.segments[skipped:]:
+        for segment in map(self.segments.__getitem__, range(skipped, len(self.segments))):
             if segment.start >= last:
                 break
             end = min(last, segment.stop)
             for at in range(max(first, segment.start), end, rows):
                 data = segment.rows(at - segment.start, min(at + rows, end) - segment.start)
-                yield Block(self.info, at, data)
+                block = Block(self.info, at, data)
+                if self.checksums is not None:
+                    self.checksums.check(block, reads_on or block.stop < end)
+                yield block
 
     def records_between(self, first: float, last: float, spikes: bool = False) -> list[Event]:
         """With `spikes`, also those that the source kept in files of their own."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native.checksums import Checksums
 from rigstream_protocols.formats.native.spikes import PublishedSpikes, is_spike_batch
 from rigstream_protocols.formats.native.stored_results import StoredResults
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
@@ -110,7 +111,8 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
     own = [replace(gap, stream=info.name) for gap in gaps if gap.run == info.run]
     promised = [optional(entry, "stop", int) or info.start]
     promised += [gap.stop for gap in own if gap.kind == "samples"]
-    promised += [line["stop"] for line in log.good if line.get("kind") == "checksum"]
+    checksums = [line for line in log.good if line.get("kind") == "checksum"]
+    promised += [line["stop"] for line in checksums]
     expected_events = optional(entry, "events", int) or 0
     if missing := max(events.damaged, expected_events - len(events.good)):
         reason = f"damaged or cut off in {layout.EVENTS}"
@@ -124,6 +126,7 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
         stream,
         stop=max(stream.stop, *promised),
         known_gaps=own,
+        checksums=Checksums(folder, info, segments, checksums, warnings),
         clock_pairs=np.array(sorted(dict(pairs).items()), np.int64).reshape(-1, 2),
     )
 

@@ -1,7 +1,7 @@
 """Checking a recording against the checksums that were stored as it was written."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from rigstream_protocols.formats.native import layout, records
@@ -30,7 +30,7 @@ def verify(recording: Recording) -> Verdict:
         log, events = (records.read_lines(place / name) for name in (layout.LOG, layout.EVENTS))
         _check_records(place / layout.LOG, log, entry.get("log"), closed, verdict)
         _check_records(place / layout.EVENTS, events, entry.get("events"), closed, verdict)
-        _check_samples(stream, log.good, closed, verdict)
+        _check_samples(replace(stream, checksums=None), log.good, closed, verdict)
     for entry in maps(description, "results"):
         path = layout.inside(folder, layout.RESULTS, required(entry, "file", str))
         _check_records(path, records.survey_frames(path), entry.get("count"), closed, verdict)

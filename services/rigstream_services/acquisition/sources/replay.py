@@ -69,7 +69,7 @@ class ReplayTrack:
             ]
             blocks += [
                 Block(self.info, block.start + shift, block.data)
-                for block in stream.blocks(first, last, last - first)
+                for block in stream.blocks(first, last, last - first, reads_on=True)
             ]
             start = last + shift
         return [*events, *blocks]
