@@ -55,6 +55,8 @@ def program(section: str, settings: Settings) -> Program:
         STOP_ORDER.index(section),
         ready_when=READY_WHEN.get(section, ()),
         starts_first=section == "acquire",
+        waits_for=tuple(settings.awaited) if isinstance(settings, AcquireSettings) else (),
+        outlives_daemon=section == "view",
     )
 
 

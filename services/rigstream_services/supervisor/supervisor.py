@@ -15,6 +15,9 @@ STABLE_SECONDS = 60.0  # after running this long, earlier crashes are forgiven
 RESTART_DELAY = 0.25  # doubled after each crash
 CATCH_UP_SECONDS = 15.0
 STOP_SECONDS = 60.0  # a recorder may have a long queue to write
+KILL_SECONDS = 5.0  # a process that waits for a hung disk cannot even be killed
+LAST_SECONDS = 5.0  # for the services to finish by themselves, once the daemon has ended
+ATTACHED = "attached "  # how the line begins with which a service says so
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Program:
     stop_order: int
     ready_when: tuple[str, ...] = ()  # how a line may begin that shows it to be at work
     starts_first: bool = False  # nothing after it starts until it is ready
+    waits_for: tuple[str, ...] = ()  # the programs without which it does not begin its work
+    outlives_daemon: bool = False
 
 
 class _Supervised:
@@ -35,6 +40,9 @@ class _Supervised:
         self.restart_at: float | None = None
         self.crashes = 0
         self.ready = False
+        self.has_attached = False  # since it was last started
+        self.ever_attached = False
+        self.was_asked_to_stop = False
         self.code: int | None = None  # set once it has ended for good
         self.last_line = ""
 
@@ -55,6 +63,7 @@ class Supervisor:
             max_restarts,
             folder,
         )
+        self._daemon_ended_at: float | None = None
 
     @property
     def exit_codes(self) -> dict[str, int]:
@@ -88,8 +97,13 @@ class Supervisor:
             if each.child is not None and (code := each.child.poll()) is not None:
                 each.child, each.ready = None, False
                 self._ended(each, code)
-            if each.restart_at is not None and now() >= each.restart_at:
-                self._launch(each, each.program.command_after_crash)
+            if each.restart_at is not None and self._daemon_ended_at is not None:
+                each.restart_at, each.code = None, 1
+                self._report(each.program.name, "FAILED, and the rig ended before it was back")
+            elif each.restart_at is not None and now() >= each.restart_at:
+                self._restart(each)
+        if self._daemon_ended_at is not None and now() > self._daemon_ended_at + LAST_SECONDS:
+            self._stop_those_left_waiting()
 
     def shut_down(self) -> None:
         if self._stop.signals and self.running:
@@ -98,17 +112,32 @@ class Supervisor:
         for each in sorted(self._all, key=lambda each: each.program.stop_order):
             if each.restart_at is not None:
                 each.restart_at, each.code = None, 1
-            if each.child is None:
-                continue
-            each.child.ask_to_stop()
-            deadline = now() + STOP_SECONDS
-            while (code := each.child.poll()) is None:
-                if now() > deadline or self._stop.forced:
-                    self._report(each.program.name, "did not stop when asked; killing it")
-                    each.child.kill()
-                    time.sleep(0.2)
+            if each.child is not None:
+                each.code = self._stopped(each.program.name, each.child)
+                each.child = None
+
+    def _stopped(self, name: str, child: Child) -> int:
+        """Stop the child, by force if need be, and return its exit code."""
+        child.ask_to_stop()
+        deadline = now() + STOP_SECONDS
+        while (code := child.poll()) is None and now() < deadline and not self._stop.forced:
+            time.sleep(0.02)
+        if code is None:
+            self._report(name, "did not stop when asked; killing it")
+            child.kill()
+            deadline = now() + KILL_SECONDS
+            while (code := child.poll()) is None and now() < deadline:
                 time.sleep(0.02)
-            each.child, each.code = None, code
+        if code is None:
+            self._report(name, "cannot be killed, and is left running; is its disk hung?")
+        return 1 if code is None else code
+
+    def _stop_those_left_waiting(self) -> None:
+        """No daemon will come any more, and a service would wait for one for ever."""
+        for each in self._all:
+            if each.child and not (each.program.outlives_daemon or each.was_asked_to_stop):
+                each.was_asked_to_stop = True
+                each.child.ask_to_stop()
 
     def _let_the_crashed_catch_up(self) -> None:
         """A recorder that has just died must come back, to complete and close its recording."""
@@ -120,6 +149,7 @@ class Supervisor:
                 and each.code is None
                 and not each.ready
                 and not each.program.starts_first
+                and self._daemon_ended_at is None
                 for each in self._all
                 if each.program.ready_when
             ):
@@ -130,24 +160,44 @@ class Supervisor:
         def on_line(line: str) -> None:
             each.last_line = line
             each.ready = each.ready or line.startswith(each.program.ready_when or "")
+            if line.startswith(ATTACHED):
+                each.has_attached = each.ever_attached = True
             self._report(each.program.name, line)
 
+        each.has_attached = False
         each.child, each.started, each.restart_at = (
             Child(command, self._folder, on_line),
             now(),
             None,
         )
 
+    def _restart(self, each: _Supervised) -> None:
+        try:
+            self._launch(each, each.program.command_after_crash)
+        except OSError as error:  # no memory, or its folder is gone; the others must go on
+            self._report(each.program.name, f"cannot be started: {error}")
+            each.started, each.restart_at = now(), None
+            self._ended(each, 1)
+
     def _ended(self, each: _Supervised, code: int) -> None:
         name = each.program.name
         if now() - each.started > STABLE_SECONDS:
             each.crashes = 0
-        if code == 0:
+        is_final = self._daemon_ended_at is not None or each.crashes >= self._max_restarts
+        if code == 0 and each.was_asked_to_stop and not each.has_attached:
+            each.code = 1
+            self._report(name, "FAILED: the rig ended before it had attached")
+        elif code == 0:
             each.code = code
-        elif code == BadSetting.exit_code or each.crashes >= self._max_restarts:
+        elif code == BadSetting.exit_code or is_final:
             each.code = code
             self._report(name, f"FAILED with exit code {code}, and will not be restarted")
+            if not each.ever_attached and any(name in e.program.waits_for for e in self._all):
+                self._report("rig", f"stopping, because the daemon would wait for {name} for ever")
+                self._stop.request()
         else:
             each.restart_at = now() + min(RESTART_DELAY * 2**each.crashes, 10.0)
             each.crashes += 1
             self._report(name, f"exit code {code}; restart {each.crashes} of {self._max_restarts}")
+        if each.program.starts_first and each.code is not None:
+            self._daemon_ended_at = now()
