@@ -2,9 +2,14 @@
 
 import os
 import signal
+import sys
 import threading
+import time
 
 PARENT_VARIABLE = "RIGSTREAM_STOP_WITH_STDIN"
+CTRL_CLOSE_EVENT = 2
+
+_console_handlers: list[object] = []  # Windows may call them until the process ends
 
 
 class Stop:
@@ -29,14 +34,31 @@ class Stop:
     @classmethod
     def for_this_process(cls) -> "Stop":
         stop = cls()
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-            number = getattr(signal, name, None)
-            # Under nohup a closed terminal must not end the recording.
-            if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+            if number := getattr(signal, name, None):
                 signal.signal(number, stop._on_signal)
+        stop._watch_terminal()
         if os.environ.pop(PARENT_VARIABLE, None):
             stop._watch_stdin()
         return stop
+
+    def _watch_terminal(self) -> None:
+        """A terminal that closes asks us to stop, but is never taken for a second Ctrl-C."""
+        if sys.platform == "win32":
+            import ctypes
+
+            def on_console_event(event: int) -> bool:
+                if event == CTRL_CLOSE_EVENT:
+                    self.request()
+                    time.sleep(60)  # Windows ends the process once this returns, or after 5 s
+                return False
+
+            kind = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_ulong)
+            _console_handlers.append(handler := kind(on_console_event))
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+        elif signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # under nohup it must go on
+            # It may come twice: from the shell, and from the kernel when the shell exits.
+            signal.signal(signal.SIGHUP, lambda *_: self.request())
 
     def _watch_stdin(self) -> None:
         """A supervisor closes our stdin to stop us, and its death closes it too."""

@@ -29,6 +29,10 @@ COMMANDS = (
     "keys",
     "doctor",
 )
+# What a terminal must not hold up. `peth` and `trigger` can be either, and say which.
+SERVICES = ("acquire", "record", "bridge", "view")
+SUPERVISORS = ("up", "demo")
+WRITE_FILES = ("analyze", "export", "align")
 
 
 def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> int:
@@ -40,9 +44,13 @@ def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> 
             show()
             return 0
     from rigstream.cli import _parsing
+    from rigstream_services import terminal
 
-    names = arguments[:1] if arguments[0] in COMMANDS else COMMANDS
-    return _parsing.run(arguments, names, prefix, on_loaded)
+    if (name := arguments[0]) in (*SERVICES, *SUPERVISORS, *WRITE_FILES):
+        terminal.guard(is_service=name not in WRITE_FILES, libraries=name in SERVICES)
+    code = _parsing.run(arguments, [name] if name in COMMANDS else COMMANDS, prefix, on_loaded)
+    terminal.deliver_output()
+    return code
 
 
 def run_command_line(on_loaded: Callable[[], object]) -> None:

@@ -17,6 +17,7 @@ from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address
 from rigstream_protocols.bus.keys import KEY_VARIABLE
 from rigstream_protocols.bus.sockets import can_listen
 from rigstream_protocols.errors import RigstreamError
+from rigstream_services import terminal
 from rigstream_services.stopping import Stop
 from rigstream_services.supervisor.supervisor import Program, Supervisor
 
@@ -82,7 +83,8 @@ def run(
             ):
                 while not (stop.requested or _is_over(supervisor.exit_codes)):
                     tables = current_tables(connection)
-                    if not isinstance(tables, Text):  # the last table stays when the daemon goes
+                    # The last table stays when the daemon goes.
+                    if not (isinstance(tables, Text) or terminal.is_behind()):
                         live.update(tables, refresh=True)
                     time.sleep(0.25)
                     supervisor.poll()

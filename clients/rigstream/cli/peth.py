@@ -3,6 +3,7 @@
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services import terminal
 from rigstream_services.peth import report, saved
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.offline import analyse_file
@@ -21,6 +22,7 @@ def run(settings: PethSettings) -> None:
     Any other gives the average of its signal.
     With --signal it also works out dF/F and finds transients; with --carrier it demodulates.
     """
+    terminal.guard(is_service=settings.path is None, libraries=settings.path is None)
     settings = saved.with_saved(settings)
     Files.of(settings).check(settings.path, settings.events, settings.align)
     if settings.path is None:

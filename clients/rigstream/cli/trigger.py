@@ -4,6 +4,7 @@ import contextlib
 
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
+from rigstream_services import terminal
 from rigstream_services.service import run_service
 from rigstream_services.stopping import Stop
 from rigstream_services.trigger.dry_run import dry_run
@@ -18,6 +19,7 @@ def run(settings: TriggerSettings) -> None:
     Nothing is sent until it is armed, and every decision is logged as an event.
     With a PATH, the rules are tried on that recording and no output is opened.
     """
+    terminal.guard(is_service=settings.path is None, libraries=settings.path is None)
     if settings.path is not None:
         with progress_bar("Trying the rules") as progress:
             summary = dry_run(settings, progress)

@@ -1,6 +1,5 @@
 """rigstream up"""
 
-import contextlib
 import threading
 import time
 from pathlib import Path
@@ -45,7 +44,7 @@ def run(
     width, lock = max(len(each.name) for each in programs), threading.Lock()
 
     def report(name: str, line: str) -> None:
-        with lock, contextlib.suppress(OSError):  # a closed terminal must not stall a service
+        with lock:  # each child has a thread that reports
             print(f"{time.strftime('%H:%M:%S')} {name:<{width}} | {line}", flush=True)
 
     stop = Stop.for_this_process()

@@ -19,8 +19,8 @@ class Child:
         environment = os.environ | {PARENT_VARIABLE: "1", "PYTHONIOENCODING": "utf-8"}
         # In a group of its own, so that Ctrl-C reaches only the supervisor, which knows the order.
         flags = 0
-        if sys.platform == "win32":
-            flags = subprocess.CREATE_NEW_PROCESS_GROUP
+        if sys.platform == "win32":  # and off our console, whose closing would kill it
+            flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
         self._process = subprocess.Popen(
             command,
             cwd=folder,
