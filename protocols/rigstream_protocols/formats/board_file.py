@@ -22,6 +22,7 @@ from rigstream_protocols.wire.values import Block, Event
 
 HEADER_BYTES = 8190  # padded, so that it can be rewritten in place
 CHUNK_FRAMES = 1 << 16
+LISTED_WHILE_GROWING = 256  # gaps in the header, which is written anew for each
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class BoardFile:
         info, layout = plan.info, plan.layout
         self._columns = [info.channel_names.index(name) for name in layout.reading_names]
         self._gaps: list[list[int]] = []
+        self._is_abridged = False
         self._changes: list[list[int]] = []
         self._levels = np.zeros((1, layout.mode.lines), np.uint16)
         self.frames, size = self._measure(keep) if keep and path.exists() else (0, 0)
@@ -122,19 +124,23 @@ class BoardFile:
             return
         joined = self._gaps and self._gaps[-1][1] == self.frames
         self._gaps.append([self._gaps.pop()[0] if joined else self.frames, stop])
-        self.save_header()  # first, so that the zeros are never there unexplained
+        if len(self._gaps) <= LISTED_WHILE_GROWING:
+            self.save_header()  # first, so that the zeros are never there unexplained
+        elif not self._is_abridged:
+            self.save_header(LISTED_WHILE_GROWING)  # which says that its list is incomplete
         while count := min(stop - self.frames, CHUNK_FRAMES):
             # The lines keep their levels, or the gap would look like a pulse.
             levels = np.repeat(self._levels, count, axis=0)
             self._append(np.zeros((count, len(self._columns)), np.int16), levels)
 
-    def save_header(self) -> None:
+    def save_header(self, most_listed: int | None = None) -> None:
+        self._is_abridged = most_listed is not None
         if self._is_csv:
-            text = json.dumps(self._header(None), sort_keys=True, indent=4)
+            text = json.dumps(self._header(most_listed), sort_keys=True, indent=4)
             replace_file(self.path.with_suffix(".json"), text.encode())
             return
         with self.path.open("r+b", buffering=0) as file:
-            file.write(self._packed_header())
+            file.write(self._packed_header(most_listed))
             sync_descriptor(file.fileno())
 
     def sync(self) -> None:
@@ -200,8 +206,8 @@ class BoardFile:
             | {"lists_complete": complete},
         }
 
-    def _packed_header(self) -> bytes:
-        for most_listed in (None, 256, 128, 64, 0):
+    def _packed_header(self, at_most: int | None = None) -> bytes:
+        for most_listed in (at_most, 256, 128, 64, 0):
             text = json.dumps(self._header(most_listed), separators=(",", ":")).encode()
             if len(text) <= HEADER_BYTES:
                 return HEADER_BYTES.to_bytes(2, "little") + text.ljust(HEADER_BYTES)

@@ -1,8 +1,10 @@
 """Writing so that a crash, a power cut or a full disk spoils nothing already written."""
 
 import contextlib
+import errno
 import os
 import re
+import secrets
 import sys
 import time
 import unicodedata
@@ -49,10 +51,10 @@ def sync_folder(folder: Path) -> None:
 
 def replace_file(path: Path, content: bytes) -> None:
     """Afterwards `path` holds either all of the old content or all of the new."""
-    temporary = path.with_name(f".{path.name}.new")
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.new")  # ours alone
     try:
         with temporary.open("wb", buffering=0) as file:
-            _write_all(file, content)
+            write_all(file, content)
             sync_descriptor(file.fileno())
         for patience in range(20, -1, -1):
             try:
@@ -67,10 +69,21 @@ def replace_file(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
-def _write_all(file: BinaryIO, content: bytes | memoryview) -> None:
+def write_all(file: BinaryIO, content: bytes | memoryview) -> None:
     view = memoryview(content).cast("B")
     while view:
         view = view[file.write(view) :]
+
+
+def check_in_place(file: BinaryIO, path: Path) -> None:
+    """Raise FileNotFoundError unless `path` still leads to this open file.
+
+    Writing goes on without an error to a file that is deleted, or whose disk is unmounted.
+    """
+    named = path.stat()
+    # Windows lets no open file be replaced, and its network drives number files unreliably.
+    if sys.platform != "win32" and not os.path.samestat(named, os.fstat(file.fileno())):
+        raise FileNotFoundError(errno.ENOENT, "another file has taken its place", str(path))
 
 
 class AppendFile:
@@ -78,15 +91,20 @@ class AppendFile:
 
     def __init__(self, path: Path, keep: int | None = None) -> None:
         """Create the file or, with `keep`, continue it after that many bytes."""
-        self._file = path.open("xb" if keep is None else "ab", buffering=0)
+        self._path, is_new = path, keep is None or not path.exists()
+        self._file: BinaryIO = path.open("xb" if keep is None else "ab", buffering=0)
         if keep is not None:
             self._file.truncate(keep)
         self._dirty, self._unstarted = False, 0
-        sync_folder(path.parent)
+        if is_new:
+            sync_folder(path.parent)
 
     def write(self, content: bytes | memoryview) -> None:
+        if self._file.closed:
+            self._path.stat()  # one that has gone must not be begun anew
+            self._file = self._path.open("ab", buffering=0)
         self._dirty = True
-        _write_all(self._file, content)
+        write_all(self._file, content)
         self._unstarted += len(content)
         if self._unstarted >= _WRITE_BEHIND_BYTES and sys.platform == "linux":
             # The disk then works while we do, and hours of samples do not fill the page cache.
@@ -99,7 +117,12 @@ class AppendFile:
             sync_descriptor(self._file.fileno())
             self._dirty = False
 
+    def check_in_place(self) -> None:
+        if not self._file.closed:
+            check_in_place(self._file, self._path)
+
     def close(self) -> None:
+        """Give its descriptor back. Another `write` opens it again."""
         try:
             self.sync()
         finally:

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -26,8 +26,11 @@ def subject_of(entry: Fields, description: Fields) -> str | None:
     return subject
 
 
-def plan_companion(entry: Fields, description: Fields) -> Fields | None:
-    """What a new stream's entry in the description says of its file, if it is to have one."""
+def plan_companion(entry: Fields, description: Fields, taken: Container[str]) -> Fields | None:
+    """What a new stream's entry in the description says of its file, if it is to have one.
+
+    `taken` has the other such files' stems, in lower case.
+    """
     settings = description.get("settings", {})
     if "board" not in entry["metadata"] or settings.get("board_file") not in ("ppd", "csv"):
         return None
@@ -37,8 +40,6 @@ def plan_companion(entry: Fields, description: Fields) -> Fields | None:
         log.warning(
             "the board's subject is '%s', but its file gets the recorder's, '%s'", own, used
         )
-    others = (each.get("board_file") for each in description["streams"])
-    taken = [Path(other["name"]).stem.lower() for other in others if other]
     wanted = stock_name(subject_of(entry, description), started)
     name = wanted + unused(wanted.lower(), taken)[len(wanted.lower()) :] + suffix
     # Where 1.1 is wanted, a stream without baselines still gets the layout that it can fill.
@@ -54,14 +55,15 @@ class Companion:
         folder: Path,
         entry: Fields,
         description: Fields,
-        on_failure: Callable[[], None],
+        on_error: Callable[[str | None], None],
         stored: Stream | None = None,
     ) -> None:
         """`stored` is what the stream already holds, if the recording is being resumed."""
-        self._entry, self._description, self._on_failure = entry, description, on_failure
+        self._entry, self._description, self._on_error = entry, description, on_error
         self._file: BoardFile | None = None
         about, info = entry["board_file"], StreamInfo.from_fields(entry)
-        about.pop("error", None)
+        if about.get("error"):
+            on_error(None)
         fields = {
             "subject_ID": subject_of(entry, description) or "",
             "date_time": about["started"],
@@ -102,6 +104,12 @@ class Companion:
                 self._file.save_header()
         self.close()
 
+    def rest(self) -> None:
+        """Give its descriptor back, until there is more to add."""
+        if self._file is not None:
+            with self._guarded():
+                self._file.close()
+
     def close(self) -> None:
         file, self._file = self._file, None
         if file is not None:
@@ -114,11 +122,10 @@ class Companion:
             yield
         except (OSError, FormatError) as error:
             about = self._entry["board_file"]
-            about["error"] = getattr(error, "strerror", None) or str(error)
+            self._on_error(getattr(error, "strerror", None) or str(error))
             log.warning(
                 "%s is incomplete (%s); `rigstream export` makes it anew from the recording",
                 about["name"],
                 about["error"],
             )
-            self._on_failure()
             self.close()

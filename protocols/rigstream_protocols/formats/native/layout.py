@@ -4,10 +4,14 @@ import re
 from pathlib import Path
 
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.native import journal
 from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.wire.fields import Fields, required
 
-FORMAT, VERSION = "rigstream", 1
+FORMAT = "rigstream"
+# A description is of the later version only while it is incomplete without its journal, so that
+# a reader that knows no journals refuses it.
+WHOLE_VERSION, JOURNAL_VERSION = 1, 2
 DESCRIPTION = "recording.json"
 DESCRIPTION_COPY = "recording.copy.json"  # without a description, samples are only bytes
 DESCRIPTIONS = (DESCRIPTION, DESCRIPTION_COPY)
@@ -34,7 +38,7 @@ def segment_paths(stream_folder: Path) -> list[tuple[int, Path]]:
 
 
 def read_description(folder: Path) -> tuple[Fields, list[str]]:
-    """The description, and a warning if the copy had to serve."""
+    """The description as it is now, and warnings of any damage to its files."""
     warnings = []
     try:
         description = read_json(folder / DESCRIPTION)
@@ -46,9 +50,11 @@ def read_description(folder: Path) -> tuple[Fields, list[str]]:
         warnings.append(f"{DESCRIPTION} is damaged, so {DESCRIPTION_COPY} was read instead")
     if description.get("format") != FORMAT:
         raise FormatError(f"{folder / DESCRIPTION} does not describe a rigstream recording")
-    if required(description, "version", int) > VERSION:
+    if required(description, "version", int) > JOURNAL_VERSION:
         raise FormatError(
             f"{folder} is in format version {description['version']}, and this rigstream "
-            f"reads up to {VERSION}; upgrade rigstream"
+            f"reads up to {JOURNAL_VERSION}; upgrade rigstream"
         )
+    if description["version"] == JOURNAL_VERSION:
+        warnings += journal.replay(folder, description)
     return description, warnings

@@ -1,7 +1,8 @@
 """Opening a rigstream recording: finished, still growing, or cut short at any byte."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native import layout, losses, records
 from rigstream_protocols.formats.native.checksums import Checksums
+from rigstream_protocols.formats.native.parts import next_part
 from rigstream_protocols.formats.native.spikes import PublishedSpikes, is_spike_batch
 from rigstream_protocols.formats.native.stored_results import StoredResults
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
@@ -47,18 +49,17 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 def read_folder(folder: Path) -> Recording:
     description, warnings = layout.read_description(folder)
-    if description.get("ended") is None:
-        warnings.append("it has not been closed: it is still growing, or its recorder died")
-    if description.get("cut_off"):
-        warnings.append(
-            "the daemon could not be heard when it was closed, so an unknown amount may be "
-            "missing from its end"
-        )
-    for change in maps(description, "changes"):
-        if "failed" in change:
-            warnings.append(f"'{change.get('stream')}' broke off: {change['failed']}")
+    goes_on = next_part(folder)
+    warnings += losses.of_description(description, goes_on)
     gaps = [gap_from_fields(fields) for fields in maps(description, "gaps")]
-    streams = [_stream(folder, entry, gaps, warnings) for entry in maps(description, "streams")]
+    by_run = defaultdict(list)
+    for gap in gaps:
+        by_run[gap.run].append(gap)
+    streams = [
+        _stream(folder, entry, by_run[required(entry, "run", str)], warnings)
+        for entry in maps(description, "streams")
+    ]
+    warnings += losses.of_clients(streams)
     files = [
         StoredResults(
             required(entry, "service", str),
@@ -78,6 +79,8 @@ def read_folder(folder: Path) -> Recording:
     metadata["streams_started"] = {
         entry["name"]: entry.get("started") for entry in maps(description, "streams")
     }
+    if goes_on is not None:
+        metadata["next_part"] = asdict(goes_on)
     lost = [gap for gap in gaps if gap.kind == "results"]
     return Recording(
         folder, layout.FORMAT, named(streams), metadata, warnings, lost, partial(_results, files)
@@ -108,7 +111,7 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
             segments.append(Segment(start, start + rows, reader))
     stream = Stream.of(info, segments, (event_from_fields(each, info) for each in events.good))
 
-    own = [replace(gap, stream=info.name) for gap in gaps if gap.run == info.run]
+    own = [replace(gap, stream=info.name) for gap in gaps]
     promised = [optional(entry, "stop", int) or info.start]
     promised += [gap.stop for gap in own if gap.kind == "samples"]
     checksums = [line for line in log.good if line.get("kind") == "checksum"]

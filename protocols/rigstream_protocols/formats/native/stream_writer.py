@@ -21,8 +21,10 @@ class StreamWriter:
     """Continues from whatever the folder already holds, and ignores what it is given twice."""
 
     def __init__(self, folder: Path, info: StreamInfo) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        sync_folder(folder.parent)
+        for each in (folder.parent, folder):  # never the recording's own, if that has gone
+            if not each.exists():
+                each.mkdir()
+                sync_folder(each.parent)
         self.info = info
         self.position = info.start  # the next sample, gaps included
         self.samples = 0
@@ -35,13 +37,14 @@ class StreamWriter:
         speed = info.metadata.get("speed", 1.0)
         self._clock = SampleClock(info, speed) if speed and not info.parent else None
         self._pending_log: list[Fields] = []
+        self._is_finished = False
 
         events, log = (records.read_lines(folder / name) for name in (layout.EVENTS, layout.LOG))
         self.events, self.log_lines = len(events.good), len(log.good)
         self.event_seq: int = events.good[-1]["seq"] if events.good else 0
         self._events = AppendFile(folder / layout.EVENTS, events.whole_bytes)
         self._log = AppendFile(folder / layout.LOG, log.whole_bytes)
-        self._continue_segments([line for line in log.good if line["kind"] == "checksum"])
+        self._continue_segments([line for line in log.good if line.get("kind") == "checksum"])
 
     def _continue_segments(self, checksums: list[Fields]) -> None:
         covered = max((line["stop"] for line in checksums), default=self.info.start)
@@ -69,7 +72,7 @@ class StreamWriter:
         self._segment.write(content)
         self._check(content)
         self.samples += block.stop - start
-        self.position = block.stop
+        self.position, self._is_finished = block.stop, False
         if self._clock is not None and block.clock:
             self._log_pair(self._clock.add(block.stop - 1, block.clock))
 
@@ -91,11 +94,18 @@ class StreamWriter:
 
     def finish(self) -> None:
         self._end_segment()
-        if self._clock is not None and self._clock.pairs:
+        if self._clock is not None and self._clock.pairs and not self._is_finished:
             self._log_pair(self._clock.pairs[-1])
+        self._is_finished = True
         self.sync()
 
+    def check_in_place(self) -> None:
+        for file in (self._segment, self._events, self._log):
+            if file is not None:
+                file.check_in_place()
+
     def close(self) -> None:
+        """Give its descriptors back. Whatever is added later opens its file again."""
         with ExitStack() as files:
             for file in (self._segment, self._events, self._log):
                 if file is not None:

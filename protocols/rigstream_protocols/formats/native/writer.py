@@ -1,7 +1,10 @@
 """Writing a recording's folder. Nothing that is already on disk is ever overwritten."""
 
-import json
-from contextlib import ExitStack
+import itertools
+import shutil
+from collections import Counter
+from collections.abc import Container
+from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
@@ -9,13 +12,14 @@ from typing import Any, BinaryIO
 
 from rigstream_protocols.formats.disk import (
     AppendFile,
-    replace_file,
     safe_name,
     sync_folder,
     try_lock,
 )
-from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native import journal, layout, records
 from rigstream_protocols.formats.native.companion import Companion, plan_companion
+from rigstream_protocols.formats.native.description import Description
+from rigstream_protocols.formats.native.parts import NEXT_PART, NextPartFile, OtherPart, next_part
 from rigstream_protocols.formats.native.reader import read_folder, stream_folder
 from rigstream_protocols.formats.native.stream_writer import StreamWriter
 from rigstream_protocols.formats.stream import Stream
@@ -51,37 +55,39 @@ class _ResultsFile:
         self.count, self.seq = self.count + 1, max(self.seq, fields["seq"])
 
 
+def folder_name(subject: str | None) -> str:
+    """The name for a recording that begins now."""
+    name = datetime.now().strftime("%Y-%m-%d_%H%M%S")
+    return f"{name}_{safe_name(subject)}" if subject else name
+
+
 class RecordingWriter:
-    """Belongs to one thread at a time."""
+    """Belongs to one thread at a time. Only each stream's latest run keeps its files open."""
 
     def __init__(self, folder: Path, description: Fields, lock: BinaryIO | None) -> None:
         self.folder, self.description = folder, description
-        self._lock = lock
-        self._changed = False
-        self._interim: dict[tuple[str, str], Result] = {}
-        self.streams = {  # by run
-            entry["run"]: StreamWriter(stream_folder(folder, entry), StreamInfo.from_fields(entry))
-            for entry in description["streams"]
-        }
-        self.results = {
-            entry["service"]: _ResultsFile(layout.inside(folder, layout.RESULTS, entry["file"]))
-            for entry in description["results"]
-        }
-        for gap in description["gaps"]:
-            self._pass_over(Gap(**gap))
+        self.streams: dict[str, StreamWriter] = {}  # by run
+        self.results: dict[str, _ResultsFile] = {}
         self._companions: dict[str, Companion] = {}
-        if boards := [entry for entry in description["streams"] if entry.get("board_file")]:
-            stored = read_folder(folder).streams
-            for entry in boards:
-                self._accompany(entry, stored[entry["name"]])
+        self._interim: dict[tuple[str, str], Result] = {}
+        self._latest: dict[str, str] = {}  # each source's run
+        self._open: set[str] = set()  # the runs that may have files open
+        self._run_counts = Counter[str]()  # by source
+        self._names, self._folders, self._board_files = set[str](), set[str](), set[str]()
+        with ExitStack() as files:
+            if lock is not None:
+                files.enter_context(lock)
+            self._next_part = files.enter_context(closing(NextPartFile(folder)))
+            self._saved = files.enter_context(closing(Description(folder, description)))
+            files.callback(self._close_data_files)
+            self._take_up()
+            self._files = files.pop_all()
 
     @classmethod
-    def create(cls, parent: Path, details: Fields) -> "RecordingWriter":
-        """A new folder inside `parent`, named by the time and the subject."""
+    def create(cls, parent: Path, details: Fields, name: str | None = None) -> "RecordingWriter":
+        """A new folder inside `parent`, by default named by the time and the subject."""
         parent.mkdir(parents=True, exist_ok=True)
-        name = datetime.now().strftime("%Y-%m-%d_%H%M%S")
-        if details.get("subject"):
-            name += "_" + safe_name(details["subject"])
+        name = name or folder_name(details.get("subject"))
         taken: set[str] = set()
         while True:
             folder = parent / unused(name, taken)
@@ -93,19 +99,23 @@ class RecordingWriter:
         sync_folder(parent)
         description = {
             "format": layout.FORMAT,
-            "version": layout.VERSION,
+            "version": layout.WHOLE_VERSION,
             "software": f"rigstream {__version__}",
             "started": timestamp(),
             "ended": None,
             "subject": None,
             **details,
-            **{key: [] for key in ("notes", "changes", "gaps", "streams", "results")},
+            **{key: details.get(key, []) for key in journal.LISTS},
         }
-        writer = cls(folder, description, try_lock(folder / layout.LOCK))
         try:
-            writer._save_description()
+            with ExitStack() as undo:
+                writer = cls(folder, description, try_lock(folder / layout.LOCK))
+                undo.callback(writer.abandon)
+                writer.describe()
+                writer._saved.save()
+                undo.pop_all()
         except OSError:
-            writer.abandon()
+            shutil.rmtree(folder, ignore_errors=True)  # it is ours, and holds nothing yet
             raise
         return writer
 
@@ -116,7 +126,7 @@ class RecordingWriter:
         if lock is None:
             return None
         description, _ = layout.read_description(folder)
-        if description["ended"] is not None:
+        if description["ended"] is not None or next_part(folder) is not None:
             lock.close()
             return None
         return cls(folder, description, lock)
@@ -124,87 +134,139 @@ class RecordingWriter:
     def add_stream(self, info: StreamInfo, first_sample: int) -> None:
         if info.run in self.streams:
             return
-        entries = self.description["streams"]
-        name = unused(info.name, [entry["name"] for entry in entries])
+        name = info.name
+        if name in self._names:  # counting up from 2 would take longer with every run
+            number = self._run_counts[info.name]
+            names = (f"{info.name}_{n}" for n in itertools.count(max(number + 1, 2)))
+            name = next(each for each in names if each not in self._names)
         entry = replace(info, name=name, start=first_sample).to_fields() | {
             "source_name": info.name,
             "started": timestamp(),
-            "folder": _free_file_name(name, [entry["folder"] for entry in entries]),
+            "folder": _free_file_name(name, self._folders),
         }
-        if (board_file := plan_companion(entry, self.description)) is not None:
+        if (board_file := plan_companion(entry, self.description, self._board_files)) is not None:
             entry["board_file"] = board_file
-        entries.append(entry)
-        self._save_description()  # first, so that no sample is ever on disk undescribed
-        folder = stream_folder(self.folder, entry)
-        self.streams[info.run] = StreamWriter(folder, StreamInfo.from_fields(entry))
-        if board_file is not None:
-            self._accompany(entry)
+        self.append("streams", entry)
+        self._saved.save()  # first, so that no sample is ever on disk undescribed
+        self._open_stream(entry)
 
     def add(self, item: Block | Event | Result | Gap) -> None:
-        if isinstance(item, Block):
-            self.streams[item.info.run].block(item)
-        elif isinstance(item, Event):
-            self.streams[item.info.run].event(item)
-        elif isinstance(item, Gap):
+        if isinstance(item, Gap):
             self._add_gap(item)
-        else:
+        elif isinstance(item, Result):
             self._add_result(item)
-        if isinstance(item, Block | Event) and item.info.run in self._companions:
-            self._companions[item.info.run].add(item)
+        else:
+            if (run := item.info.run) not in self._open:  # an event may come after its run
+                self._rest_earlier_runs()
+                self._open.add(run)
+            if isinstance(item, Block):
+                self.streams[run].block(item)
+            else:
+                self.streams[run].event(item)
+            if run in self._companions:
+                self._companions[run].add(item)
 
     def describe(self, **fields: Any) -> None:
-        self.description |= fields
-        self._changed = True
+        """Set these in the description. A map is merged into the map that is there."""
+        self._saved.change(**fields)
 
     def append(self, key: str, entry: Fields) -> None:
         """Add to one of the description's lists."""
-        self.description[key].append(entry)
-        self._changed = True
+        self._saved.change(**{key: [entry]})
 
     def sync(self) -> None:
-        for stream in self.streams.values():
-            stream.sync()
-        for companion in self._companions.values():
-            companion.sync()
+        """Afterwards all that was added is on the disk, in this folder, or else it raises."""
+        for run in self._open:
+            self.streams[run].sync()
+            self.streams[run].check_in_place()
+            if run in self._companions:
+                self._companions[run].sync()
         for results in self.results.values():
             results.file.sync()
-        if self._changed:
-            self._save_description()
+            results.file.check_in_place()
+        self._next_part.check_in_place()
+        self._saved.check_in_place()
+        self._saved.save()
 
     def close(self) -> None:
-        """Seal the last checksums and note the totals. A recording opens without this, too."""
-        try:
-            for result in self._interim.values():
-                self._results_file(result.service).add(result)
-            for entry in self.description["streams"]:
-                stream = self.streams[entry["run"]]
-                stream.finish()
-                if entry["run"] in self._companions:
-                    self._companions[entry["run"]].finish(stream.position)
-                entry |= {"stop": stream.position, "events": stream.events, "log": stream.log_lines}
-            for entry in self.description["results"]:
-                entry["count"] = self.results[entry["service"]].count
-            self.describe(ended=timestamp())
-            self.sync()
-        finally:
-            self.abandon()
-        (self.folder / layout.LOCK).unlink(missing_ok=True)
+        """Seal the last checksums and note the totals. A recording opens without this, too.
+
+        If it fails, `name_next_part` still works, and `abandon` must follow.
+        """
+        for result in self._interim.values():
+            self._results_file(result.service).add(result)
+        self.sync()
+        for run, stream in self.streams.items():
+            stream.finish()
+            stream.close()
+            if run in self._companions:
+                self._companions[run].finish(stream.position)
+            totals = {"stop": stream.position, "events": stream.events, "log": stream.log_lines}
+            self.append("streams", {"run": run, **totals})
+        for service, results in self.results.items():
+            self.append("results", {"service": service, "count": results.count})
+        self.describe(ended=timestamp())
+        self._saved.finish()
+        self.abandon()
+        for name in (NEXT_PART, layout.LOCK):
+            (self.folder / name).unlink(missing_ok=True)
+
+    def name_next_part(self, part: OtherPart) -> None:
+        """Say where the recording goes on. It can then no longer be resumed here."""
+        self._next_part.name(part)
 
     def abandon(self) -> None:
         """Let go of the files, leaving the recording unclosed."""
+        self._files.close()
+
+    def _close_data_files(self) -> None:
         with ExitStack() as files:
-            if self._lock is not None:
-                files.callback(self._lock.close)
-            for stream in self.streams.values():
-                files.callback(stream.close)
-            for companion in self._companions.values():
-                files.callback(companion.close)
+            for run in self._open:
+                files.callback(self.streams[run].close)
+                if run in self._companions:
+                    files.callback(self._companions[run].close)
             for results in self.results.values():
                 files.callback(results.file.close)
 
-    def _accompany(self, entry: Fields, stored: Stream | None = None) -> None:
-        companion = Companion(self.folder, entry, self.description, self.describe, stored)
-        self._companions[entry["run"]] = companion
+    def _take_up(self) -> None:
+        """Go on from whatever the folder holds already."""
+        entries = self.description["streams"]
+        has_boards = any(entry.get("board_file") for entry in entries)
+        stored = read_folder(self.folder).streams if has_boards else None
+        for entry in entries:
+            self._open_stream(entry, stored[entry["name"]] if stored else None)
+        for entry in self.description["results"]:
+            path = layout.inside(self.folder, layout.RESULTS, entry["file"])
+            self.results[entry["service"]] = _ResultsFile(path)
+        for gap in self.description["gaps"]:
+            self._pass_over(Gap(**gap))
+
+    def _open_stream(self, entry: Fields, stored: Stream | None = None) -> None:
+        run, source = entry["run"], entry["source_name"]
+        self._latest[source] = run
+        self._rest_earlier_runs()
+        place = stream_folder(self.folder, entry)
+        self.streams[run] = StreamWriter(place, StreamInfo.from_fields(entry))
+        self._open.add(run)
+        self._run_counts[source] += 1
+        self._names.add(entry["name"])
+        self._folders.add(entry["folder"])
+        if board_file := entry.get("board_file"):
+            self._board_files.add(Path(board_file["name"]).stem.lower())
+
+            def note(error: str | None) -> None:
+                self.append("streams", {"run": run, "board_file": {"error": error}})
+
+            self._companions[run] = Companion(self.folder, entry, self.description, note, stored)
+
+    def _rest_earlier_runs(self) -> None:
+        for run in self._open - set(self._latest.values()):
+            self.streams[run].check_in_place()
+            self.streams[run].finish()
+            self.streams[run].close()
+            if run in self._companions:
+                self._companions[run].rest()
+            self._open.remove(run)
 
     def _add_result(self, result: Result) -> None:
         results = self._results_file(result.service)
@@ -222,7 +284,7 @@ class RecordingWriter:
             self.append("gaps", asdict(gap))
             self._pass_over(gap)
             if gap.kind != "samples":  # unlike lost samples, these leave no trace in other files
-                self._save_description()
+                self._saved.save()
 
     def _pass_over(self, gap: Gap) -> None:
         if gap.kind == "samples":
@@ -231,20 +293,14 @@ class RecordingWriter:
 
     def _results_file(self, service: str) -> _ResultsFile:
         if service not in self.results:
-            entries = self.description["results"]
-            stems = [entry["file"].removesuffix(".bin") for entry in entries]
-            entries.append({"service": service, "file": _free_file_name(service, stems) + ".bin"})
-            self._save_description()
-            self.results[service] = _ResultsFile(self.folder / layout.RESULTS / entries[-1]["file"])
+            stems = [entry["file"].removesuffix(".bin") for entry in self.description["results"]]
+            name = _free_file_name(service, stems) + ".bin"
+            self.append("results", {"service": service, "file": name})
+            self._saved.save()
+            self.results[service] = _ResultsFile(self.folder / layout.RESULTS / name)
         return self.results[service]
 
-    def _save_description(self) -> None:
-        text = json.dumps(self.description, indent=1, ensure_ascii=False, default=repr) + "\n"
-        for name in layout.DESCRIPTIONS:
-            replace_file(self.folder / name, text.encode(errors="backslashreplace"))
-        self._changed = False
 
-
-def _free_file_name(text: str, taken: list[str]) -> str:
+def _free_file_name(text: str, taken: Container[str]) -> str:
     """In lower case, because Windows and macOS do not tell cases apart."""
     return unused(safe_name(text).lower(), taken)

@@ -1,0 +1,84 @@
+"""What a recording knows to be missing from it, besides its gaps, in words."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rigstream_protocols.formats.native.parts import OtherPart
+from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.names import counted
+from rigstream_protocols.wire.fields import Fields, maps, optional, required
+
+POSTS_LOST_EVENT = "posts_lost"
+
+
+@dataclass(frozen=True)
+class LostRuns:
+    """Runs of a stream that the daemon had forgotten before the recorder could ask for them."""
+
+    stream: str
+    lost_runs: int | None  # None if the daemon does not number its runs
+    cut_run: str | None  # the run before them, if its end may be missing too
+    next_run: str
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "LostRuns":
+        return cls(
+            required(fields, "stream", str),
+            optional(fields, "lost_runs", int),
+            optional(fields, "cut_run", str),
+            required(fields, "next_run", str),
+        )
+
+    def in_words(self, names: dict[str, str]) -> str:
+        """`names` has the stream that each run is stored as."""
+        missing = []
+        if self.lost_runs != 0:
+            runs = counted(self.lost_runs, "run") if self.lost_runs else "an unknown number of runs"
+            place = f" before '{names[self.next_run]}'" if self.next_run in names else ""
+            missing.append(f"{runs} of '{self.stream}'{place}")
+        if self.cut_run is not None:
+            missing.append(f"perhaps the end of '{names.get(self.cut_run, self.stream)}'")
+        return f"missing, as older than the daemon's history: {', and '.join(missing)}"
+
+
+def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[str]:
+    if (fields := optional(description, "continues", dict)) is not None:
+        earlier = OtherPart.from_fields(fields)
+        yield f"it continues {earlier.path}, because {earlier.why}; look there for what came before"
+    if goes_on is not None:
+        yield f"it goes on in {goes_on.path}, because {goes_on.why}"
+    elif description.get("ended") is None:
+        yield "it has not been closed: it is still growing, or its recorder died"
+    if description.get("cut_off"):
+        yield (
+            "the daemon could not be heard when it was closed, so an unknown amount may be "
+            "missing from its end"
+        )
+    names = {
+        required(entry, "run", str): required(entry, "name", str)
+        for entry in maps(description, "streams")
+    }
+    for change in maps(description, "changes"):
+        if "failed" in change:
+            yield f"'{change.get('stream')}' broke off: {change['failed']}"
+        elif "lost_runs" in change:
+            yield LostRuns.from_fields(change).in_words(names)
+
+
+def of_clients(streams: list[Stream]) -> Iterator[str]:
+    """The marks and results that clients have reported as never having reached the daemon."""
+    reports: dict[tuple[str, int, str], Fields] = {}
+    for stream in streams:
+        for event in stream.records:
+            if event.name == POSTS_LOST_EVENT and event.origin and isinstance(event.value, dict):
+                # One report is marked on every stream.
+                reports[event.origin, event.clock, repr(event.value)] = event.value
+    totals: dict[str, Counter[str]] = {}
+    for (origin, _, _), value in reports.items():
+        for thing in ("mark", "result"):
+            if type(count := value.get(f"{thing}s")) is int and count > 0:
+                totals.setdefault(origin, Counter())[thing] += count
+    for origin, total in totals.items():
+        lost = " and ".join(counted(count, thing) for thing, count in total.items())
+        yield f"'{origin}' could not deliver {lost}; the events '{POSTS_LOST_EVENT}' say when"
