@@ -10,9 +10,10 @@ import numpy as np
 
 import rigstream
 from rigstream_protocols.formats.native.verify import verify
-from rigstream_protocols.formats.native.writer import RecordingWriter
 from rigstream_services.recorder import planning
-from rigstream_services.recorder.scribe import SYNC_SECONDS, Scribe
+from rigstream_services.recorder.destination import Destination
+from rigstream_services.recorder.part import Part
+from rigstream_services.recorder.scribe import SYNC_SECONDS
 from rigstream_services.recorder.take import Take
 from speed.table import Ratio, Row, interleaved
 
@@ -32,14 +33,19 @@ def plain(folder, info, blocks):
 
 def ours(folder, info, blocks):
     """All that the recorder does with a block once it has received it."""
-    scribe, plan = Scribe(folder), planning.plan_at([], {}, None)
+    destination, plan = Destination(folder), planning.plan_at([], {}, None)
     details = {"subject": None, "settings": {}, "plan": plan}
-    take = Take(scribe, RecordingWriter.create(folder, details))
+    take = Take(part := Part(destination, details))
     take.accept(rigstream.Start(info, 0))
     for block in blocks:
+        while not part.has_room:
+            time.sleep(0.002)
         take.accept(block)
-    take.close("the benchmark", cut_off=False)
-    scribe.close()
+    part.close()
+    while not part.is_closed:
+        time.sleep(0.002)
+    part.abandon()
+    destination.close()
 
 
 def measure(write, info, blocks):

@@ -1,16 +1,11 @@
 """Starting, stopping and describing recordings."""
 
-import errno
 import json
-import os
-import threading
 
 import numpy as np
 import pytest
 
 import rigstream
-from rigstream_services.recorder import scribe as scribe_module
-from rigstream_services.recorder.scribe import DiskFailure, Scribe
 from support.files import write_ppd
 from support.rig import posix_only, run, wait_until
 from support.truth import assert_is_whole, assert_stored_samples_are_true, edges, stream_files
@@ -203,31 +198,3 @@ def test_a_disk_that_fails_is_loud_and_the_recording_is_resumed_whole(rig):
     rig.end()
     assert_is_whole(resumed.recording(), source)
     assert resumed.out.splitlines()[-1] == failing.out.splitlines()[-1]
-
-
-def test_a_stalled_disk_holds_up_receiving_only_once_the_queue_is_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(scribe_module, "QUEUE_BYTES", 10_000)
-    scribe, disk, written = Scribe(tmp_path), threading.Event(), []
-    scribe.submit(disk.wait)
-    for number in range(2):
-        scribe.submit(lambda number=number: written.append(number), 5000)
-    late = threading.Thread(target=scribe.submit, args=(lambda: written.append(2), 5000))
-    late.start()
-    late.join(0.3)
-    assert late.is_alive() and written == []
-    disk.set()
-    late.join()
-    scribe.close()
-    assert written == [0, 1, 2]
-
-
-def test_it_syncs_unasked_and_a_failed_sync_stops_it(tmp_path):
-    def full():
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    scribe = Scribe(tmp_path)
-    scribe.sync = full
-    wait_until(lambda: scribe.failed)
-    with pytest.raises(DiskFailure, match="Free some space"):
-        scribe.submit(list)
-    scribe.close()

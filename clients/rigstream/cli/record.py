@@ -1,6 +1,7 @@
 """rigstream record"""
 
 from rigstream.cli._flags import with_flags
+from rigstream_services.recorder.handover import supervisor_id
 from rigstream_services.recorder.service import RecorderService
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.service import run_service
@@ -13,5 +14,6 @@ def run(settings: RecordSettings) -> None:
 
     The recording's folder is the last line that it prints.
     """
+    supervisor = supervisor_id()
     stop = Stop.for_this_process()
-    run_service(RecorderService(settings), settings, stop)
+    run_service(RecorderService(settings, stop, supervisor), settings, stop)

@@ -10,13 +10,18 @@ from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
 
 STALE_SECONDS = 2.0
-DUE_SECONDS = 2.0  # a recorder's last report comes a little before its end
+DUE_SECONDS = 3.0  # a recorder's last report is of its last sync, a little before its end
 
 
 class Alarm(NamedTuple):
     text: str
     severe: bool = True
     key: object = None  # what a dismissal is remembered by; None if it cannot be dismissed
+
+
+def is_blocked(health: Fields) -> bool:
+    """Whether this is a recorder whose recording reaches no disk."""
+    return "recording" in health and health.get("state") == "blocked"
 
 
 def staleness(receiver: Receiver, name: str) -> Alarm | None:
@@ -107,6 +112,11 @@ def _of_service(member: Fields) -> list[Alarm]:
         alarms.append(Alarm(f"{who} has met {counted(gaps, 'gap')}", key=(*whose, gaps)))
     if (member.get("lag") or 0) > LAG_ALARM_SECONDS:
         alarms.append(Alarm(f"{who} is {member['lag']:.0f} s behind", severe=False))
-    if warning := health.get("warning"):
+    warning = str(health.get("warning") or "")
+    if "recording" in health and (alarm := health.get("alarm")):
+        key = None if is_blocked(health) else (*whose, str(alarm))
+        alarms.insert(0, Alarm(f"{name}: {alarm}", key=key))
+        warning = warning.removeprefix(str(alarm)).removeprefix("; ")
+    if warning:
         alarms.append(Alarm(f"{name}: {warning}", severe=False))
     return alarms

@@ -1,106 +1,104 @@
-"""The thread that touches the disk, so that a slow sync never holds up receiving."""
+"""A thread that touches the disk, so that a slow or hung one never holds up receiving."""
 
-import errno
-import shutil
 import threading
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
-from typing import TypeVar
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.wire import limits
-
-T = TypeVar("T")
 
 SYNC_SECONDS = 1.0
-QUEUE_BYTES = 256 * limits.MIB  # beyond this the receiver waits, and later repairs from history
-JOB_OVERHEAD = 512
+STALL_SECONDS = 2.5  # a disk that takes longer than this over one job counts as hung
 
-
-class DiskFailure(RigstreamError):
-    """Recording cannot go on. What was written before is intact."""
+Job = Callable[[], object]
 
 
 class Scribe:
-    """Runs jobs in order. After the first failure it runs no more, and every call raises."""
+    """Runs jobs in order, and `sync` about once a second. After a failure it runs no more."""
 
-    def __init__(self, folder: Path) -> None:
-        self.free_bytes = shutil.disk_usage(folder).free
-        self.queued_bytes = 0
-        self.sync: Callable[[], None] | None = None  # called about once a second
-        self._folder = folder
-        self._jobs: deque[tuple[Callable[[], object], int]] = deque()
+    def __init__(self, sync: Job) -> None:
+        self.done = self.synced = 0  # the jobs that have been run, and those that a sync followed
+        self.failure: BaseException | None = None
+        self._sync, self._submitted = sync, 0
+        self._jobs: deque[Job] = deque()
         self._changed = threading.Condition()
-        self._failure: BaseException | None = None
-        self._closing = False
+        self._began: float | None = None
+        self._next_sync = now() + SYNC_SECONDS
+        self._last_job: Job | None = None
         self._thread = threading.Thread(target=self._run, name="scribe", daemon=True)
         self._thread.start()
 
     @property
-    def failed(self) -> bool:
-        return self._failure is not None
+    def busy_seconds(self) -> float:
+        """How long the present job has taken so far."""
+        began = self._began
+        return 0.0 if began is None else now() - began
 
-    def submit(self, job: Callable[[], object], size: int = 0) -> None:
+    @property
+    def is_stalled(self) -> bool:
+        return self.busy_seconds > STALL_SECONDS
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._thread.is_alive()
+
+    def submit(self, job: Job) -> int:
+        """Queue `job` without waiting, and return its number, which counts from 1."""
         with self._changed:
-            while self.queued_bytes > QUEUE_BYTES and not self.failed:
-                self._changed.wait(0.02)
-            self.check()
-            self._jobs.append((job, size + JOB_OVERHEAD))
-            self.queued_bytes += size + JOB_OVERHEAD
-            if len(self._jobs) == 1:
-                self._changed.notify_all()
+            self._submitted += 1
+            if self.failure is None:
+                self._jobs.append(job)
+                if len(self._jobs) == 1:
+                    self._changed.notify_all()
+            return self._submitted
 
-    def call(self, job: Callable[[], T]) -> T:
-        """Run `job` after all that came before, and wait for what it returns."""
-        returned: list[T] = []
-        self.submit(lambda: returned.append(job()))
+    def sync_now(self) -> int:
+        """Queue a sync, and return its number."""
+        return self.submit(self._run_sync)
+
+    def wait(self, number: int, patience: float = STALL_SECONDS) -> bool:
+        """Wait for a job. False if the disk fails first, or takes over `patience` for any one."""
         with self._changed:
-            while not returned:
-                self.check()
-                self._changed.wait(0.1)
-        return returned[0]
+            while self.done < number and self.failure is None and self.busy_seconds <= patience:
+                self._changed.wait(0.05)
+        return self.done >= number
 
-    def check(self) -> None:
-        failure = self._failure
-        if isinstance(failure, OSError):
-            full = failure.errno in (errno.ENOSPC, errno.EDQUOT)
-            raise DiskFailure(
-                f"RECORDING STOPPED: cannot write to {self._folder} "
-                f"({failure.strerror or failure}). What was written so far is intact. "
-                f"{'Free some space' if full else 'Check the disk'}, then start the recorder "
-                "again: it resumes from the daemon's history"
-            ) from failure
-        if failure is not None:
-            raise failure
-
-    def close(self) -> None:
+    def end(self, last_job: Job = lambda: None, wait: bool = True) -> None:
+        """Drop the jobs that are waiting, and run `last_job`, even after a failure."""
         with self._changed:
-            self._closing = True
+            self._jobs.clear()
+            self._last_job = self._last_job or last_job
             self._changed.notify_all()
-        self._thread.join()
+        while wait and not (self.has_ended or self.is_stalled):
+            self._thread.join(0.05)
 
     def _run(self) -> None:
-        synced = now()
-        try:
-            while self._jobs or not self._closing:
-                with self._changed:
-                    if not (self._jobs or self._closing):
-                        self._changed.wait(max(0.0, synced + SYNC_SECONDS - now()))
+        while self._last_job is None:
+            job = None
+            with self._changed:
+                if not self._jobs and self._last_job is None:
+                    self._changed.notify_all()  # not after every job, which would cost more
+                    self._changed.wait(None if self.failure else max(0.0, self._next_sync - now()))
                 if self._jobs:
-                    job, size = self._jobs.popleft()
-                    job()
-                    with self._changed:
-                        self.queued_bytes -= size
-                        # Not for every job: waking the other thread costs more than most do.
-                        if not self._jobs:
-                            self._changed.notify_all()
-                if now() - synced >= SYNC_SECONDS:
-                    if self.sync is not None:
-                        self.sync()
-                    self.free_bytes, synced = shutil.disk_usage(self._folder).free, now()
+                    job = self._jobs.popleft()
+            if job is not None and self._attempt(job):
+                self.done += 1
+            if now() >= self._next_sync and self.failure is None and self._last_job is None:
+                self._attempt(self._run_sync)
+        self._attempt(self._last_job)
+
+    def _attempt(self, job: Job) -> bool:
+        self._began = now()
+        try:
+            job()
         except BaseException as error:
             with self._changed:
-                self._failure = error
-                self._changed.notify_all()
+                self.failure = self.failure or error
+                self._jobs.clear()
+            return False
+        finally:
+            self._began = None
+        return True
+
+    def _run_sync(self) -> None:
+        self._sync()
+        self.synced, self._next_sync = self.done, now() + SYNC_SECONDS

@@ -1,76 +1,100 @@
-"""`rigstream record`: when recordings start and stop, and how the recorder is doing."""
+"""`rigstream record`: when recordings start and stop."""
 
-import contextlib
 import logging
 import math
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+import time
 from typing import Annotated
 
 from pydantic import Field
 
+from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscription
-from rigstream_protocols.errors import Refused, RigstreamError, Unreachable
-from rigstream_protocols.formats.native.open_ephys_view import add_view
-from rigstream_protocols.formats.native.writer import RecordingWriter
+from rigstream_protocols.errors import Refused, Unreachable
+from rigstream_protocols.formats.native.parts import OtherPart
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
 from rigstream_protocols.wire.values import NOTE_EVENT, Item, Restart, Silence
 from rigstream_services.recorder import planning
-from rigstream_services.recorder.scribe import Scribe
+from rigstream_services.recorder.destination import DiskFailure
+from rigstream_services.recorder.disks import Disks
+from rigstream_services.recorder.handover import Handover, HandoverFile, UnfinishedRecording
+from rigstream_services.recorder.health import health_of
+from rigstream_services.recorder.runs import first_runs
 from rigstream_services.recorder.settings import RecordSettings
-from rigstream_services.recorder.take import Take, find_unclosed
+from rigstream_services.recorder.storage import NotWhereAsked, Storage
+from rigstream_services.recorder.take import Take
 from rigstream_services.recorder.ttl import TtlWatch
 from rigstream_services.service import Commands, Service, drain
+from rigstream_services.settings import UserPath
+from rigstream_services.stopping import Stop
 
 log = logging.getLogger(__name__)
 
-GIB = 2**30
-LOW_DISK_SECONDS = 30 * 60
+PAUSE_SECONDS = 0.05
+HANDOVER_SECONDS = 1.0
 STORED_SETTINGS = {"subject", "ttl", "ttl_mode", "debounce", "board_file", "ppd_layout"}
 
 Seconds = Annotated[float, Field(ge=0, le=1e9)]
 Subject = Annotated[str, Field(max_length=200)]
 
 
+class _PausingSubscription(Subscription):
+    """Receives nothing while there is no room for it, and leaves the loop free meanwhile."""
+
+    storage: Storage
+
+    def get(self, timeout: float | None = None) -> Item | None:
+        deadline = now() + PAUSE_SECONDS
+        while not self.storage.has_room:
+            if now() > deadline:
+                return None
+            time.sleep(0.002)
+        return super().get(timeout)
+
+
 class RecorderService(Service):
     command_name = "record"
     is_prompt = False
 
-    def __init__(self, settings: RecordSettings) -> None:
-        self._settings, self._out = settings, settings.out.absolute()
-        try:
-            self._out.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._out).close()
-        except OSError as error:
-            raise RigstreamError(
-                f"cannot record into {self._out} ({error.strerror}); choose another --out"
-            ) from error
+    def __init__(
+        self, settings: RecordSettings, stop: Stop | None = None, supervisor: str | None = None
+    ) -> None:
+        """`supervisor` identifies the `up` that runs it, if one does."""
+        self._settings, self._stop = settings, stop or Stop()
         self._name = settings.name or self.command_name
         self._stands_by = settings.standby or settings.ttl is not None
         self._subject, self._duration = settings.subject, settings.duration
-        self._scribe = Scribe(self._out)
-        self._take: Take | None = None
-        line = settings.ttl
-        self._watch = TtlWatch(line, settings, self._scribe, self._name) if line else None
-        self._low_disk = False
-        self._afterwards = ThreadPoolExecutor(1, "Open Ephys layout")
+        self._handover = handover = HandoverFile(settings, self._name, supervisor)
+        self._disks = Disks(settings.out, handover.fallback, handover.earlier)
+        self._storage = Storage(
+            self._disks, self._history_reaches, self._rewind, settings.openephys
+        )
+        line, out = settings.ttl, self._disks.out
+        self._watch = TtlWatch(line, settings, out, handover.identity) if line else None
+        self._interrupted: UnfinishedRecording | None = None  # by a source that failed
+        self._troubles: dict[str, str] = {}
+        self._error: BaseException | None = None
+        self._next_handover = 0.0
 
     def subscribe(self) -> Subscription:
-        return Subscription(self.link, resume=self._resume)
+        subscription = _PausingSubscription(self.link, resume=self._resume)
+        subscription.storage = self._storage
+        return subscription
 
     def attached(self) -> None:
         if self._watch is not None:
             self._watch.stream(self.subscription)
-        if self._take is None and not self._stands_by:
+        if self._interrupted is not None:
+            self._carry_on(self._interrupted)
+        elif self._storage.take is None and not self._stands_by:
             self._start_at(self.subscription.beginning, "launch", self._settings.pre_roll)
-        elif self._take is None:
+        elif self._storage.take is None:
             log.info("standing by")
 
     def commands(self) -> Commands:
-        return {"start": self.start, "stop": self.stop, "subject": self.subject, "note": self.note}
+        own = self.start, self.stop, self.subject, self.note, self.fallback
+        return {each.__name__: each for each in own}
 
     def start(
         self,
@@ -78,26 +102,35 @@ class RecorderService(Service):
         pre_roll: Seconds | None = None,
         duration: Annotated[Seconds, Field(gt=0)] | None = None,
     ) -> Fields:
-        if self._take is not None:
-            raise Refused(f"already recording to {self._take.folder}; stop that first")
+        if (take := self._storage.take) is not None:
+            raise Refused(f"already recording to {take.part.folder}; stop that first")
         self._subject = subject or self._subject
         self._stands_by = True
         pre_roll = self._settings.pre_roll if pre_roll is None else pre_roll
-        take = self._start_at(self._seek(), "command", pre_roll, duration, rewind=True)
-        return {"path": str(take.folder)}
+        self._start_at(self._seek(), "command", pre_roll, duration, rewind=True)
+        try:
+            self._storage.tend()
+        except DiskFailure:  # nothing was recorded, so it can go on standing by
+            part, self._storage.take = self._recording().part, None
+            part.discard()
+            raise Refused(f"cannot record into {part.destination.folder}: {part.trouble}") from None
+        return self._answer(path=str(self._recording().part.folder))
 
     def stop(self) -> Fields:
-        take = self._recording()
+        self._recording().part.flush()
+        self._storage.tend()  # a folder that has just vanished can still be filled from history
         drain(self)
-        if self._take is take:
+        if self._storage.take is not None:
             self._close("command", cut_off=self.is_cut_off)
-        return {"path": str(take.folder), **take.counts}
+        part = self._storage.last_ended
+        return self._answer(path=str(part.folder), **part.saved.counts)
 
     def subject(self, subject: Subject) -> Fields:
         self._subject = subject
-        if self._take is not None:
-            self._take.set_subject(subject)
-        return {"subject": subject}
+        if (take := self._storage.take) is not None:
+            take.set_subject(subject)
+            take.part.flush()
+        return self._answer(subject=subject)
 
     def note(self, text: str) -> Fields:
         take, positions = self._recording(), self._seek()
@@ -107,108 +140,175 @@ class RecorderService(Service):
         }
         take.add_note(text, seconds)
         self.link.post({"kind": "event", "name": NOTE_EVENT, "value": text}, limits.VALUE_BYTES)
-        return {"path": str(take.folder), "seconds": seconds}
+        take.part.flush()
+        return self._answer(path=str(take.part.folder), seconds=seconds)
+
+    def fallback(self, folder: UserPath) -> Fields:
+        self._disks.set_fallback(folder)
+        self._storage.tend(is_hurried=True)
+        return self._answer(fallback=str(folder))
 
     def handle(self, item: Item) -> None:
+        take = self._storage.take
         if isinstance(item, Restart):
-            if self._take is not None:  # two runs never share a folder
+            if take is not None:  # two runs never share a folder
                 self._close("the daemon was restarted", cut_off=True)
                 if self._watch is None:
                     self._start_at({}, "the daemon's restart", 0.0, self._duration)
+            elif self._interrupted is not None:
+                self._carry_on(self._interrupted)
             return
         watch = self._watch
         if watch and watch.observe(item, self.subscription) and self._obey_ttl(watch, item):
             return
-        if self._take is not None:
-            self._take.accept(item)
-            if self._take.is_complete:
+        if (take := self._storage.take) is not None:
+            take.accept(item)
+            if take.is_complete:
                 self._close("duration")
                 self.done = self.done or not self._stands_by
                 if watch is not None:
                     self._obey_ttl(watch, None)
             elif item == Silence():
-                self._take.change(daemon="silent")
+                take.change(daemon="silent")
 
     def tick(self) -> Fields:
-        self._scribe.check()
-        take, free = self._take, self._scribe.free_bytes
-        if take is None and self._watch is not None:
+        self._storage.tend()
+        if (take := self._storage.take) is not None:
+            take.count_runs(self.subscription.status)
+        elif self._watch is not None:
             self._watch.save_bookmark(self.subscription.status["daemon"])
-        pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
-        left = free / pace if pace else None
-        low = (
-            free < self._settings.low_disk_gib * GIB
-            or (left or LOW_DISK_SECONDS) < LOW_DISK_SECONDS
-        )
-        disk = f"{free / GIB:.1f} GiB free"
-        warning = f"low disk space: {disk}, about {(left or 0) / 60:.0f} minutes" if low else None
-        if low and not self._low_disk:
-            log.warning("%s", warning)
-        self._low_disk = low
-        return {
-            "summary": f"recording, {take.counts['samples']} samples, {disk}"
-            if take
-            else f"standby, {disk}",
-            "warning": warning,
-            "recording": take is not None,
-            "path": take and str(take.folder),
-            "subject": self._subject,
-            "seconds": take and take.seconds,
-            "duration": self._duration,
-            **(take.counts if take else {}),
-            "queued_bytes": self._scribe.queued_bytes,
-            "free_bytes": free,
-            "seconds_left": left,
-        }
+        if now() >= self._next_handover:
+            self._hand_over()
+        return self._health()
+
+    def failed(self, error: BaseException) -> None:
+        self._error = error
 
     def finish(self) -> None:
+        storage = self._storage
         try:
-            if self._take is not None and not self._scribe.failed:
-                why = "the rig ended" if self.rig_ended else "the recorder was stopped"
-                self._close(why, cut_off=self.is_cut_off)
-            if self._watch is not None and not self._scribe.failed:
-                self._watch.remove_bookmark()
-            self._scribe.check()
+            if not isinstance(self._error, DiskFailure):
+                self._close_everything()
+            if self._error is None:
+                self._handover.save(Handover(mounts=self._disks.mounts))
         finally:
-            self._scribe.close()
-            self._afterwards.shutdown()
-            if self._take is not None:
-                with contextlib.suppress(OSError):  # the first failure is the one to report
-                    self._take.abandon()
-                print(self._take.folder, flush=True)
+            storage.abandon()
+            self._disks.close()
+            self._handover.close()
+        while storage.is_laying_out and not self._stop.forced:
+            time.sleep(0.02)
+        if storage.rescued:
+            folders = ", ".join(str(part.folder) for part in storage.rescued)
+            raise NotWhereAsked(f"a disk failed, and what it did not get is in {folders}")
+
+    def _close_everything(self) -> None:
+        storage, was_recording = self._storage, self._storage.take is not None
+        if was_recording:
+            why = "the rig ended" if self.rig_ended else "the recorder was stopped"
+            self._close(why, cut_off=self.is_cut_off)
+        while storage.closing:
+            storage.tend(is_hurried=self._stop.forced)
+            self.link.health = self._health()
+            time.sleep(PAUSE_SECONDS)
+        if self._watch is not None:
+            self._watch.remove_bookmark()
+        if was_recording and self.source_failure is not None:  # `up` will restart the whole rig
+            self._interrupted = UnfinishedRecording.of(storage.last_ended, self.source_failure)
+            self._hand_over()
 
     def _recording(self) -> Take:
-        if self._take is None:
+        if self._storage.take is None:
             raise Refused("not recording; send `start` first")
-        return self._take
+        return self._storage.take
+
+    def _answer(self, **fields: object) -> Fields:
+        """With a `warning`, if what was asked for has not reached the disk."""
+        self._hand_over()
+        health = self._health()
+        is_unsaved = health["state"] == "blocked" or self._storage.closing
+        return fields | ({"warning": health["alarm"]} if is_unsaved else {})
+
+    def _health(self) -> Fields:
+        pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
+        name, low = self.link.name or self._name, self._settings.low_disk_gib
+        health, troubles = health_of(self._storage, self._disks, name, pace, low)
+        health |= {"subject": self._subject, "duration": self._duration}
+        for key in troubles.keys() - self._troubles.keys():
+            log.warning("%s", troubles[key])
+        if "blocked" in self._troubles and "blocked" not in troubles and self._storage.take:
+            log.info("recording again, to %s", health["path"])
+        if troubles.keys() != self._troubles.keys():
+            self.link.health = dict(health)
+            self.link.nudge()
+        self._troubles = troubles
+        return dict(health)
+
+    def _hand_over(self) -> None:
+        take, disks = self._storage.take, self._disks
+        state = Handover(
+            mounts=disks.mounts,
+            is_running=True,
+            daemon=self.subscription.status["daemon"],
+            subject=self._subject,
+            fallback=disks.fallback.folder if disks.fallback else None,
+            recording=UnfinishedRecording.of(take.part) if take else self._interrupted,
+        )
+        self._handover.save(state)
+        self._next_handover = now() + HANDOVER_SECONDS
 
     def _seek(self, **where: object) -> dict[str, Position]:
         return planning.seek(self.link, self.subscription.status["daemon"], **where)
 
+    def _history_reaches(self, clock: int | None) -> bool:
+        if self.done or self.is_cut_off or not self.subscription.status or self._stop.requested:
+            return False
+        return planning.history_reaches(self.link, self.subscription.status["daemon"], clock)
+
+    def _rewind(self, take: Take) -> None:
+        self.subscription.rewind(read_positions(take.plan, "topics"))
+
     def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:
         if self.subscription.status:
             return None  # a later daemon, of which no earlier recorder can have known
-        self._take = self._take or self._reopen(beat.daemon)
-        if self._take is None:
-            bookmark = self._watch.recall_bookmark(beat.daemon) if self._watch else {}
-            return beat.topics | bookmark if bookmark else None
-        positions = self._take.resume_positions()
-        samples = {t: at.sample for t, at in positions.items() if t.startswith("samples/")}
-        found = planning.seek(self.link, beat.daemon, samples=samples)
-        return positions | {topic: found[topic] for topic in samples if topic in found}
+        if self._storage.take is None:
+            self._take_over(beat.daemon)
+        if (take := self._storage.take) is not None:
+            positions = take.resume_positions()
+            samples = {t: at.sample for t, at in positions.items() if t.startswith("samples/")}
+            found = planning.seek(self.link, beat.daemon, samples=samples)
+            return positions | {topic: found[topic] for topic in samples if topic in found}
+        if self._interrupted is not None and self._interrupted.daemon != beat.daemon:
+            return {}
+        bookmark = self._watch.recall_bookmark(beat.daemon) if self._watch else {}
+        return beat.topics | bookmark if bookmark else None
 
-    def _reopen(self, daemon: str) -> Take | None:
-        find = partial(find_unclosed, self._out, daemon, self._name, self._settings.subject)
-        if (writer := self._scribe.call(find)) is None:
-            return None
-        self._subject = writer.description["subject"]
-        self._duration = writer.description["settings"]["duration"]
-        if self._watch is not None:
-            self._watch.recall_recording(writer.folder)
-        take = Take(self._scribe, writer)
+    def _take_over(self, daemon: str) -> None:
+        """Go on with whatever the recorder before this one was doing."""
+        earlier = self._handover.predecessor(daemon)
+        self._subject = earlier.subject if earlier else self._subject
+        left = earlier.recording if earlier else None
+        if (part := self._disks.reopen(daemon, self._name, self._settings.subject)) is not None:
+            if self._watch is not None:
+                self._watch.recall_recording(part.folder)
+            take = self._storage.resume(part)
+        elif left is None or (not left.failure and self._disks.is_closed(left.folder)):
+            return
+        elif left.daemon == daemon and not left.failure:
+            why = "it could not be resumed when the recorder was restarted"
+            take = self._storage.begin(left.details, OtherPart(str(left.folder), why))
+        else:
+            self._interrupted = None if left.details["started_by"] == "ttl" else left
+            return
+        details = take.part.details
+        self._subject, self._duration = details["subject"], details["settings"]["duration"]
         take.change(resumed=True)
-        log.info("resuming %s", writer.folder)
-        return take
+
+    def _carry_on(self, left: UnfinishedRecording) -> None:
+        """Begin the sequel to a recording whose rig has ended, once there is a new daemon."""
+        if left.daemon != self.subscription.status["daemon"]:
+            why = f"a source failed ({left.failure})" if left.failure else "the daemon died"
+            earlier = OtherPart(str(left.folder), why)
+            self._start_at({}, "the daemon's restart", 0.0, left.seconds_left, earlier=earlier)
 
     def _start_at(
         self,
@@ -217,7 +317,8 @@ class RecorderService(Service):
         pre_roll: float,
         duration: float | None = None,
         rewind: bool = False,
-    ) -> Take:
+        earlier: OtherPart | None = None,
+    ) -> None:
         subscription, self._duration = self.subscription, duration or self._settings.duration
         daemon, streams = subscription.status["daemon"], list(subscription.streams.values())
         plan = planning.plan_at(streams, positions, self._duration)
@@ -225,8 +326,11 @@ class RecorderService(Service):
             plan = planning.reach_back(self.link, daemon, streams, plan, pre_roll)
         # Asked after the positions, so that it knows of every change before them.
         status = self.link.call("status", limits.SILENCE_SECONDS)["status"] if rewind else None
-        runs = (status or subscription.status)["streams"]
-        plan["changes"] = {run["run"]: run["changes"] for run in runs if run["changes"]}
+        status = status or subscription.status
+        plan["changes"] = {
+            run["run"]: run["changes"] for run in status["streams"] if run["changes"]
+        }
+        plan["ordinals"] = first_runs(status, positions)
         details = {
             "subject": self._subject,
             "daemon": daemon,
@@ -237,30 +341,22 @@ class RecorderService(Service):
             | self._settings.model_dump(include=STORED_SETTINGS),
             "plan": plan,
         }
-        writer = self._scribe.call(partial(RecordingWriter.create, self._out, details))
-        self._take = Take(self._scribe, writer)
+        self._interrupted = None
+        take = self._storage.begin(details, earlier)
         if rewind or pre_roll:
-            subscription.rewind(read_positions(plan, "topics"))
-        log.info("recording to %s", writer.folder)
-        return self._take
+            self._rewind(take)
+        self._hand_over()
 
     def _close(self, why: str, cut_off: bool = False) -> None:
-        take = self._recording()
-        take.close(why, cut_off)
-        self._take, counts = None, take.counts
-        if self._settings.openephys and take.suits_open_ephys:
-            # An hour's sample numbers take seconds to write, and the next recording must not wait.
-            self._afterwards.submit(add_view, take.folder)
-        print(
-            "Recorded", ", ".join(f"{counts[key]} {key}" for key in ("samples", "events", "gaps"))
-        )
-        print(take.folder, flush=True)
+        self._recording().count_runs(self.subscription.status)
+        self._storage.close(why, cut_off)
+        self._hand_over()
 
     def _obey_ttl(self, watch: TtlWatch, item: Item | None) -> bool:
         """Act on the line's changes. True if one started a recording, which rewinds past `item`."""
         info, gate, mode = watch.info, watch.gate, self._settings.ttl_mode
         while info and gate and (change := gate.due(watch.reached)) is not None:
-            take = self._take
+            take = self._storage.take
             if take is None and change.high:
                 try:
                     positions = self._seek(clock=change.clock)

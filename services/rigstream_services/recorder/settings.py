@@ -11,6 +11,11 @@ class RecordSettings(ServiceSettings):
     out: Annotated[UserPath, Flag("DIR")] = Field(
         description="Each recording becomes a new folder inside this one."
     )
+    fallback: Annotated[UserPath | None, Flag("DIR")] = Field(
+        None,
+        description="A folder on another disk. If --out hangs, fills or vanishes, the recording "
+        "goes on here, filled in from the daemon's history.",
+    )
     subject: Annotated[str | None, Flag("TEXT")] = Field(
         None, max_length=200, description="Stored, and added to the folder's name."
     )
@@ -61,4 +66,10 @@ class RecordSettings(ServiceSettings):
     def _ttl_has_a_meaning(self) -> Self:
         if (self.ttl is None) != (self.ttl_mode is None):
             raise ValueError("--ttl and --ttl-mode (level, edge or start) go together")
+        return self
+
+    @model_validator(mode="after")
+    def _fallback_is_elsewhere(self) -> Self:
+        if self.fallback is not None and self.fallback.absolute() == self.out.absolute():
+            raise ValueError("--fallback is the same as --out; give a folder on another disk")
         return self

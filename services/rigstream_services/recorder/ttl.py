@@ -8,15 +8,15 @@ from pathlib import Path
 from rigstream_protocols import formats
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.disk import replace_file, safe_name
+from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.wire import topics
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position, read_positions
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
+from rigstream_services.recorder.destination import Destination
 from rigstream_services.recorder.gate import Gate
-from rigstream_services.recorder.scribe import Scribe
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.streams import choose_stream, unknown_event_hint
 
@@ -26,12 +26,15 @@ log = logging.getLogger(__name__)
 class TtlWatch:
     """Between recordings it keeps a bookmark on disk, from which a successor replays the line."""
 
-    def __init__(self, line: str, settings: RecordSettings, scribe: Scribe, name: str) -> None:
+    def __init__(
+        self, line: str, settings: RecordSettings, out: Destination, identity: str
+    ) -> None:
+        """`identity` tells this recorder from any other that has the same `out`."""
         self.info: StreamInfo | None = None
         self.gate: Gate | None = None
         self.reached = 0  # the line's stream has been seen up to here
-        self._line, self._settings, self._scribe = line, settings, scribe
-        self._bookmark = settings.out.absolute() / f".standby-{safe_name(name)}.json"
+        self._line, self._settings, self._out = line, settings, out
+        self._bookmark = out.folder / f".standby-{identity}.json"
         self._saved: Fields | None = None
         self._stored: list[Event] = []
 
@@ -68,8 +71,8 @@ class TtlWatch:
     def recall_bookmark(self, daemon: str) -> dict[str, Position]:
         """Where a recorder that died in standby had got to."""
         try:
-            saved = read_json(self._bookmark)
-        except FormatError:
+            saved = self._out.call(partial(read_json, self._bookmark))
+        except (FormatError, OSError):
             return {}
         return read_positions(saved, "topics") if saved.get("daemon") == daemon else {}
 
@@ -79,12 +82,11 @@ class TtlWatch:
         topic, seq = topics.events(self.info), self.gate.settled_seq
         if self._saved is None or self._saved["topics"].get(topic, [None])[0] != seq:
             self._saved = {"daemon": daemon, "topics": {topic: [seq, self.reached]}}
-            self._scribe.submit(
-                partial(replace_file, self._bookmark, json.dumps(self._saved).encode())
-            )
+            content = json.dumps(self._saved).encode()
+            self._out.submit(partial(replace_file, self._bookmark, content))
 
     def remove_bookmark(self) -> None:
-        self._scribe.call(partial(self._bookmark.unlink, missing_ok=True))
+        self._out.submit(partial(self._bookmark.unlink, missing_ok=True))
 
     def _begin(self, start: Start, subscription: Subscription) -> None:
         info, self.reached = start.info, start.sample

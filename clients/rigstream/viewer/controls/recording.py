@@ -8,6 +8,7 @@ from PyQt5.QtWidgets import QApplication, QWidget
 
 from rigstream import overview
 from rigstream.viewer import dialogs, theme, widgets
+from rigstream.viewer.alarms import is_blocked
 from rigstream.viewer.controls.launching import launch
 from rigstream.viewer.session import Session
 from rigstream_protocols.errors import RigstreamError
@@ -22,6 +23,7 @@ TIPS = {
     START: "No recorder is running. Start one on this computer; it stays when this window closes.",
     RESUME: "It goes on with the same recording, and fills the hole from the daemon's history",
 }
+FALLBACK_TIP = "Choose a folder on another disk, where the recording goes on if its own disk fails"
 
 
 class RecordingControls(QWidget):
@@ -32,9 +34,10 @@ class RecordingControls(QWidget):
         self.subject.setMaxLength(200)
         self.note.setMaxLength(1000)
         self.record, self.state = widgets.button(RECORD, "", self._press), widgets.Line()
+        self.fallback = widgets.button("Fallback…", "", self._choose_fallback)
         self.subject.returnPressed.connect(self._rename)
         self.note.returnPressed.connect(self._add_note)
-        self.setLayout(layout := widgets.row(self.subject, self.record))
+        self.setLayout(layout := widgets.row(self.subject, self.record, self.fallback))
         layout.addWidget(self.state, 3)
         layout.addWidget(self.note, 2)
 
@@ -56,6 +59,7 @@ class RecordingControls(QWidget):
             self.subject.follow(first["health"].get("subject") or "")
         self.subject.mark_unsent(bool(first) and self.subject.isModified())
         self._show_state(recorders, active)
+        self._show_fallback(obstacle)
 
     def begin(self) -> None:
         """The shortcut, which never stops one."""
@@ -64,7 +68,10 @@ class RecordingControls(QWidget):
 
     def _show_state(self, recorders: list[Fields], active: list[Fields]) -> None:
         parts, healths = [], [member["health"] for member in active or recorders]
-        if active:
+        blocked = [member["name"] for member in active if is_blocked(member["health"])]
+        if blocked:
+            parts.append("NOT RECORDING" + f" ({', '.join(blocked)})" * (len(recorders) > 1))
+        elif active:
             parts.append(f"● REC {overview.duration(max(h.get('seconds') or 0 for h in healths))}")
             parts += [f"{len(active)} of {len(recorders)} recorders"] * (len(recorders) > 1)
         else:
@@ -78,7 +85,36 @@ class RecordingControls(QWidget):
         is_old = bool(recorders) and self._session.is_out_of_date
         paths = "\n".join(str(health["path"]) for health in healths if health.get("path"))
         self.state.say("Last heard: " * is_old + " · ".join(parts), paths)
-        widgets.fill(self.state, theme.NEUTRAL if is_old else theme.GOOD if active else None)
+        colour = theme.ALARM if blocked else theme.GOOD if active else None
+        widgets.fill(self.state, theme.NEUTRAL if is_old else colour)
+
+    def _show_fallback(self, obstacle: str | None) -> None:
+        recorders = self._session.services("fallback")
+        chosen = [
+            f"'{member['name']}' falls back to {member['health']['fallback']}"
+            for member in recorders
+            if member["health"]["fallback"]
+        ]
+        self.fallback.setVisible(bool(recorders))
+        self.fallback.setText("Fallback ✔" if 0 < len(chosen) == len(recorders) else "Fallback…")
+        widgets.tipped(self.fallback, "\n".join([obstacle or FALLBACK_TIP, *chosen]))
+        self.fallback.setEnabled(not (obstacle or self._busy))
+
+    def _choose_fallback(self) -> None:
+        def send(folder: Path | str) -> None:
+            def done(_: list[Fields]) -> None:
+                preferences.set("fallback", str(folder))
+                self._session.tell(f"The fallback is {folder}")
+
+            self._send("set the fallback", recorders, done, fallback={"folder": str(folder)})
+
+        able, preferences = self._session.services("fallback"), self._session.preferences
+        recorders = [member for member in able if is_blocked(member["health"])] or able
+        last = preferences.get("fallback", "")
+        if elsewhere := sorted({m["host"] for m in recorders} - {_this_host()}):
+            dialogs.ask_text(self, f"The fallback folder on {', '.join(elsewhere)}", last, send)
+        else:
+            dialogs.ask_path(self, "The fallback folder", last or str(Path.home()), send, None)
 
     def _recorders(self, recording: bool | None = None) -> list[Fields]:
         own = self._session.services("recording")
@@ -86,10 +122,7 @@ class RecordingControls(QWidget):
 
     def _dead(self) -> Fields | None:
         """A recorder of this computer that died with a recording open."""
-        here, dead = (
-            socket.gethostname()[:NAME_CHARACTERS],
-            self._session.services("path", live=False),
-        )
+        here, dead = _this_host(), self._session.services("path", live=False)
         return next((m for m in dead if m["host"] == here and m["health"]["path"]), None)
 
     def _press(self) -> None:
@@ -111,7 +144,9 @@ class RecordingControls(QWidget):
             )
             self._send("begin recording", self._recorders(), self._started, **named, start={})
         elif (dead := self._dead()) is not None:
-            self._launch(Path(dead["health"]["path"]).parent, name=dead["name"])
+            health = dead["health"]
+            out = Path(health.get("out") or Path(health["path"]).parent)
+            self._launch(out, name=dead["name"], fallback=health.get("fallback"))
         else:
             dialogs.ask_path(self, "The folder for recordings", folder, self._launch_in, kinds=None)
 
@@ -165,10 +200,12 @@ class RecordingControls(QWidget):
         self._sent()
         if (clipboard := QApplication.clipboard()) is not None:
             clipboard.setText(answers[0]["path"])
-        self._session.tell(f"Recording to {answers[0]['path']} (copied)")
+        if "warning" not in answers[0]:  # which the banner shows
+            self._session.tell(f"Recording to {answers[0]['path']} (copied)")
 
     def _stopped(self, answers: list[Fields]) -> None:
-        self._session.tell(f"Recorded {answers[0]['path']}, with {answers[0]['gaps']} gaps")
+        if "warning" not in answers[0]:
+            self._session.tell(f"Recorded {answers[0]['path']}, with {answers[0]['gaps']} gaps")
 
     def _sent(self) -> None:
         self._busy = False
@@ -206,6 +243,10 @@ class RecordingControls(QWidget):
 
         self._busy = True
         self._session.run(doing, work, finished, self._failed)
+
+
+def _this_host() -> str:
+    return socket.gethostname()[:NAME_CHARACTERS]
 
 
 def _lasting(seconds: float | None) -> str:

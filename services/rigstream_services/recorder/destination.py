@@ -1,0 +1,127 @@
+"""A folder that recordings are made in, and whether its disk is still there."""
+
+import contextlib
+import errno
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from rigstream_protocols.errors import RigstreamError
+from rigstream_services.recorder.scribe import Scribe
+
+T = TypeVar("T")
+
+WAKING_SECONDS = 10.0  # a disk that has spun down may need this long
+_MOUNTS = Path("/proc/self/mountinfo")
+
+
+class DiskFailure(RigstreamError):
+    """The disk cannot be written to."""
+
+
+class NotMounted(FileNotFoundError):
+    def __init__(self, mount: Path) -> None:
+        super().__init__(errno.ENOENT, f"the disk at {mount} is no longer mounted")
+
+
+def reason(error: BaseException) -> str:
+    return getattr(error, "strerror", None) or str(error)
+
+
+def mount_point(path: Path) -> Path:
+    """Where the disk is mounted that holds `path`, or would if it were made."""
+    path, listed = Path(os.path.realpath(path)), set()
+    with contextlib.suppress(OSError):  # Linux's list also has the bind mounts, which look plain
+        for line in _MOUNTS.read_bytes().splitlines():
+            name = re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), line.split(b" ")[4])
+            listed.add(Path(os.fsdecode(name)))
+    folders = path, *path.parents
+    return next((each for each in folders if each in listed or os.path.ismount(each)), folders[-1])
+
+
+class Destination:
+    """Looked at once a second by a thread of its own, since any question to a disk may hang."""
+
+    def __init__(self, folder: Path, mount: Path | None = None) -> None:
+        """`mount` is where its disk must be mounted, if that is known from before."""
+        self.folder, self.mount = folder.absolute(), mount
+        self.free_bytes: int | None = None
+        self.last_used_by: Scribe | None = None
+        self._error: OSError | None = None
+        self._scribe = Scribe(self._look)
+
+    @property
+    def problem(self) -> str | None:
+        """Why no recording can begin here now."""
+        error, user = self._error, self.last_used_by
+        if self._scribe.is_stalled or (user is not None and user.is_stalled):
+            return "the disk does not respond"
+        return reason(error) if error else None
+
+    def prepare(self) -> None:
+        """Make the folder, but never beneath an empty mount point. For the disk's threads."""
+        self._check_mount()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.mount = self.mount or mount_point(self.folder)
+
+    def probe(self, patience: float = WAKING_SECONDS) -> None:
+        """Make the folder and write to it, or raise OSError."""
+
+        def write() -> None:
+            self.prepare()
+            tempfile.TemporaryFile(dir=self.folder).close()
+            self._look()
+
+        try:
+            self.call(write, patience)
+        except OSError as error:
+            self._error = error
+            raise
+
+    def call(self, job: Callable[[], T], patience: float = WAKING_SECONDS) -> T:
+        """Run `job` on the disk's thread. Raises what it raises, or TimeoutError."""
+        returned: list[T] = []
+        raised: list[Exception] = []
+
+        def attempt() -> None:
+            try:
+                returned.append(job())
+            except Exception as error:
+                raised.append(error)
+
+        if not self._scribe.wait(self._scribe.submit(attempt), patience):
+            raise TimeoutError(errno.ETIMEDOUT, "the disk does not respond")
+        if raised:
+            raise raised[0]
+        return returned[0]
+
+    def submit(self, job: Callable[[], object]) -> None:
+        """Run `job` on the disk's thread, later, if the disk allows."""
+
+        def attempt() -> None:
+            with contextlib.suppress(OSError):
+                self._check_mount()
+                job()
+
+        self._scribe.submit(attempt)
+
+    def close(self) -> None:
+        self._scribe.wait(self._scribe.submit(lambda: None))
+        self._scribe.end()
+
+    def _check_mount(self) -> None:
+        if self.mount is not None and mount_point(self.mount) != self.mount:
+            raise NotMounted(self.mount)
+
+    def _look(self) -> None:
+        try:
+            self._check_mount()
+            # A folder that has been deleted is made anew when it is needed.
+            there = next(filter(Path.exists, (self.folder, *self.folder.parents)), self.folder)
+            self.free_bytes, self._error = shutil.disk_usage(there).free, None
+        except OSError as error:
+            self._error = error

@@ -1,0 +1,157 @@
+"""What a recorder leaves for the one that is started in its place, away from its data's disk."""
+
+import contextlib
+import hashlib
+import logging
+import os
+import time
+from collections.abc import Callable
+from copy import deepcopy
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import platformdirs
+from pydantic import BaseModel, ValidationError
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.formats.disk import replace_file, safe_name, try_lock
+from rigstream_protocols.formats.native import journal
+from rigstream_protocols.wire import limits
+from rigstream_services.recorder.destination import reason
+from rigstream_services.recorder.part import Part, from_the_start
+from rigstream_services.recorder.scribe import Scribe
+from rigstream_services.recorder.settings import RecordSettings
+from rigstream_services.stopping import PARENT_VARIABLE
+
+log = logging.getLogger(__name__)
+
+RESTART_SECONDS = 600.0  # a recorder that begins later than this after a crash begins afresh
+REFRESH_SECONDS = 30.0
+SHORTEST_SECONDS = 0.001  # a duration of 0 would mean none
+
+
+class UnfinishedRecording(BaseModel):
+    folder: Path
+    details: dict[str, Any]  # of its description
+    failure: str | None = None  # of the source, if that is why it was closed
+    seconds_left: float | None = None  # of its duration, by then
+
+    @classmethod
+    def of(cls, part: Part, failure: str | None = None) -> "UnfinishedRecording":
+        details = from_the_start(part.details)
+        details = {key: details[key] for key in details if key not in journal.LISTS}
+        own = cls(folder=part.folder, details=deepcopy(details), failure=failure)
+        if duration := details["settings"]["duration"]:
+            recorded = part.saved.seconds - details["settings"]["pre_roll"] if failure else 0.0
+            own.seconds_left = max(duration - max(recorded, 0.0), SHORTEST_SECONDS)
+        return own
+
+    @property
+    def daemon(self) -> str:
+        return str(self.details["daemon"])
+
+
+class Handover(BaseModel):
+    """The state that a recorder had beyond its settings."""
+
+    mounts: dict[Path, Path] = {}  # where each destination's disk was mounted
+    is_running: bool = False  # so still true after a crash or a failure
+    supervisor: str | None = None
+    daemon: str | None = None
+    launched_subject: str | None = None
+    subject: str | None = None
+    fallback: Path | None = None
+    recording: UnfinishedRecording | None = None
+
+
+def supervisor_id() -> str | None:
+    """The same for all the processes that one `up` starts. Ask before `Stop` takes it away."""
+    given = os.environ.get(PARENT_VARIABLE)
+    return str(os.getppid()) if given == "1" else given
+
+
+class HandoverFile:
+    """In the user's state folder. It is only an aid, so the recorder also works without it."""
+
+    def __init__(self, settings: RecordSettings, name: str, supervisor: str | None) -> None:
+        self._settings, self._supervisor = settings, supervisor
+        self.earlier = Handover()  # only its mounts, unless that recorder has just died
+        own = os.fsencode(settings.out.absolute()), name, Address.parse(settings.rig).port
+        key = hashlib.sha256(repr((*own, settings.ttl)).encode()).hexdigest()[:12]
+        # It differs between any two recorders that run at once on this machine.
+        self.identity = f"{safe_name(name)}-{key}"
+        self._path: Path | None = None
+        self._lock: BinaryIO | None = None
+        self._saved: Handover | None = None
+        self._refreshed = now()
+        self._scribe = Scribe(lambda: None)
+        self._scribe.wait(self._submit(self._open))
+
+    @property
+    def fallback(self) -> Path | None:
+        """The setting, or what a command had made of it before a restart."""
+        if self._is_restart_by_supervisor:
+            return self.earlier.fallback
+        return self._settings.fallback or self.earlier.fallback
+
+    def predecessor(self, daemon: str) -> Handover | None:
+        """The state of a recorder that died at this same work."""
+        earlier = self.earlier
+        if self._settings.subject not in (None, earlier.subject, earlier.launched_subject):
+            return None
+        return earlier if earlier.daemon == daemon or self._is_restart_by_supervisor else None
+
+    def save(self, state: Handover) -> None:
+        if state.is_running:
+            state.supervisor, state.launched_subject = self._supervisor, self._settings.subject
+        if (path := self._path) is None:
+            return
+        if state != self._saved:
+            self._saved, content = state, state.model_dump_json().encode()
+            self._submit(lambda: replace_file(path, content))
+        elif now() - self._refreshed > REFRESH_SECONDS:
+            self._refreshed = now()
+            self._submit(path.touch)
+
+    def close(self) -> None:
+        def let_go() -> None:
+            if self._lock is None or self._path is None:
+                return
+            self._lock.close()
+            if self._saved == Handover():  # there is nothing to remember
+                self._path.unlink()
+                self._path.with_suffix(".lock").unlink()
+
+        self._scribe.wait(self._submit(let_go))
+        self._scribe.end()
+
+    @property
+    def _is_restart_by_supervisor(self) -> bool:
+        return self._supervisor is not None and self._supervisor == self.earlier.supervisor
+
+    def _submit(self, job: Callable[[], object]) -> int:
+        def attempt() -> None:
+            try:
+                job()
+            except OSError as error:
+                log.warning(
+                    "a restarted recorder will know less than it might: %s: %s",
+                    error.filename,
+                    reason(error),
+                )
+
+        return self._scribe.submit(attempt)
+
+    def _open(self) -> None:
+        folder = platformdirs.user_state_path("rigstream", False) / "recorders"
+        folder.mkdir(parents=True, exist_ok=True)
+        for number in range(1, limits.MEMBERS + 1):
+            path = folder / f"{self.identity}-{number}.json"
+            if (lock := try_lock(path.with_suffix(".lock"))) is not None:
+                self.identity, self._path, self._lock = path.stem, path, lock
+                with contextlib.suppress(FileNotFoundError, ValidationError):
+                    found = Handover.model_validate_json(path.read_bytes())
+                    is_recent = time.time() - path.stat().st_mtime < RESTART_SECONDS
+                    self.earlier = found if is_recent else Handover(mounts=found.mounts)
+                return

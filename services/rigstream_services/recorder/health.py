@@ -1,0 +1,100 @@
+"""How a recorder says that it is doing."""
+
+from typing import Literal, TypedDict
+
+from rigstream_services.recorder.disks import Disks
+from rigstream_services.recorder.storage import Storage
+
+GIB = 2**30
+LOW_DISK_SECONDS = 30 * 60
+BEHIND_SECONDS = 5.0
+_MOST_BYTES = 700  # of a text, so that all of them fit into a heartbeat
+
+
+class RecorderHealth(TypedDict, total=False):
+    """The counts and `seconds` are of what has been synced to the disk."""
+
+    state: Literal["standby", "recording", "blocked"]  # the last: begun, but nothing is written
+    recording: bool  # also while blocked, or a bridge would stop Open Ephys's recording too
+    summary: str
+    alarm: str | None  # data is in danger, or not where it should be
+    warning: str | None  # the alarm, and then anything less urgent
+    path: str | None
+    first_path: str | None  # which stays the same if the recording has to move
+    out: str
+    fallback: str | None
+    subject: str | None
+    seconds: float | None
+    duration: float | None
+    samples: int
+    events: int
+    gaps: int
+    queued_bytes: int
+    free_bytes: int | None
+    seconds_left: float | None
+
+
+def health_of(
+    storage: Storage, disks: Disks, name: str, bytes_per_second: float, low_gib: float
+) -> tuple[RecorderHealth, dict[str, str]]:
+    """Also each thing that is wrong, by a key that stays the same while it lasts."""
+    part = storage.take.part if storage.take else None
+    queued = part.queued_bytes if part else 0
+    free = (part.destination if part else disks.out).free_bytes
+    left = free / bytes_per_second if free is not None and bytes_per_second else None
+    space = "" if free is None else f"{free / GIB:.1f} GiB free"
+    alarms, warnings = _alarms(storage, disks, name), {text: text for text in disks.warnings}
+    if free is not None and (free < low_gib * GIB or (left or LOW_DISK_SECONDS) < LOW_DISK_SECONDS):
+        warnings["low"] = f"low disk space: {space}, about {(left or 0) / 60:.0f} minutes"
+    is_blocked = part is not None and part.trouble is not None
+    if part and not is_blocked and part.unsaved_seconds > BEHIND_SECONDS:
+        warnings["behind"] = f"the disk is {part.unsaved_seconds:.0f} s behind"
+    if disks.fallback is not None and (problem := disks.problem(disks.fallback)):
+        warnings["fallback"] = f"the fallback {disks.fallback.folder} is of no use: {problem}"
+
+    doing = "standby"
+    if part is not None:
+        samples = part.saved.counts["samples"]
+        doing = f"{samples} samples on disk" if is_blocked else f"recording, {samples} samples"
+    urgent = [*alarms.values(), *filter(None, [storage.moved])]
+    health = RecorderHealth(
+        state="standby" if part is None else "blocked" if is_blocked else "recording",
+        recording=part is not None,
+        summary=", ".join(filter(None, (doing, space))),
+        alarm=_joined(urgent),
+        warning=_joined([*urgent, *warnings.values()]),
+        path=str(part.folder) if part else None,
+        first_path=str(storage.first_folder) if part else None,
+        out=str(disks.out.folder),
+        fallback=str(disks.fallback.folder) if disks.fallback else None,
+        seconds=part.saved.seconds if part else None,
+        queued_bytes=queued,
+        free_bytes=free,
+        seconds_left=left,
+    )
+    if part is not None:
+        counts = part.saved.counts
+        health |= {"samples": counts["samples"], "events": counts["events"], "gaps": counts["gaps"]}
+    return health, alarms | warnings
+
+
+def _alarms(storage: Storage, disks: Disks, name: str) -> dict[str, str]:
+    alarms = {}
+    remedy = f"Mend that, or name another disk: rigstream command {name} fallback folder=PATH"
+    if disks.fallback is not None and not disks.problem(disks.fallback):
+        remedy = f"Unless that mends, it falls back to {disks.fallback.folder}"
+    if (take := storage.take) is not None and (trouble := take.part.trouble):
+        held = f"The last {take.part.unsaved_seconds:.0f} s wait in memory"
+        held += "" if take.part.has_room else ", which is full, so only the history has the rest"
+        folder = take.part.destination.folder
+        alarms["blocked"] = f"NOT RECORDING into {folder}: {trouble}. {held}. {remedy}"
+    elif take is None and not storage.closing and (problem := disks.out.problem):
+        alarms["standby"] = f"CANNOT RECORD into {disks.out.folder}: {problem}. {remedy}"
+    for part in storage.closing:
+        if trouble := part.trouble:
+            alarms["unsaved"] = f"the end of {part.folder} is NOT SAVED yet: {trouble}. {remedy}"
+    return alarms
+
+
+def _joined(texts: list[str]) -> str | None:
+    return "; ".join(texts).encode(errors="replace")[:_MOST_BYTES].decode(errors="ignore") or None

@@ -1,0 +1,305 @@
+"""One folder of a recording: writing to it, and knowing what has really reached its disk."""
+
+import contextlib
+import shutil
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.formats.native import journal
+from rigstream_protocols.formats.native.open_ephys_view import has_view
+from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
+from rigstream_protocols.formats.native.writer import RecordingWriter, folder_name
+from rigstream_protocols.wire import limits, topics
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.heartbeat import read_positions
+from rigstream_protocols.wire.values import Block, Event, Gap, Result, Start
+from rigstream_services.recorder.destination import Destination, NotMounted, reason
+from rigstream_services.recorder.scribe import STALL_SECONDS, Scribe
+
+QUEUE_BYTES = 256 * limits.MIB  # beyond this nothing is received, and the history repairs it later
+ITEM_OVERHEAD = 512
+IN_EARLIER_PART = "only in the earlier part"
+_OF_ONE_FOLDER = ("format", "version", "software", "started", "ended", "gaps", "streams", "results")
+
+Stored: TypeAlias = Start | Block | Event | Result | Gap
+
+
+class _Unsaved(NamedTuple):
+    job: int
+    item: Stored
+    size: int
+    since: float
+
+
+class Tally:
+    """How much a part holds."""
+
+    def __init__(self) -> None:
+        self.counts = Counter(samples=0, events=0, gaps=0)
+        self.starts: dict[str, Start] = {}  # by run, like the next three
+        self.stops: dict[str, int] = {}
+        self.events = Counter[str]()  # with those that are known to be lost
+        self.event_seqs: dict[str, int] = {}  # the last one's number
+        self.results: dict[str, int] = {}  # each service's last number
+        self._seconds: defaultdict[str, float] = defaultdict(float)  # by source, over its runs
+
+    @classmethod
+    def of(cls, writer: RecordingWriter) -> "Tally":
+        tally = cls()
+        for entry in writer.description["streams"]:
+            stream = writer.streams[entry["run"]]
+            info = replace(stream.info, name=entry["source_name"])
+            tally.add(Start(info, info.start))
+            tally._reach(info.run, stream.position)
+            tally.events[info.run], tally.event_seqs[info.run] = stream.events, stream.event_seq
+            tally.counts.update(samples=0 if info.parent else stream.samples, events=stream.events)
+        tally.counts["gaps"] = len(writer.description["gaps"])
+        tally.results = {name: each.seq for name, each in writer.results.items() if each.seq}
+        return tally
+
+    @property
+    def seconds(self) -> float:
+        """The length of its longest stream, gaps included."""
+        return max(self._seconds.values(), default=0.0)
+
+    def add(self, item: Stored) -> None:
+        if isinstance(item, Block):
+            self.counts["samples"] += 0 if item.info.parent else len(item.data)
+            self._reach(item.info.run, item.stop)
+        elif isinstance(item, Event):
+            self.counts["events"] += 1
+            self.events[item.info.run] += 1
+            self.event_seqs[item.info.run] = item.seq
+        elif isinstance(item, Result):
+            self.results[item.service] = item.seq
+        elif isinstance(item, Start):
+            self.starts.setdefault(item.info.run, item)
+            self.stops.setdefault(item.info.run, item.sample)
+        else:
+            self.counts["gaps"] += 1
+            if item.kind == "samples":
+                self._reach(item.run, item.stop)
+            elif item.kind == "events":
+                self.events[item.run] += item.count
+            else:
+                self.results[item.stream] = item.stop - 1
+
+    def _reach(self, run: str, sample: int) -> None:
+        info = self.starts[run].info
+        self._seconds[info.name] += (sample - self.stops[run]) / info.rate
+        self.stops[run] = sample
+
+
+class Part:
+    """Lives on the receiving thread, and touches its writer only through its scribe.
+
+    It keeps every item until a sync has followed it, so that another part can take them over.
+    """
+
+    def __init__(
+        self, destination: Destination, details: Fields, writer: RecordingWriter | None = None
+    ) -> None:
+        """Begin a new folder that has `details` in its description, or else resume `writer`'s."""
+        self.destination, self._writer = destination, writer
+        self.details = deepcopy({key: details[key] for key in details if key not in _OF_ONE_FOLDER})
+        self.folder = (
+            writer.folder if writer else destination.folder / folder_name(details["subject"])
+        )
+        self.saved = Tally.of(writer) if writer else Tally()
+        self._editor = journal.Editor(self.details)
+        self._unsaved: deque[_Unsaved] = deque()
+        self._unwritten: deque[_Unsaved] = deque()
+        self._queued_bytes = 0
+        self._closing: int | None = None
+        self._is_open = writer is not None  # belongs to the scribe
+        self._scribe = destination.last_used_by = Scribe(self._sync)
+        if writer is None:
+            self._scribe.submit(partial(self._create, deepcopy(self.details)))
+
+    @property
+    def exists(self) -> bool:
+        return self._writer is not None
+
+    @property
+    def failure(self) -> BaseException | None:
+        return self._scribe.failure
+
+    @property
+    def has_vanished(self) -> bool:
+        """Its folder has been moved, deleted or unmounted."""
+        return isinstance(self.failure, FileNotFoundError)
+
+    @property
+    def busy_seconds(self) -> float:
+        return self._scribe.busy_seconds
+
+    @property
+    def trouble(self) -> str | None:
+        """Why nothing reaches its disk."""
+        if (failure := self.failure) is None:
+            return "the disk does not respond" if self._scribe.is_stalled else None
+        if self.has_vanished and not isinstance(failure, NotMounted):
+            return self.destination.problem or "the folder or a file in it was moved or deleted"
+        return reason(failure)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._closing is not None and self._scribe.done >= self._closing
+
+    @property
+    def queued_bytes(self) -> int:
+        self.settle()
+        return self._queued_bytes
+
+    @property
+    def has_room(self) -> bool:
+        return self.queued_bytes <= QUEUE_BYTES
+
+    @property
+    def unsaved_seconds(self) -> float:
+        """How long the oldest item that is not on the disk has waited."""
+        self.settle()
+        return now() - self._unsaved[0].since if self._unsaved else 0.0
+
+    @property
+    def oldest_unsaved_clock(self) -> int | None:
+        items = (each.item for each in self._unsaved)
+        return min((e.clock for e in items if isinstance(e, Block | Event | Result)), default=None)
+
+    @property
+    def suits_open_ephys(self) -> bool:
+        """Only once it is closed."""
+        return any(map(has_view, self._written.description["streams"]))
+
+    def add(self, item: Stored, size: int = 0) -> None:
+        job = self._scribe.submit(partial(self._write, item))
+        self._unsaved.append(unsaved := _Unsaved(job, item, size + ITEM_OVERHEAD, now()))
+        self._unwritten.append(unsaved)
+        self._queued_bytes += unsaved.size
+        self.settle()
+
+    def describe(self, **fields: object) -> None:
+        """Merge these into the description. Entries of its lists are added to them."""
+        self._editor.apply(deepcopy(fields))
+        own = deepcopy(fields)
+        self._scribe.submit(lambda: self._written.describe(**own))
+
+    def flush(self) -> bool:
+        """Wait until all that was added is on the disk. False if the disk is in trouble."""
+        return self._scribe.wait(self._scribe.sync_now())
+
+    def wait_for_folder(self) -> bool:
+        return self.exists or self._scribe.wait(1)
+
+    def settle(self) -> None:
+        """Count, and let go of, what has been synced."""
+        scribe = self._scribe
+        while self._unwritten and self._unwritten[0].job <= scribe.done:
+            self._queued_bytes -= self._unwritten.popleft().size
+        synced = scribe.done if self.is_closed else scribe.synced
+        while self._unsaved and self._unsaved[0].job <= synced:
+            self.saved.add(self._unsaved.popleft().item)
+
+    def take_over(self, earlier: "Part") -> None:
+        """Go on from the last that `earlier` saved, with gaps for what only that one holds."""
+        earlier.settle()
+        for item in earlier._saved_as_gaps():
+            self.add(item)
+        for each in earlier._unsaved:
+            self.add(each.item, each.size - ITEM_OVERHEAD)
+
+    def close(self) -> None:
+        """Begin to close it, and wait while the disk responds. `is_closed` tells the outcome."""
+
+        def finish() -> None:
+            self._written.close()
+            self._is_open = False
+
+        self._closing = self._scribe.submit(finish)
+        self._scribe.wait(self._closing, STALL_SECONDS)
+
+    def abandon(self, successor: OtherPart | None = None) -> None:
+        """Write no more, except where the recording goes on, if ever the disk responds."""
+
+        def name_successor(writer: RecordingWriter) -> None:
+            if successor is not None and self._is_open:
+                writer.name_next_part(successor)
+            elif successor is not None:
+                name_next_part(writer.folder, successor)
+
+        self._end(name_successor)
+
+    def discard(self) -> None:
+        """Remove a folder that was made too late to be of use."""
+
+        def remove(writer: RecordingWriter) -> None:
+            writer.abandon()
+            shutil.rmtree(writer.folder)
+
+        self._end(remove)
+
+    def _end(self, last_word: Callable[[RecordingWriter], None]) -> None:
+        def last_job() -> None:
+            if self._writer is not None:
+                with contextlib.suppress(OSError), contextlib.ExitStack() as files:
+                    files.callback(self._writer.abandon)
+                    last_word(self._writer)
+
+        self.settle()
+        self._scribe.end(last_job)
+        self._unsaved.clear()
+        self._unwritten.clear()
+
+    def _saved_as_gaps(self) -> Iterator[Start | Gap]:
+        saved = self.saved
+        wanted = set({start.stream: run for run, start in saved.starts.items()}.values())
+        for each in self._unsaved:
+            if not isinstance(item := each.item, Result):
+                wanted.add(item.run if isinstance(item, Gap) else item.info.run)
+        for run, start in saved.starts.items():
+            if run not in wanted:
+                continue
+            yield start
+            name, first, stop = start.stream, start.sample, saved.stops[run]
+            if stop > first:
+                yield Gap(name, first, stop, stop - first, "samples", IN_EARLIER_PART, run)
+            if count := saved.events[run]:
+                yield Gap(name, first, max(stop, first + 1), count, "events", IN_EARLIER_PART, run)
+        begun = read_positions(self.details["plan"], "topics")
+        for service, last in saved.results.items():
+            first = begun[topic].seq + 1 if (topic := topics.results(service)) in begun else 1
+            yield Gap(service, first, last + 1, last + 1 - first, "results", IN_EARLIER_PART)
+
+    @property
+    def _written(self) -> RecordingWriter:
+        assert self._writer is not None
+        return self._writer
+
+    def _create(self, details: Fields) -> None:
+        self.destination.prepare()
+        self._writer = RecordingWriter.create(self.destination.folder, details, self.folder.name)
+        self.folder, self._is_open = self._writer.folder, True
+
+    def _write(self, item: Stored) -> None:
+        if isinstance(item, Start):
+            self._written.add_stream(item.info, item.sample)
+        else:
+            self._written.add(item)
+
+    def _sync(self) -> None:
+        if self._is_open:
+            self._written.sync()
+
+
+def from_the_start(details: Fields) -> Fields:
+    """The details for a part that goes through the history again, from the recording's start."""
+    plan, changes = details["plan"], details.get("changes", [])
+    return details | {
+        "plan": {key: plan[key] for key in plan if key not in ("passed", "counted")},
+        "changes": [change for change in changes if "lost_runs" not in change],
+    }

@@ -1,0 +1,77 @@
+"""Noticing the runs that the daemon has forgotten before the recorder could ask for them."""
+
+from collections import defaultdict
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import asdict
+from typing import TypedDict
+
+from rigstream_protocols.formats.native.losses import LostRuns
+from rigstream_protocols.formats.native.writer import timestamp
+from rigstream_protocols.wire.fields import Fields, optional
+from rigstream_protocols.wire.values import Start
+
+
+class Counted(TypedDict):
+    """A stream's run up to which all are accounted for."""
+
+    run: str | None
+    ordinal: int | None  # None if the daemon does not number its runs
+    stored: int  # how many of the stream's runs the recording had by then
+
+
+def first_runs(status: Fields, topics: Container[str]) -> dict[str, Counted]:
+    """For a recording that begins in these topics: each stream's run at that moment."""
+    return {
+        each["name"]: Counted(run=each["run"], ordinal=optional(each, "ordinal", int), stored=0)
+        for each in status["streams"]
+        if f"samples/{each['name']}/{each['run']}/" in topics
+    }
+
+
+class RunCounter:
+    """Compares the runs that a recording has got with the numbers that the daemon gives them."""
+
+    def __init__(self, plan: Fields, stored: Iterable[Start]) -> None:
+        self._counted: dict[str, Counted] = plan.get("ordinals", {}) | plan.get("counted", {})
+        # An older recorder's plan does not say which runs came before it.
+        self._none_yet = Counted(run=None, ordinal=0 if "ordinals" in plan else None, stored=0)
+        self._stored: defaultdict[str, list[str]] = defaultdict(list)  # by stream
+        self._begun: set[str] = set()
+        for start in stored:
+            self.store(start)
+
+    def begin(self, start: Start) -> None:
+        self._begun.add(start.info.run)
+
+    def store(self, start: Start) -> None:
+        self._stored[start.stream].append(start.info.run)
+
+    def count(self, status: Fields) -> Iterator[Fields]:
+        """The changes to the description that this heartbeat calls for."""
+        streams: defaultdict[str, dict[str, int | None]] = defaultdict(dict)
+        for each in status["streams"]:
+            streams[each["name"]][each["run"]] = optional(each, "ordinal", int)
+        for name, listed in streams.items():
+            last, runs = self._counted.get(name, self._none_yet), list(listed)
+            for run in runs[runs.index(last["run"]) + 1 :] if last["run"] in listed else runs:
+                if run not in self._begun:
+                    break
+                if (ordinal := listed[run]) is None or ordinal > (last["ordinal"] or 0):
+                    yield self._advance(name, run, listed)
+
+    def _advance(self, name: str, run: str, listed: dict[str, int | None]) -> Fields:
+        last, stored = self._counted.get(name, self._none_yet), self._stored[name]
+        at, between = last["stored"], list[str]()  # which were stored, but never seen listed
+        while at < len(stored) and (stored[at] == last["run"] or stored[at] not in listed):
+            between = [] if stored[at] == last["run"] else [*between, stored[at]]
+            at += 1
+        previous, ordinal = between[-1] if between else last["run"], listed[run]
+        cut = None if previous in listed else previous
+        lost = None if cut else 0
+        if ordinal is not None and last["ordinal"] is not None:
+            lost = max(ordinal - last["ordinal"] - 1 - len(between), 0)
+        self._counted[name] = Counted(run=run, ordinal=ordinal, stored=at)
+        change: Fields = {"plan": {"counted": {name: self._counted[name]}}}
+        if lost or cut:
+            change["changes"] = [{"time": timestamp(), **asdict(LostRuns(name, lost, cut, run))}]
+        return change

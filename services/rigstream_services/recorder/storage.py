@@ -1,0 +1,194 @@
+"""Seeing each recording onto a disk: moving it when its own fails, and closing it."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from rigstream_protocols.formats.native.open_ephys_view import add_view
+from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
+from rigstream_protocols.wire.fields import Fields
+from rigstream_services.recorder.destination import DiskFailure
+from rigstream_services.recorder.disks import Disks, failure
+from rigstream_services.recorder.part import Part, from_the_start
+from rigstream_services.recorder.scribe import STALL_SECONDS
+from rigstream_services.recorder.take import Take
+
+log = logging.getLogger(__name__)
+
+FALLBACK_SECONDS = 10.0  # how long a hung disk is waited for, if there is another
+LAST_RESORT_SECONDS = 30.0  # and if there is none, once the recording has ended
+
+
+class NotWhereAsked(DiskFailure):
+    exit_code = 2  # so that `up` does not restart a recorder that has nothing left to do
+
+
+class Storage:
+    """The recording under way, and those that have ended but are not all on a disk yet."""
+
+    def __init__(
+        self,
+        disks: Disks,
+        history_reaches: Callable[[int | None], bool],
+        rewind: Callable[[Take], None],
+        lays_out_open_ephys: bool,
+    ) -> None:
+        """`history_reaches` says whether all from that clock on could be fetched again now."""
+        self.take: Take | None = None
+        self.first_folder: Path | None = None  # of the take
+        self.closing: list[Part] = []
+        self.moved: str | None = None  # that the latest recording had to change its place, and why
+        self.rescued: list[Part] = []
+        self._disks, self._history_reaches, self._rewind = disks, history_reaches, rewind
+        self._lays_out = lays_out_open_ephys
+        self._last_closed: Part | None = None
+        self._layouts: list[threading.Thread] = []
+
+    @property
+    def has_room(self) -> bool:
+        return self.take is None or self.take.part.has_room
+
+    @property
+    def is_laying_out(self) -> bool:
+        self._layouts = [each for each in self._layouts if each.is_alive()]
+        return bool(self._layouts)
+
+    @property
+    def last_ended(self) -> Part:
+        part = self.closing[-1] if self.closing else self._last_closed
+        assert part is not None
+        return part
+
+    def begin(self, details: Fields, earlier: OtherPart | None = None) -> Take:
+        """Begin a recording, perhaps as the sequel to one that no recorder has open."""
+        if earlier is not None:
+            details = details | {"continues": asdict(earlier)}
+        self.take, self.moved = Take(part := self._disks.begin(details)), None
+        if part.wait_for_folder():
+            log.info("recording to %s", part.folder)
+            _tell_earlier_part(part)
+        self.first_folder = part.folder
+        if earlier is not None:
+            self.moved = f"{earlier.path} goes on in a new folder, because {earlier.why}"
+            log.warning("%s", self.moved)
+        return self.take
+
+    def resume(self, part: Part) -> Take:
+        self.take, self.first_folder = Take(part), part.folder
+        log.info("resuming %s", part.folder)
+        return self.take
+
+    def close(self, why: str, cut_off: bool) -> None:
+        """End the recording. It stays among `closing` for as long as its disk is in trouble."""
+        assert self.take is not None
+        part, self.take = self.take.part, None
+        part.describe(stopped_by=why, cut_off=cut_off)
+        part.close()
+        self.closing.append(part)
+        self.tend()
+
+    def tend(self, is_hurried: bool = False) -> None:
+        """Move what is in trouble, and report what has been closed. Raises if all is hopeless."""
+        patience = STALL_SECONDS if is_hurried else FALLBACK_SECONDS
+        for part in list(self.closing):
+            if not part.is_closed and _needs_moving(part, patience):
+                part = self._move_ended(part, is_hurried)
+            if part.is_closed:
+                self.closing.remove(part)
+                self._report(part)
+        if self.take is not None and _needs_moving(self.take.part, patience):
+            self._move(self.take)
+
+    def abandon(self) -> None:
+        """Leave whatever is still open as it is."""
+        for part in (*self.closing, *([self.take.part] if self.take else [])):
+            part.abandon()
+            if part.exists:
+                print(part.folder, flush=True)
+
+    def _move(self, take: Take) -> None:
+        part = take.part
+        if not self._disks.has_alternative(part):
+            if isinstance(part.failure, OSError) and self._disks.have_all_failed:
+                raise failure(part.destination.folder, part.failure) from part.failure
+            return
+        part.settle()
+        # The history has more than memory does, unless it is short or out of reach.
+        refetch = self._history_reaches(part.oldest_unsaved_clock)
+        details = from_the_start(part.details) if refetch else part.details
+        if (following := self._disks.successor(part, details, False)) is None:
+            return
+        if refetch:
+            self.take = Take(following)
+            self._rewind(self.take)
+        else:
+            following.take_over(part)
+            take.part = following
+        self._link(part, following)
+
+    def _move_ended(self, part: Part, is_hurried: bool) -> Part:
+        is_last_chance = (
+            is_hurried or part.failure is not None or part.busy_seconds > LAST_RESORT_SECONDS
+        )
+        following = None
+        if self._disks.has_alternative(part) or is_last_chance:
+            following = self._disks.successor(part, part.details, is_last_chance)
+        if following is None:
+            if is_last_chance:
+                raise NotWhereAsked(
+                    f"THE END OF {part.folder} IS LOST: {part.trouble}, and no other folder "
+                    "could be written to"
+                )
+            return part
+        following.take_over(part)
+        self._link(part, following)
+        following.close()
+        self.closing[self.closing.index(part)] = following
+        return following
+
+    def _link(self, part: Part, following: Part) -> None:
+        why = part.trouble or "its disk did not respond for a while"
+        if part.exists:
+            following.describe(continues=asdict(OtherPart(str(part.folder), why)))
+            following.flush()
+            part.abandon(OtherPart(str(following.folder), why))
+        else:
+            part.discard()
+            _tell_earlier_part(following)
+        left = part.folder if part.exists else part.destination.folder
+        self.moved = (
+            f"the recording goes on in {following.folder}, as it had to leave {left}: {why}"
+        )
+        log.warning("%s", self.moved)
+
+    def _report(self, part: Part) -> None:
+        part.abandon()
+        self._last_closed = part
+        self.rescued += [part] * self._disks.is_last_resort(part.destination)
+        if self._lays_out and part.suits_open_ephys:
+            # An hour's sample numbers take seconds to write, and the next recording must not wait.
+            self._layouts.append(threading.Thread(target=add_view, args=[part.folder], daemon=True))
+            self._layouts[-1].start()
+        print("Recorded", ", ".join(f"{count} {key}" for key, count in part.saved.counts.items()))
+        print(part.folder, flush=True)
+
+
+def _tell_earlier_part(part: Part) -> None:
+    """Name `part` in the folder that it continues, if that can be reached."""
+
+    def tell(earlier: OtherPart) -> None:
+        with contextlib.suppress(OSError):
+            name_next_part(Path(earlier.path), OtherPart(str(part.folder), earlier.why))
+
+    if fields := part.details.get("continues"):
+        threading.Thread(target=tell, args=[OtherPart.from_fields(fields)], daemon=True).start()
+
+
+def _needs_moving(part: Part, patience: float) -> bool:
+    if part.failure is not None and not isinstance(part.failure, OSError):
+        raise part.failure  # a fault of our own, which another disk would not mend
+    waited = part.busy_seconds
+    return bool(part.failure) or waited > patience or (waited > STALL_SECONDS and not part.has_room)
