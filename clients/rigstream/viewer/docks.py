@@ -148,8 +148,9 @@ class Docks:
         }
         for key, result in feed.results.items():
             title, kind = key[0] if key[1] == "peth" else " ".join(key), result.data["kind"]
-            if len(feed.sources) > 1 and result.data.get("stream") in feed.sources:
-                title += f" of {feed.describe(result.data['stream'])}"
+            stream = result.data.get("stream")
+            if len(feed.sources) > 1 and isinstance(stream, str) and stream in feed.sources:
+                title += f" of {feed.describe(stream)}"
             make: Callable[[], QWidget] = partial(AveragePanel, session, key)
             if kind == "histogram":
                 make = partial(HistogramPanel, session, key, self.open_spikes)

@@ -129,6 +129,8 @@ class Session:
         self.run(doing, partial(self.rig.command, service, command, **arguments or {}), done)
 
     def poll(self) -> None:
+        while self.feed.skipped:
+            self.tell(self.feed.skipped.popleft())
         while self._finished:
             self._finished.popleft()()
 

@@ -118,7 +118,7 @@ class Window(QMainWindow):
         for part in self._parts:
             _guarded(part.refresh)
         self._announce()
-        self.docks.sync()
+        _guarded(self.docks.sync)
         for dock in list(self.docks.all.values()):
             if dock.kind != TRACES and dock.is_in_sight:
                 _guarded(dock.panel.refresh)
@@ -126,11 +126,10 @@ class Window(QMainWindow):
             if receiver.status and not self._is_remembered:  # a mistyped address never answers
                 self._is_remembered, key = True, receiver.link.key
                 self.session.preferences.remember_rig(receiver.title, key.path if key else None)
+            counts = [dock.panel.result.get("trials") for dock in self.docks.of(RESULTS)]
             receiver.link.health = {
                 "summary": f"showing {', '.join(receiver.traces)}"[:200],
-                "trials": [
-                    d.panel.result["trials"] for d in self.docks.of(RESULTS) if d.panel.result
-                ],
+                "trials": [count for count in counts if type(count) is int],
             }
 
     def _announce(self) -> None:

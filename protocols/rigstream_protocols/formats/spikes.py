@@ -7,8 +7,27 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.timeline import Timeline
+from rigstream_protocols.wire.spikes import SPIKE_EVENT, SourceSpike
 from rigstream_protocols.wire.values import Event
+
+LARGEST_MICROVOLTS = 1e9  # its square must fit a float32
+
+
+def is_spike(event: Event) -> bool:
+    """Whether a source or a sorter reports a spike with it. Else it is an event like any other."""
+    return (
+        event.name == SPIKE_EVENT and isinstance(event.value, dict) and "electrode" in event.value
+    )
+
+
+def reported_spike(event: Event) -> SourceSpike:
+    """The spike in an event's value, or a Malformed if it cannot be one."""
+    spike = SourceSpike.of(event.value)
+    if max(map(abs, (*spike.waveform, *spike.amplitudes)), default=0) > LARGEST_MICROVOLTS:
+        raise Malformed(f"a spike is at most {LARGEST_MICROVOLTS:g} µV")
+    return spike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -144,7 +144,12 @@ class AnalysisPanel(QWidget):
 
     def _show_track(self) -> None:
         result = self._session.feed.results.get((self.service.currentText(), "peth"))
-        text = "\n".join(report.track_lines(result.data.get("track", []))[::-1]) if result else ""
+        try:
+            text = "\n".join(
+                report.track_lines(result.data.get("track", []) if result else [])[::-1]
+            )
+        except Exception as error:  # any program may publish under this name, in any shape
+            text = f"Its track cannot be shown: {error!r}"
         self.track.setVisible(bool(text))
         if text != self.track.toPlainText():
             self.track.setPlainText(text)

@@ -1,10 +1,9 @@
 """A recording as a feed: its streams, the results stored in it, and analyses made on the spot."""
 
-import contextlib
 import tempfile
 from pathlib import Path
 
-from rigstream.viewer.data.feed import DRAWN_KINDS, Feed, Peth
+from rigstream.viewer.data.feed import Feed, Peth, is_drawn, name_of
 from rigstream.viewer.data.lanes import Lanes
 from rigstream.viewer.data.stored_traces import StoredTraces
 from rigstream.viewer.data.traces import Traces
@@ -42,14 +41,18 @@ class Browser(Feed):
         for result in self.recording.load_results():
             if self._cancelled:
                 return
-            if result.data.get("kind") in DRAWN_KINDS:
+            if is_drawn(result):
                 latest[result.service, result.name] = result
         names = {stream.info.run: name for name, stream in self.streams.items()}
         for result in latest.values():
             self._keep(result)
-            with contextlib.suppress(KeyError, TypeError, RigstreamError):  # not from a `peth`
+            if "settings" not in result.data:  # not from a `peth`
+                continue
+            try:
                 peth = Peth.of(result.data)._replace(stream=names[result.data["run"]])
                 self._adopt(result.service, peth)
+            except Exception as error:
+                self._skip(f"the settings in {name_of(result)}", repr(error))
 
     def analyse(self, peth: Peth) -> None:
         """As `rigstream peth PATH` does, but it writes nothing. This is slow."""

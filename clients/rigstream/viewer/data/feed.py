@@ -1,15 +1,28 @@
 """What a window shows: traces, results, and the settings behind those."""
 
+import logging
+from collections import Counter, deque
 from typing import NamedTuple
 
 from rigstream.viewer.data.spikes import SpikeLog
 from rigstream.viewer.data.traces import Traces
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import Fields, required
 from rigstream_protocols.wire.values import Result
 from rigstream_services.peth.settings import PethSettings
 
-MOST_RESULTS = 16
+log = logging.getLogger(__name__)
+
+MOST_RESULTS, MOST_NAMED = 16, 100
 DRAWN_KINDS = ("histogram", "average")
+
+
+def is_drawn(result: Result) -> bool:
+    """Whether it asks for a panel. Any program may publish a result, in any shape."""
+    return isinstance(kind := result.data.get("kind"), str) and kind in DRAWN_KINDS
+
+
+def name_of(result: Result) -> str:
+    return f"the result '{result.name}' of '{result.service}'"
 
 
 class Peth(NamedTuple):
@@ -21,7 +34,7 @@ class Peth(NamedTuple):
         """From a result. A newer `peth` may have settings that are unknown here."""
         values = published["settings"] | published.get("files", {})
         known = {name: values[name] for name in values.keys() & PethSettings.model_fields.keys()}
-        return cls(published["stream"], PethSettings.parse(known))
+        return cls(required(published, "stream", str), PethSettings.parse(known))
 
 
 class Feed:
@@ -34,6 +47,8 @@ class Feed:
         self.results: dict[tuple[str, str], Result] = {}
         self.peths: dict[str, Peth] = {}  # by service
         self.spikes: dict[str, SpikeLog] = {}  # likewise
+        self.skipped: deque[str] = deque()  # for the window to tell
+        self._named: set[str] = set()
 
     @property
     def sources(self) -> list[str]:
@@ -55,21 +70,35 @@ class Feed:
             traces.close()
 
     def _keep(self, result: Result) -> None:
-        if result.data.get("kind") in DRAWN_KINDS:
+        if is_drawn(result):
             known = self.results.get(key := (result.service, result.name))
-            if result.seq >= known.seq if known else len(self.results) < MOST_RESULTS:
-                self.results = self.results | {key: result}
+            if known is None or result.seq >= known.seq:
+                results = self.results | {key: result}
+                if len(results) > MOST_RESULTS:  # whoever has the most panels gives one up
+                    counts = Counter(service for service, _ in results)
+                    last = max(
+                        reversed(results), key=lambda key: (counts[key[0]], key[1] != "peth")
+                    )
+                    self._skip(name_of(results.pop(last)), f"only {MOST_RESULTS} results are drawn")
+                self.results = results
+
+    def _skip(self, what: str, why: object) -> None:
+        """Say that something cannot be shown, once."""
+        if what not in self._named and len(self._named) < MOST_NAMED:
+            self._named.add(what)
+            self.skipped.append(text := f"Skipped {what}: {why}"[:300])
+            log.warning("%s", text)
 
     def _adopt(self, service: str, peth: Peth) -> None:
         self.peths = self.peths | {service: peth}  # first, so that each log has its entry
-        others = {name: log for name, log in self.spikes.items() if name != service}
+        others = {name: own for name, own in self.spikes.items() if name != service}
         traces, settings = self.traces.get(peth.stream), peth.settings
         detects = settings.spikes == "detect" and not settings.asks_for_averages
         if traces is None or traces.info.kind != "extracellular" or not detects:
             self.spikes = others
-        elif (log := self.spikes.get(service)) is not None and log.info is traces.info:
-            if log.settings != settings:
-                log.settings = settings
-                log.clear()
+        elif (own := self.spikes.get(service)) is not None and own.info is traces.info:
+            if own.settings != settings:
+                own.settings = settings
+                own.clear()
         else:
             self.spikes = others | {service: SpikeLog(traces.info, traces.lanes, settings)}

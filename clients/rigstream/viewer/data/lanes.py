@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_protocols.wire.spikes import SPIKE_EVENT
+from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.wire.values import Event
 
 LINE, MARK, TRANSIENT, CLIPPING = "TTL line", "mark", "transient", "clipping"
 STIMULUS, WITHHELD = "stimulus", "withheld stimulus"
 MOST_NAMES, MOST_TEXTS, TEXT_CHARACTERS = 64, 12, 40
+MOST_STORED_NAMES, OTHERS = 256, "(other events)"
 _RISING, _FALLING, _MOMENT = 1, 0, 2
 
 
@@ -28,9 +29,10 @@ class Marks(NamedTuple):
 
 
 def kind_of(event: Event) -> str:
-    if event.name.endswith("_clipping"):
+    is_marked = event.origin is not None and not event.info.parent
+    if event.name.endswith("_clipping") and not is_marked:
         return CLIPPING
-    if event.name.endswith("_transient"):
+    if event.name.endswith("_transient") and not is_marked:
         return TRANSIENT
     if event.edge is not None:
         return STIMULUS if event.name.startswith("pulse_") else LINE
@@ -42,8 +44,19 @@ def kind_of(event: Event) -> str:
 class _Lane:
     def __init__(self, kind: str) -> None:
         self.kind = kind
+        self.is_marked = True  # none of its events has come from the source
         self.times, self.edges = array("d"), array("b")
         self.values: list[str | None] = []
+
+    def add(self, time: float, edge: int, value: str | None) -> None:
+        place = bisect_right(self.times, time)
+        self.times.insert(place, time)
+        self.edges.insert(place, edge)
+        self.values.insert(place, value)
+
+
+def _worth(lane: _Lane) -> tuple[bool, bool, float]:
+    return not lane.is_marked and lane.kind != MARK, lane.kind != MARK, lane.times[-1]
 
 
 class Lanes:
@@ -52,26 +65,37 @@ class Lanes:
     def __init__(self, since: float, kept_seconds: float | None = None) -> None:
         self._since, self._kept = since, kept_seconds
         self._lanes: dict[str, _Lane] = {}
+        self._pooled: dict[str, _Lane] = {}  # too many to draw apart, so drawn as OTHERS
         self._lock = threading.Lock()
 
     def add(self, event: Event) -> None:
-        if event.name == SPIKE_EVENT:
+        if is_spike(event):
             return
+        edge = _MOMENT if event.edge is None else int(event.is_onset)
+        plain = isinstance(event.value, str | int | float)
         with self._lock:
-            if (lane := self._lanes.get(event.name)) is None:
-                if len(self._lanes) >= MOST_NAMES and self._kept is not None:
-                    del self._lanes[min(self._lanes, key=lambda name: self._lanes[name].times[-1])]
-                lane = self._lanes[event.name] = _Lane(kind_of(event))
-            place, plain = (
-                bisect_right(lane.times, event.time),
-                isinstance(event.value, str | int | float),
-            )
-            lane.times.insert(place, event.time)
-            lane.edges.insert(place, _MOMENT if event.edge is None else int(event.is_onset))
-            lane.values.insert(place, str(event.value)[:TEXT_CHARACTERS] if plain else None)
+            lane = self._lane_for(event)
+            if lane.is_marked and event.origin is None:  # whoever used its name first
+                lane.kind, lane.is_marked = kind_of(event), False
+            lane.add(event.time, edge, str(event.value)[:TEXT_CHARACTERS] if plain else None)
+            if event.name in self._pooled and event.is_onset:
+                others = self._lanes.setdefault(OTHERS, _Lane(MARK))
+                others.add(event.time, _MOMENT, event.name[:TEXT_CHARACTERS])
             if self._kept is not None and len(lane.times) % 256 == 0:
-                old = max(bisect_left(lane.times, lane.times[-1] - self._kept) - 1, 0)
+                old = max(bisect_left(lane.times, event.time - self._kept) - 1, 0)
                 del lane.times[:old], lane.edges[:old], lane.values[:old]
+
+    def _lane_for(self, event: Event) -> _Lane:
+        """However many names are marked, the source's lines and the stimuli keep their lanes."""
+        lanes, name = self._lanes, event.name
+        if (lane := lanes.get(name) or self._pooled.get(name)) is not None:
+            return lane
+        lane = _Lane(kind_of(event))
+        if self._kept is not None and len(lanes) >= MOST_NAMES:
+            del lanes[min(lanes, key=lambda each: _worth(lanes[each]))]
+        is_pooled = len(lanes) >= MOST_STORED_NAMES and lane.kind == MARK
+        (self._pooled if is_pooled else lanes)[name] = lane
+        return lane
 
     def kinds(self) -> dict[str, str]:
         """By name, in the order in which they first came."""
@@ -80,7 +104,7 @@ class Lanes:
 
     def edges(self, name: str, falling: bool, start: float, stop: float) -> NDArray[np.float64]:
         with self._lock:
-            lane = self._lanes.get(name) or _Lane(MARK)
+            lane = self._lanes.get(name) or self._pooled.get(name) or _Lane(MARK)
             part = slice(bisect_left(lane.times, start), bisect_right(lane.times, stop))
             times, edges = np.array(lane.times[part]), np.array(lane.edges[part])
         return np.asarray(times[(edges == _FALLING) == falling])

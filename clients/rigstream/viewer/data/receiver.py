@@ -5,9 +5,10 @@ import threading
 
 from rigstream.rig import Rig
 from rigstream.viewer.data.envelope import LONGEST_SECONDS
-from rigstream.viewer.data.feed import MOST_RESULTS, Feed, Peth
+from rigstream.viewer.data.feed import MOST_RESULTS, Feed, Peth, name_of
 from rigstream.viewer.data.lanes import Lanes
 from rigstream.viewer.data.live_traces import LiveTraces
+from rigstream.viewer.data.members import with_usable_health
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscription
@@ -39,6 +40,7 @@ class Receiver(Feed):
         super().__init__()
         self.link, self.title = link, str(link.address)
         self.status: Fields = {}
+        self._reported: Fields = {}  # the status as it came
         self.state = WAITING
         self.failure: str | None = None
         self.live: dict[str, LiveTraces] = {}
@@ -75,7 +77,7 @@ class Receiver(Feed):
         flush_at = catch_at = 0.0
         while not self._closing.is_set():
             item = subscription.get(FLUSH_SECONDS)
-            self.status = subscription.status
+            self._note(subscription.status)
             if isinstance(item, Restart):
                 self._begin_anew(subscription)
             elif item is not None:
@@ -87,15 +89,23 @@ class Receiver(Feed):
             if clock >= catch_at:
                 catch_at = clock + CATCH_SECONDS
                 for service, spikes in self.spikes.items():
-                    spikes.catch(self.live[self.peths[service].stream])
+                    try:
+                        spikes.catch(self.live[self.peths[service].stream])
+                    except Exception as error:  # its settings are whatever it has published
+                        self._skip(f"the trials of '{service}'", repr(error))
                 if self._results_due is not None and clock >= self._results_due:
                     self._fetch_results()
+
+    def _note(self, status: Fields) -> None:
+        if status is not self._reported:
+            self._reported, self.status = status, with_usable_health(status)
 
     def _begin_anew(self, subscription: Subscription) -> None:
         """A stream that goes on under its name keeps its place, and so its panel."""
         self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
         self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)
-        self._settings_seqs, self.status = {}, subscription.status
+        self._settings_seqs = {}
+        self._note(subscription.status)
         self.state, self.failure, self._results_due = LIVE, None, 0.0
 
     def _fetch_results(self) -> None:
@@ -112,6 +122,20 @@ class Receiver(Feed):
                 self._take(result)
 
     def _take(self, item: Item) -> None:
+        """Any program may publish, in any shape, and what it publishes must stop nothing else."""
+        try:
+            self._use(item)
+        except Exception as error:
+            if isinstance(item, Result):
+                self._skip(name_of(item), repr(error))
+            elif isinstance(item, Event):
+                self._skip(f"the event '{item.name}'", repr(error))
+            elif isinstance(item, Start | Block) and item.info.parent:
+                self._skip(f"the stream '{item.stream}'", repr(error))
+            else:
+                raise
+
+    def _use(self, item: Item) -> None:
         match item:
             case Block():
                 if (traces := self.live.get(item.stream)) and traces.info.run == item.info.run:
@@ -148,14 +172,12 @@ class Receiver(Feed):
     def _result(self, result: Result) -> None:
         service, spikes = result.service, self.spikes.get(result.service)
         self._keep(result)
-        try:
-            if result.name == "settings" and result.seq > self._settings_seqs.get(service, 0):
-                if service in self.peths or len(self.peths) < MOST_RESULTS:
-                    self._adopt(service, Peth.of(result.data))
-                    self._settings_seqs[service] = result.seq
-            elif result.name == SPIKES_RESULT and spikes is not None:
-                spikes.take(result.data)
-            elif result.name == "position" and spikes is not None:
-                spikes.clear()
-        except Exception as error:  # any program may publish under these names, in any shape
-            log.debug("could not use the result '%s' of %s: %r", result.name, service, error)
+        if result.name == "settings" and result.seq > self._settings_seqs.get(service, 0):
+            is_peths = {"settings", "stream"} <= result.data.keys()  # others may use the name too
+            if is_peths and (service in self.peths or len(self.peths) < MOST_RESULTS):
+                self._adopt(service, Peth.of(result.data))
+                self._settings_seqs[service] = result.seq
+        elif result.name == SPIKES_RESULT and spikes is not None:
+            spikes.take(result.data)
+        elif result.name == "position" and spikes is not None:
+            spikes.clear()

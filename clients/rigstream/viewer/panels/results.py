@@ -21,7 +21,8 @@ from rigstream_services.peth.report import summary
 
 T = TypeVar("T")
 ALL_EVENTS = "All conditions"
-MOST_CELLS = 24
+MOST_CELLS, MOST_EVENTS = 24, 256
+TEXT_CHARACTERS = 2000
 
 
 class ResultPanel(Panel):
@@ -34,6 +35,7 @@ class ResultPanel(Panel):
         self.column.insertWidget(1, self.summary)
         self._drawn: tuple[Fields, object] | None = None
         self._fault: str | None = None
+        self._warnings = ""
 
     def refresh(self) -> None:
         published = self.session.feed.results.get(self.key)
@@ -46,7 +48,8 @@ class ResultPanel(Panel):
             try:
                 self._show(published.data)
             except Exception as error:  # any program may publish a result, in any shape
-                self.result, self._fault = {}, f"This result cannot be drawn: {error!r}"
+                self.result, self._fault = {}, f"This result cannot be drawn: {error!r}"[:300]
+                self.summary.say("")
                 self.canvas.needs_building(None)
         if self._fault or self._is_orphan():
             self.say(
@@ -56,7 +59,7 @@ class ResultPanel(Panel):
         elif self.session.is_out_of_date:
             self.say("The daemon is silent, so this may be old", theme.ALARM)
         else:
-            self.say("; ".join(self.result.get("warnings", ())), theme.WARNING)
+            self.say(self._warnings, theme.WARNING)
 
     def choices(self) -> object:
         """The state of its own options."""
@@ -100,7 +103,10 @@ class ResultPanel(Panel):
 
     def _show(self, result: Fields) -> None:
         self.result, events = result, list(result["events"])
-        self.summary.say(summary(result | {"warnings": []}))
+        if len(events) > MOST_EVENTS:  # drawing them would freeze the window
+            raise ValueError(f"it has {len(events)} events, and at most {MOST_EVENTS} are drawn")
+        self._warnings = "; ".join(result.get("warnings", ()))[:TEXT_CHARACTERS]
+        self.summary.say(summary(result | {"warnings": []})[:TEXT_CHARACTERS])
         self.condition.offer([ALL_EVENTS, *events])
         self.condition.setVisible(len(events) > 1)
         if self.condition.currentIndex() > 0:
