@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from rigstream_protocols import formats
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.recording import Recording
+from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
@@ -224,7 +225,7 @@ def _clear_winner(found: list[Alignment]) -> Alignment:
 def moved_events(alignment: Alignment) -> list[tuple[Event, float]]:
     """The events of A's stream that can be placed, each with its seconds on B's clock."""
     stream = alignment.stream_a
-    records = [event for event in stream.records if event.name != SPIKE_EVENT]
+    records = [event for event in stream.records if not is_spike(event)]
     seconds = alignment.to_b(stream.timeline.seconds(np.array([e.place for e in records])))
     placed = [(e, time) for e, time in zip(records, seconds.tolist(), strict=True) if time == time]
     if left := sum(e.is_onset for e in records) - sum(e.is_onset for e, _ in placed):

@@ -11,6 +11,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 BLANKS = " \t\xa0\u202f\u200b\ufeff"
 NO_VALUE = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "–", "—")  # noqa: RUF001
 SPACES = " "  # as a separator: any run of them
+LARGEST = 4e12  # as seconds, its microseconds still fit 64 bits
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,. \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # 1,200.5
 
@@ -39,7 +40,7 @@ def number_in(cell: str) -> float | None:
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
-    return number if number is not None and abs(number) < 4e12 else None
+    return number if number is not None and abs(number) < LARGEST else None
 
 
 def is_ambiguous(lines: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import logging
 import math
 import re
 import unicodedata
@@ -11,7 +12,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.cells import BLANKS, first_lines, is_ambiguous, number_in, split
+from rigstream_protocols.formats.cells import (
+    BLANKS,
+    LARGEST,
+    first_lines,
+    is_ambiguous,
+    number_in,
+    split,
+)
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.sampled import Moment, with_ends
 from rigstream_protocols.formats.stream import Stream
@@ -21,6 +29,8 @@ from rigstream_protocols.textfiles import read_text
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import typed_value
 from rigstream_protocols.wire.values import Edge, Event
+
+log = logging.getLogger(__name__)
 
 FORMAT, RATE = "event table", 1e6
 MOST_BYTES, TITLE_LINES = 2**28, 30
@@ -255,12 +265,19 @@ def write_events(path: Path, events: Iterable[tuple[Event, float]], clock: str) 
     """A row for each onset, with the end of its pulse."""
     rows: list[list[object]] = []
     high: dict[str, list[object]] = {}
+    far: dict[str, None] = {}
     for event, seconds in events:
-        if event.is_onset:
+        if abs(seconds) >= LARGEST:  # the whole table would be refused for it
+            far[event.name] = None
+        elif event.is_onset:
             plain = event.value is None or type(event.value) in (str, int, float)
             value = event.value if plain else json.dumps(event.value, ensure_ascii=False)
             rows.append([event.name, round(seconds, 9), None, value, clock])
-            high[event.name] = rows[-1]
+            if event.edge:
+                high[event.name] = rows[-1]
         elif event.name in high:
             high.pop(event.name)[2] = round(seconds, 9)
+    if far:
+        names = ", ".join(list(far)[:8])
+        log.warning("%s lacks events whose sample numbers are impossible: %s", path.name, names)
     write_table(path, ["event", "time", "end", "value", "clock"], rows)

@@ -64,13 +64,14 @@ class Events:
     def offsets(self) -> NDArray[np.float64]:
         """Seconds at which each onset's pulse ended; NaN where no end was recorded."""
         ends: list[float] = []
-        high = False
+        high = None
         for event in self.records:
+            if event.edge == "rising":
+                high = len(ends)
             if event.is_onset:
                 ends.append(np.nan)
-            elif high:
-                ends[-1] = event.place
-            high = event.edge == "rising"
+            elif high is not None:  # a mark of the line's name may lie within the pulse
+                ends[high], high = event.place, None
         return self.timeline.seconds(np.array(ends, np.float64))
 
     @property

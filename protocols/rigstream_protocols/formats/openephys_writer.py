@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from rigstream_protocols.devices.open_ephys import MESSAGE_EVENT, line_numbers
 from rigstream_protocols.formats.disk import replace_file, sync_descriptor
 from rigstream_protocols.formats.openephys import STRUCTURE
+from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.formats.stream import Segment, Stream
 from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Event
 
 FIRST_NODE = 101
@@ -70,7 +70,7 @@ def _events_by_segment(stream: Stream) -> list[list[Event]]:
         if event.edge and event.name in high:
             part, _ = high.pop(event.name)
             part.append(replace(event, edge="falling"))
-        if event.is_onset and event.name != SPIKE_EVENT:
+        if event.is_onset and not is_spike(event):
             (part := parts[max(bisect_right(starts, event.sample) - 1, 0)]).append(event)
             if event.edge:
                 high[event.name] = part, event

@@ -14,9 +14,8 @@ from rigstream_protocols.bus.sockets import MORE, Socket
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
 from rigstream_protocols.devices.open_ephys import LINES, Spike, Ttl, line_numbers
-from rigstream_protocols.errors import Malformed
+from rigstream_protocols.formats.spikes import is_spike, reported_spike
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.spikes import SPIKE_EVENT, SourceSpike
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Restart, Start
 from rigstream_services.bridges.base import Bridge, Sockets
 from rigstream_services.bridges.blocks import EvenBlocks
@@ -116,7 +115,7 @@ class AsOpenEphys(Bridge):
                 _send(socket, frames)
 
     def _event(self, event: Event, block_start: int) -> None:
-        if event.name == SPIKE_EVENT and event.edge is None:
+        if is_spike(event) and event.edge is None:
             self._spike(event)
         elif (place := self._place(event)) is not None:
             node, line = place
@@ -150,10 +149,7 @@ class AsOpenEphys(Bridge):
             _send(self._broadcaster, event_broadcaster.ttl_frames(event.info, ttl, event.name))
 
     def _spike(self, event: Event) -> None:
-        try:
-            spike = Spike(event.sample, SourceSpike.of(event.value))
-        except Malformed:  # somebody's mark of that name
-            return
+        spike = Spike(event.sample, reported_spike(event))
         for socket, encoder in self._interfaces:
             _send(socket, encoder.spike(event.stream, spike, SPIKE_NODE, _wall_clock()))
         if self._broadcaster is not None:

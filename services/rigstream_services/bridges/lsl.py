@@ -9,10 +9,10 @@ import numpy as np
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.wire.clocks import SampleClock, SampleFit
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.marks import MarkCopies
-from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Block, Event, Item, Start
 from rigstream_services.bridges.base import Bridge
 from rigstream_services.bridges.settings import BridgeSettings
@@ -60,9 +60,7 @@ class LslOutlets(Bridge):
             run = self._runs[item.stream]
             stamps = self._stamps(run.note(item), np.arange(item.start, item.stop))
             run.outlet.push_chunk(item.values().astype(np.float32), stamps.tolist())
-        elif (
-            isinstance(item, Event) and item.name != SPIKE_EVENT and not self._copies.is_copy(item)
-        ):
+        elif isinstance(item, Event) and not is_spike(item) and not self._copies.is_copy(item):
             known = self._runs.get(item.stream)
             if known and known.fit and known.info.run == item.info.run:
                 stamp = float(self._stamps(known.fit, item.sample))

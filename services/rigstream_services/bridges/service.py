@@ -4,7 +4,7 @@ import logging
 
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.values import Item
+from rigstream_protocols.wire.values import Block, Event, Item, Start
 from rigstream_services.bridges.as_open_ephys import AsOpenEphys
 from rigstream_services.bridges.base import Bridge, Sockets
 from rigstream_services.bridges.lsl import LslOutlets
@@ -17,6 +17,8 @@ from rigstream_services.streams import choose_stream
 
 log = logging.getLogger(__name__)
 
+MOST_NAMED = 100
+
 
 class BridgeService(Service):
     command_name = "bridge"
@@ -24,6 +26,7 @@ class BridgeService(Service):
     def __init__(self, settings: BridgeSettings) -> None:
         self._settings, self._sockets = settings, Sockets(settings)
         self._bridges: list[Bridge] = []
+        self._skipped: dict[str, None] = {}  # in the order in which they came
         try:
             self._add_bridges(settings, self._sockets)
         except BaseException:
@@ -63,12 +66,20 @@ class BridgeService(Service):
 
     def handle(self, item: Item) -> None:
         for bridge in self._bridges:
-            bridge.take(item)
+            try:
+                bridge.take(item)
+            except Exception as error:
+                if (what := _from_a_client(item)) is None:
+                    raise
+                if what not in self._skipped and len(self._skipped) < MOST_NAMED:
+                    self._skipped[what] = None
+                    log.warning("skipped %s for %s: %r", what, bridge.description, error)
 
     def tick(self) -> Fields:
         for bridge in self._bridges:
             bridge.tick(self.subscription)
         warnings = [bridge.warning for bridge in self._bridges if bridge.warning]
+        warnings += [f"skipped {what}" for what in list(self._skipped)[-1:]]
         return {
             "summary": "; ".join(bridge.description for bridge in self._bridges)[:1000],
             "warning": "; ".join(warnings)[:1000] or None,
@@ -80,3 +91,12 @@ class BridgeService(Service):
                 bridge.close()
         finally:
             self._sockets.close()
+
+
+def _from_a_client(item: Item) -> str | None:
+    """What to call it, if another program gave it its shape. Such a thing must end no bridge."""
+    if isinstance(item, Event) and (item.origin is not None or item.info.parent):
+        return f"the event '{item.name}'"
+    if isinstance(item, Start | Block) and item.info.parent:
+        return f"the stream '{item.stream}'"
+    return None

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import Malformed
+from rigstream_protocols.formats.spikes import reported_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.spikes import SourceSpike
 from rigstream_protocols.wire.values import Block, Event
@@ -51,7 +52,7 @@ class Provided:
 
     def take(self, event: Event, position: int) -> Detections:
         try:
-            spike = SourceSpike.of(event.value)
+            spike = reported_spike(event)
             if (spike.electrode, spike.unit) not in self._units:
                 self._add_unit(spike)
         except Malformed:
