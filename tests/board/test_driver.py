@@ -227,6 +227,8 @@ def test_a_custom_calibration_sets_the_dac_and_the_limit(rig, socket, tmp_path):
         ("board:virtual --outputs digital_1 --sync-out", "sync_out uses it"),
         ("board:virtual:version=1 --outputs Y9", "no output 'Y9'"),
         ("board:virtual --outputs Y9 --firmware stock", "no timed outputs"),
+        ("board:virtual --firmware stock --sync-out --sync-least 2 --sync-most 2", "widen"),
+        ("board:virtual --firmware stock --sync-out --sync-least 1 --sync-most 1.007", "widen"),
         ("board:virtual:stock=none --firmware stock", "no pyPhotometry 1.1 or 1.0.2"),
     ],
 )

@@ -92,6 +92,11 @@ def pulse_event(output: str) -> str:
     return f"pulse_{output}"
 
 
+def sync_intervals_ms(settings: BoardSettings) -> list[int]:
+    """The least and the greatest interval between sync pulses, as the stock firmware takes them."""
+    return [round(1000 * each) for each in (settings.sync_least, settings.sync_most)]
+
+
 def _calibration(settings: BoardSettings) -> Calibration:
     stated = board.VERSIONS.get(settings.board_version or "")
     if settings.calibration is not None:
@@ -130,4 +135,13 @@ def _sync(settings: BoardSettings, rate: float) -> tuple[int, int, int] | None:
             f"sync_pulse ({settings.sync_pulse:g} s), and at most sync_most "
             f"({settings.sync_most:g} s)"
         )
+    if settings.firmware == "stock":
+        # It divides by the difference between the two, in samples that it rounds down.
+        fewest, greatest = (int(rate * each / 1000) for each in sync_intervals_ms(settings))
+        if fewest >= greatest:
+            raise BadSetting(
+                f"the stock firmware needs sync_most ({settings.sync_most:g} s) at least one "
+                f"sample longer than sync_least ({settings.sync_least:g} s); widen them, or leave "
+                "out --firmware stock"
+            )
     return pulse, least, most

@@ -17,7 +17,7 @@ from rigstream_services.acquisition.sources.board.session import (
     Reading,
     Report,
 )
-from rigstream_services.acquisition.sources.board.setup import Setup
+from rigstream_services.acquisition.sources.board.setup import Setup, sync_intervals_ms
 from rigstream_services.settings import BadSetting
 
 # Only 1.1 takes a configuration. 1.0.2 has its own on the flash, whose slope is printed.
@@ -50,7 +50,7 @@ class StockSession:
         setup, settings = self._setup, self._setup.settings
         arguments: list[object] = [setup.rate, self._chunk_frames * self.layout.words]
         if not self._is_old:
-            intervals = [round(1000 * each) for each in (settings.sync_least, settings.sync_most)]
+            intervals = sync_intervals_ms(settings)
             pulse = math.ceil(1000 * max(settings.sync_pulse, 1 / setup.rate))
             sync = {"pulse_duration_ms": pulse, "inter_pulse_interval_ms": intervals}
             arguments.append(settings.sync_out and sync)

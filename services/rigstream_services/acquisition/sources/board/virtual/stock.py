@@ -48,6 +48,10 @@ class _Imitation:
             raise TypeError("wrong number of arguments")
         board, mode, usb, pins = self._board, self._mode, self._board.usb, self._config["pins"]
         self._rate, self._sync = rate, sync and sync[0]
+        if self._sync:
+            intervals = self._sync["inter_pulse_interval_ms"]
+            self._least, most = (int(rate * each / 1000) for each in intervals)
+            self._per_sample = (1 << 30) / (most - self._least)  # equal intervals crash it
         driven = bool(self._sync), mode.signals == 3
         self._lines = [board.Pin(pins[f"digital_{n + 1}"], int(driven[n])) for n in range(2)]
         board.Timer(2).init(self._config["oversampling_rate"][mode.name.split("_")[2]])
@@ -83,9 +87,7 @@ class _Imitation:
         self._ticks += 1
         if self._sync and not slot:
             if frame >= self._next_sync:
-                least, most = self._sync["inter_pulse_interval_ms"]
-                interval = least + self._board.rng() % (most - least + 1)
-                self._next_sync = frame + interval * self._rate // 1000
+                self._next_sync = frame + self._least + int(self._board.rng() / self._per_sample)
                 self._sync_end = frame + self._sync["pulse_duration_ms"] * self._rate // 1000
             self._lines[0].value(frame < self._sync_end)
         if not mode.pulsed:
