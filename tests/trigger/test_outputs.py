@@ -159,7 +159,7 @@ def test_disarming_reaches_a_trigger_that_is_still_starting(rig):
     rig.acquire("sim:photometry")
     rig.status()
     rig.start("trigger", "--every", 0.1, "--output", f"firmata:{fake.port}:pin=7", "--arm")
-    wait_until(fake.received)
+    wait_until(lambda: fake.is_opened)
     rig.client.disarm()
     wait_until(lambda: rig.health("trigger").get("refused", {}).get("disarmed"))
     assert fake.edges == []

@@ -1,40 +1,53 @@
 """bpod:PORT, the soft codes that a Bpod state machine sends to its app port."""
 
+import logging
 import time
 from collections.abc import Generator
 
 import serial
 
 from rigstream_protocols.bus.sockets import now_ns
+from rigstream_protocols.devices import bpod
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.marks import Mark, MarkSource
-from rigstream_services.serial_ports import cannot_open
-from rigstream_services.settings import BadSetting
+from rigstream_services.options import split_options
+from rigstream_services.serial_ports import bpod_main_port, cannot_open
+from rigstream_services.settings import BadSetting, Settings
 
-# The main port sends this ten times a second until a program connects, and the app port once
-# when a program asks which it is.
-BEACON = 222
+log = logging.getLogger(__name__)
+
+READ_SECONDS = 0.08
+SEARCH_EVENT = "bpod_search"
+
+
+class BpodOptions(Settings):
+    softcode_222: bool = False  # the task sends this code, so it is no sign of a search
 
 
 def open_bpod(text: str, settings: AcquireSettings) -> list[MarkSource]:
-    if not text.strip():
+    name, options = split_options(text, BpodOptions, "bpod")
+    if not name.strip():
         raise BadSetting("name the state machine's app port, as in bpod:COM5")
     try:
-        port = _opened(text)
-        if b"".join(port.read(8) for _ in range(4)).count(BEACON) > 1:
+        port = _opened(name, bpod.BEACON_SECONDS)
+        if bpod.is_beacon(port.read(64)):
             port.close()
-            raise BadSetting(f"{text} is Bpod's main port; its app port is the other of the two")
+            raise bpod_main_port(name)
+        port.timeout = READ_SECONDS
     except (OSError, ValueError) as error:
-        raise cannot_open(text, error) from error
-    return [MarkSource("bpod", _codes(text, port))]
+        raise cannot_open(name, error) from error
+    return [MarkSource("bpod", _codes(name, port, options))]
 
 
-def _opened(name: str) -> serial.Serial:
+def _opened(name: str, timeout: float = READ_SECONDS) -> serial.Serial:
     """Nothing is ever written: a byte would be a soft code for the running trial."""
-    return serial.Serial(name, 115200, timeout=0.08, exclusive=True)
+    return serial.Serial(name, 115200, timeout=timeout, exclusive=True)
 
 
-def _codes(name: str, port: serial.Serial) -> Generator[Mark | bool | None, None, None]:
+def _codes(
+    name: str, port: serial.Serial, options: BpodOptions
+) -> Generator[Mark | bool | None, None, None]:
+    has_warned = False
     try:
         port.reset_input_buffer()  # what came while the daemon waited has no known time
         while True:
@@ -48,6 +61,20 @@ def _codes(name: str, port: serial.Serial) -> Generator[Mark | bool | None, None
                 time.sleep(0.2)
                 yield False
                 continue
-            yield Mark(f"softcode_{code[0]}", None, now_ns()) if code else None
+            if not code:
+                yield None
+            elif code[0] != bpod.BEACON or options.softcode_222:
+                yield Mark(f"softcode_{code[0]}", None, now_ns())
+            else:
+                yield Mark(SEARCH_EVENT, code[0], now_ns())
+                if not has_warned:
+                    has_warned = True
+                    log.warning(
+                        "%s sent the byte 222, which is recorded as %s: Bpod's software is "
+                        "looking for this port, and cannot start while rigstream has it, so start "
+                        "Bpod first. If your task sends soft code 222, add :softcode_222=true",
+                        name,
+                        SEARCH_EVENT,
+                    )
     finally:
         port.close()

@@ -11,7 +11,7 @@ from rigstream_services.trigger.outputs.event import RigEvent
 from rigstream_services.trigger.outputs.firmata import Firmata
 from rigstream_services.trigger.outputs.open_ephys import OpenEphys
 from rigstream_services.trigger.outputs.pulse_pal import PulsePal
-from rigstream_services.trigger.outputs.serial_byte import SerialByte
+from rigstream_services.trigger.outputs.serial_byte import BpodCode, SerialByte
 from rigstream_services.trigger.settings import Rule
 
 DEVICES: dict[str, type[Device]] = {
@@ -19,6 +19,7 @@ DEVICES: dict[str, type[Device]] = {
     "pulsepal": PulsePal,
     "firmata": Firmata,
     "serial": SerialByte,
+    "bpod": BpodCode,
     "openephys": OpenEphys,
     "event": RigEvent,
 }
@@ -36,7 +37,8 @@ def output_of(rule: Rule) -> Target:
     found = re.fullmatch(r"([^=]+?)(?::([^:]*=.*))?", rest)
     if found is None:
         raise BadSetting(f"write the output '{rule.output}' as {kind}:WHERE[:NAME=VALUE,...]")
-    given: dict[str, object] = {"byte": rule.byte, "baud": rule.baud} if kind == "serial" else {}
+    is_byte = issubclass(device, SerialByte)
+    given: dict[str, object] = {"byte": rule.byte, "baud": rule.baud} if is_byte else {}
     given |= {"baud": rule.baud} if kind == "firmata" and "baud" in rule.model_fields_set else {}
     given |= parse_options(found[2] or "")
     options = device.Options.parse(given, lambda name: f"'{name}' of {kind}:{found[1]}")

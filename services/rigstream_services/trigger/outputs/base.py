@@ -1,12 +1,17 @@
 """What every output does."""
 
+import threading
+import time
 from typing import Any, ClassVar, NamedTuple
 
 from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_services.service import ServiceFailure
 from rigstream_services.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
+
+_COARSE_SECONDS = 0.02  # Windows may round a wait on an event up by this much
 
 
 class DeviceError(ServiceFailure):
@@ -50,11 +55,15 @@ class Device:
 
     @classmethod
     def check_train(cls, train: Train) -> None:
-        least = round(cls.shortest_pulse * 1e9)
-        if train.width < least or (train.pulses > 1 and train.period - train.width < least):
+        if shortest_level(train) < round(cls.shortest_pulse * 1e9):
             raise BadSetting(
                 f"this output needs pulses and pauses of {cls.shortest_pulse:g} s or more"
             )
+
+    @classmethod
+    def on_rig(cls, target: Target, source: StreamInfo, streams: list[StreamInfo]) -> Target:
+        """The target with what only the rig can tell, so that one output has one `line`."""
+        return target
 
     def attach(self, link: Link, source: StreamInfo, streams: list[StreamInfo]) -> None:
         """The stream that the rules follow has begun."""
@@ -69,6 +78,26 @@ class Device:
         """Called several times a second, to raise what has gone wrong meanwhile."""
 
     def low(self) -> None:
-        """End every pulse and train."""
+        """End every pulse and train, from any thread. It raises only if that fails."""
 
     def close(self) -> None: ...
+
+
+def shortest_level(train: Train) -> int:
+    """The nanoseconds of a train's pulse or of its pause, whichever is shorter."""
+    return min(train.width, train.period - train.width) if train.pulses > 1 else train.width
+
+
+def answer_seconds(max_age: float) -> float:
+    """How long a device may take to confirm a stimulus. USB alone can take tens of ms."""
+    return min(max(max_age, 0.05), 2.0)
+
+
+def wait_until(clock: int, stop: threading.Event) -> bool:
+    """Wait for `now_ns` to reach `clock`, and return False if `stop` was set first."""
+    while (left := (clock - now_ns()) / 1e9) > 0 and not stop.is_set():
+        if left > 2 * _COARSE_SECONDS:
+            stop.wait(left - _COARSE_SECONDS)
+        else:
+            time.sleep(min(left, 0.002))
+    return not stop.is_set()

@@ -1,19 +1,44 @@
 """A pin of a pyPhotometry board on this rig, which times each train itself."""
 
-from concurrent.futures import Future
+import contextlib
+import logging
+import math
+import threading
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now, now_ns
-from rigstream_protocols.devices.board import pulse_outputs
-from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.devices import board
+from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.limits import SILENCE_SECONDS
+from rigstream_protocols.wire.fields import Fields, maps, required
+from rigstream_protocols.wire.limits import NAME_CHARACTERS, SILENCE_SECONDS
 from rigstream_services.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
 from rigstream_services.trigger.outputs.base import Device, DeviceError, Target
 
+log = logging.getLogger(__name__)
+
 CLEARANCE_SECONDS = 0.002  # an edge may wait for a reading
+ABORT_SECONDS = 0.5  # that `low` waits, since other outputs may be waiting their turn
+
+
+@dataclass
+class _Stimulus:
+    """A train that was asked of a board, until it is known to be over."""
+
+    stream: StreamInfo
+    order: Future[Fields]
+    free_at: float = math.inf  # until the board has said when it began
+    is_judged: bool = False
+    abort: Future[Fields] | None = None
+    aborted_at: float = math.inf
+
+
+def _is_orderly(error: BaseException) -> bool:
+    """Whether the daemon or its board has stopped, so that the board switches itself off."""
+    return isinstance(error, Unreachable) or any(each in str(error) for each in board.STOPPED)
 
 
 class BoardPin(Device):
@@ -21,85 +46,163 @@ class BoardPin(Device):
         stream: str | None = None
 
     line_option = "stream"
-    usual_pulse, shortest_pulse = 0.005, 0.0005
+    usual_pulse, shortest_pulse = 0.005, board.SHORTEST_PULSE
     is_real = True
 
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         self._uses, self._max_age = uses, max_age
         self._streams: dict[object, StreamInfo] = {}
-        self._orders: dict[object, Future[Fields]] = {}
-        self._free_at: dict[object, float] = {}
+        self._latest: dict[object, _Stimulus] = {}
+        self._open: list[_Stimulus] = []
+        self._lock = threading.Lock()
 
     @classmethod
     def place_of(cls, given: str) -> str:
-        return given.lower()
+        return given.strip().lower()
+
+    @classmethod
+    def check_train(cls, train: Train) -> None:
+        super().check_train(train)
+        if train.pulses > board.MOST_PULSES:
+            raise BadSetting(f"a board's train has {board.MOST_PULSES} pulses at most")
+
+    @classmethod
+    def on_rig(cls, target: Target, source: StreamInfo, streams: list[StreamInfo]) -> Target:
+        having = [
+            info.name
+            for info in streams
+            if target.place in map(str.lower, board.pulse_outputs(info))
+        ]
+        name = target.options.stream or (having[0] if len(having) == 1 else source.name)
+        if name not in having:
+            raise BadSetting(
+                f"several boards have the output {target.place}; add :stream=NAME"
+                if len(having) > 1 and not target.options.stream
+                else f"no board has {target}; start it with `acquire --outputs {target.place}`"
+            )
+        return target._replace(options=cls.Options(stream=name))
 
     def attach(self, link: Link, source: StreamInfo, streams: list[StreamInfo]) -> None:
-        self._link = link
+        self._link, named = link, {info.name: info for info in streams}
         for target, train in self._uses:
-            having = {
-                info.name: info
-                for info in streams
-                if target.place in map(str.lower, pulse_outputs(info))
-            }
-            name = target.options.stream or (
-                next(iter(having)) if len(having) == 1 else source.name
-            )
-            if name not in having:
-                raise BadSetting(
-                    f"several boards have the output {target.place}; add :stream=NAME"
-                    if len(having) > 1 and not target.options.stream
-                    else f"no board has {target}; start it with `acquire --outputs {target.place}`"
-                )
-            if train.width / 1e9 > having[name].metadata["board"]["longest_pulse"]:
+            own = named[self.on_rig(target, source, streams).options.stream]
+            if train.width / 1e9 > own.metadata["board"]["longest_pulse"]:
                 raise BadSetting(f"the --pulse for {target} is over the board's --longest-pulse")
             if any(
-                info.name == name and line != target.line for line, info in self._streams.items()
+                info.name == own.name and line != target.line
+                for line, info in self._streams.items()
             ):
                 raise BadSetting(f"write board:{target.place} in the same way in every rule")
-            self._streams[target.line] = having[name]
+            self._streams[target.line] = own
 
     def is_busy(self, target: Target) -> bool:
-        return now() < self._free_at.get(target.line, 0)
+        latest = self._latest.get(target.line)
+        return latest is not None and now() < latest.free_at
 
     def fire(self, target: Target, train: Train, limits: Limits) -> None:
-        self.check()
-        line, width = target.line, train.width / 1e9
-        pulse: Fields = {"output": target.place, "width": width, "count": train.pulses}
+        stream = self._streams[target.line]
+        pulse: Fields = {"output": target.place, "width": train.width / 1e9, "count": train.pulses}
         pulse |= {"period": train.period / 1e9} if train.pulses > 1 else {}
-        speed = self._streams[line].metadata.get("speed") or 1  # of a virtual board
+        with self._lock:
+            stimulus = _Stimulus(stream, self._command(stream, "pulse", pulse, self._max_age))
+            self._latest[target.line] = stimulus
+            self._open.append(stimulus)
+        speed = stream.metadata.get("speed") or 1  # of a virtual board
         length = max(train.length, train.last_onset + limits.interval) / 1e9 / speed
 
         def begun(_: object) -> None:
-            self._free_at[line] = now() + length + CLEARANCE_SECONDS
+            stimulus.free_at = min(stimulus.free_at, now() + length + CLEARANCE_SECONDS)
 
-        self._free_at[line] = float("inf")  # until the board has said when it began
-        self._orders[line] = order = self._command(line, "pulse", pulse, self._max_age)
-        order.add_done_callback(begun)
+        stimulus.order.add_done_callback(begun)
 
     def check(self) -> None:
-        for line, order in list(self._orders.items()):
-            if order.done() and (error := self._orders.pop(line).exception()) is not None:
-                raise DeviceError(f"the board did not give its pulse: {error}")
+        with self._lock:
+            for stimulus in self._open:
+                self._judge_order(stimulus)
+                self._judge_abort(stimulus)
+            self._open = [each for each in self._open if not each.is_judged or now() < each.free_at]
 
     def low(self) -> None:
-        lit = [line for line, free_at in self._free_at.items() if now() < free_at]
-        for order in self._orders.values():
-            order.cancel()  # if it has not left yet
-        self._orders.clear()
-        for line in lit:
-            try:  # left in the queue on a timeout, so that it still goes if the daemon comes back
-                self._link.wait(self._command(line, "abort", {}, 60), SILENCE_SECONDS)
-            except RigstreamError as error:
-                if self._link.online.is_set():
-                    raise DeviceError(f"the board's pulses could not be ended: {error}") from error
-        self._free_at.clear()
+        with self._lock:
+            lit = [each for each in self._open if now() < each.free_at]
+            for each in lit:
+                if each.order.cancel():  # it had not left yet
+                    each.free_at = 0
+                elif each.abort is None:
+                    # It stays in the queue, so that it still goes if a silent daemon comes back.
+                    with contextlib.suppress(Unreachable):
+                        each.abort = self._command(each.stream, "abort", {}, 60)
+                        each.aborted_at = now()
+        self._wait_for_aborts(ABORT_SECONDS)
+
+    def close(self) -> None:
+        try:
+            self._wait_for_aborts(SILENCE_SECONDS)
+            self.check()
+        except DeviceError as error:
+            log.warning("%s", error)
+
+    def _wait_for_aborts(self, seconds: float) -> None:
+        aborts = [each.abort for each in self._open if each.abort is not None]
+        if aborts and self._link.online.is_set():
+            wait(aborts, seconds)
+        with self._lock:
+            for stimulus in self._open:
+                self._judge_abort(stimulus)
+
+    def _judge_order(self, stimulus: _Stimulus) -> None:
+        order = stimulus.order
+        if stimulus.is_judged or not order.done():
+            return
+        stimulus.is_judged = True
+        if order.cancelled():
+            why = "the outputs were lowered before it had left"
+        elif (error := order.exception()) is None:
+            return
+        elif _is_orderly(error):
+            why = str(error)
+        else:
+            raise DeviceError(f"the board did not give its pulse: {error}")
+        self._report(stimulus.stream, f"the board did not confirm its pulse: {why}")
+
+    def _report(self, stream: StreamInfo, what: str) -> None:
+        """Record a stimulus that was lost to a stop, which is no reason to end the trigger."""
+        link = self._link
+        if link.online.is_set():
+            name = f"{(link.name or 'trigger')[: NAME_CHARACTERS - 50]}_failed"
+            post: Fields = {"kind": "event", "name": name, "run": stream.run}
+            # A run that has ended takes only events that name their sample.
+            with contextlib.suppress(RigstreamError):
+                status = required(link.call("status", ABORT_SECONDS), "status", dict)
+                for run in maps(status, "streams"):
+                    if run["run"] == stream.run:
+                        post["sample"] = run["samples"] + run["lost_samples"]
+            link.post(post | {"value": {"error": what}}, 0)
+        log.warning("%s", what)
+
+    def _judge_abort(self, stimulus: _Stimulus) -> None:
+        if (abort := stimulus.abort) is None:
+            return
+        if abort.done():
+            error = abort.exception()
+        elif now() > stimulus.aborted_at + SILENCE_SECONDS and self._link.online.is_set():
+            error = TimeoutError("the daemon did not answer in time")
+        else:
+            return
+        stimulus.abort = None
+        if error is None or _is_orderly(error):
+            stimulus.free_at = 0
+        elif now() < stimulus.free_at:
+            raise DeviceError(
+                f"the board's pulses could not be ended ({error}), so its train may go on; "
+                "end it with `rigstream command acquire abort`"
+            )
 
     def _command(
-        self, line: object, name: str, arguments: Fields, seconds: float
+        self, stream: StreamInfo, name: str, arguments: Fields, seconds: float
     ) -> Future[Fields]:
         expires = now_ns() + round(self._link.clock.offset + seconds * 1e9)
-        arguments = arguments | {"stream": self._streams[line].name}
+        arguments = arguments | {"stream": stream.name}
         return self._link.request(
             "command", service="acquire", command=name, args=arguments, expires=expires
         )

@@ -1,15 +1,16 @@
 """Pulses that this computer must time, because the device cannot."""
 
 import contextlib
+import logging
 import threading
-import time
 
 from rigstream_protocols.bus.sockets import now_ns
 from rigstream_services.trigger.limits import Limits, Train
-from rigstream_services.trigger.outputs.base import Device, DeviceError, Target
+from rigstream_services.trigger.outputs.base import Device, DeviceError, Target, wait_until
+
+log = logging.getLogger(__name__)
 
 USUAL_OVERRUN = 20_000_000  # ns that a busy computer may add to a pulse without being at fault
-_COARSE_SECONDS = 0.02  # Windows may round a wait on an event up by this much
 
 
 class HostTimed(Device):
@@ -22,14 +23,20 @@ class HostTimed(Device):
         self._targets = list({target.line: target for target, _ in uses}.values())
         self._tolerance = round(max_age * 1e9)
         self._lock, self._stop = threading.Lock(), threading.Event()
+        self._starting = threading.Lock()  # so that no train starts while they are being ended
         self._threads: dict[object, threading.Thread] = {}
+        self._maybe_high: dict[object, Target] = {}
         self._free_at: dict[object, int] = {}
         self._error: DeviceError | None = None
 
     def set_level(self, target: Target, high: bool) -> None:
         raise NotImplementedError
 
-    def after_train(self) -> None: ...
+    def after_onset(self, target: Target, train: Train) -> None:
+        """Called on a train's thread, during its first pulse."""
+
+    def after_train(self, target: Target) -> None:
+        """Called on a train's thread, once its output is low."""
 
     def is_busy(self, target: Target) -> bool:
         if not self._threads:
@@ -42,15 +49,16 @@ class HostTimed(Device):
             with self._lock:
                 self.set_level(target, True)
             return
-        began = now_ns()
-        try:
-            self._set(target, True)
-        except DeviceError:
-            self._try_low(target)
-            raise
-        arguments = target, train, began, now_ns(), limits
-        self._threads[target.line] = thread = threading.Thread(target=self._run, args=arguments)
-        thread.start()
+        with self._starting:
+            began = now_ns()
+            try:
+                self._set(target, True)
+            except DeviceError:
+                self._try_low(target)
+                raise
+            arguments = target, train, began, now_ns(), limits
+            self._threads[target.line] = thread = threading.Thread(target=self._run, args=arguments)
+            thread.start()
 
     def check(self) -> None:
         if (error := self._error) is not None:
@@ -58,16 +66,27 @@ class HostTimed(Device):
             raise error
 
     def low(self) -> None:
-        self._stop.set()
-        for thread in self._threads.values():
-            thread.join()
-        self._stop.clear()
-        self.check()
+        with self._starting:
+            self._stop.set()
+            for thread in self._threads.values():
+                thread.join()
+            self._stop.clear()
+            for target in list(self._maybe_high.values()):
+                self._set(target, False)
+
+    def close(self) -> None:
+        """Log what went wrong after the last `check`."""
+        if self._error is not None:
+            log.warning("%s", self._error)
 
     def _set(self, target: Target, high: bool) -> None:
         if high or self.has_levels:
             with self._lock:
+                if self.has_levels:
+                    self._maybe_high[target.line] = target
                 self.set_level(target, high)
+                if not high:
+                    del self._maybe_high[target.line]
 
     def _try_low(self, target: Target) -> None:
         """A "high" that failed may still have arrived."""
@@ -82,17 +101,20 @@ class HostTimed(Device):
             self._try_low(target)
 
     def _play(self, target: Target, train: Train, began: int, rose: int, limits: Limits) -> None:
-        longest = min(train.width + self._tolerance, limits.longest + USUAL_OVERRUN)
+        longest, due = min(train.width + self._tolerance, limits.longest + USUAL_OVERRUN), began
+        self.after_onset(target, train)
         for index in range(1, train.pulses + 1):
             self._free_at[target.line] = rose + limits.interval
-            going = self._wait_until(rose + train.width)
+            if (delay := rose - due) > self._tolerance + USUAL_OVERRUN:
+                raise DeviceError(f"a pulse on {target} was held up, {delay / 1e9:.3f} s late")
+            going = wait_until(rose + train.width, self._stop)
             self._set(target, False)
             if self.has_levels and (length := now_ns() - rose) > longest:
                 raise DeviceError(
                     f"a pulse on {target} lasted {length / 1e9:.3f} s, held up by a stall"
                 )
             due = max(began + index * train.period, rose + max(limits.interval, train.width))
-            if index == train.pulses or not (going and self._wait_until(due)):
+            if index == train.pulses or not (going and wait_until(due, self._stop)):
                 break
             if now_ns() - due > self._tolerance or self._error is not None:
                 raise DeviceError(
@@ -100,13 +122,4 @@ class HostTimed(Device):
                 )
             self._set(target, True)
             rose = now_ns()
-        self.after_train()
-
-    def _wait_until(self, clock: int) -> bool:
-        """False if it was stopped."""
-        while (left := (clock - now_ns()) / 1e9) > 0 and not self._stop.is_set():
-            if left > 2 * _COARSE_SECONDS:
-                self._stop.wait(left - _COARSE_SECONDS)
-            else:
-                time.sleep(min(left, 0.002))
-        return not self._stop.is_set()
+        self.after_train(target)

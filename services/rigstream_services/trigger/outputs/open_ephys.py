@@ -1,20 +1,22 @@
 """A TTL line in Open Ephys, through its Network Events plugin."""
 
+import contextlib
+import ipaddress
 import logging
+import socket
 
 from pydantic import Field
 
-from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.bus.address import DEFAULT_HOST, Address
 from rigstream_protocols.devices import network_events
+from rigstream_protocols.errors import RigstreamError
 from rigstream_services.network_events_client import NetworkEventsClient, NoAnswer
-from rigstream_services.settings import Settings
+from rigstream_services.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Train
 from rigstream_services.trigger.outputs.base import DeviceError, Target
 from rigstream_services.trigger.outputs.host_timed import HostTimed
 
 log = logging.getLogger(__name__)
-
-ASK_EVERY_SECONDS = 5.0  # each question is recorded there as a message, so they are kept few
 
 
 class OpenEphys(HostTimed):
@@ -26,32 +28,44 @@ class OpenEphys(HostTimed):
 
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         super().__init__(uses, max_age)
-        self._gui, self._asked = NetworkEventsClient(uses[0][0].place), -ASK_EVERY_SECONDS
-        if not self._is_acquiring():
-            log.warning("Open Ephys is not acquiring, and drops every TTL until it is")
-        for target in self._targets:  # a trigger that died may have left it high
-            self.set_level(target, False)
+        self._gui = NetworkEventsClient(uses[0][0].place)
+        try:
+            for target in self._targets:  # a trigger that died may have left it high
+                self.set_level(target, False)
+            if not self._is_acquiring():
+                log.warning("Open Ephys is not acquiring, and drops every TTL until it is")
+        except DeviceError:
+            self._gui.close()
+            raise
         self._gui.send_within(max_age)
 
     @classmethod
     def place_of(cls, given: str) -> str:
-        host, _, port = given.lower().partition(":")
-        return f"{'127.0.0.1' if host == 'localhost' else host}:{port or network_events.PORT}"
+        try:
+            address = Address.of_peer(given.lower(), network_events.PORT)
+        except RigstreamError as error:
+            raise BadSetting(str(error)) from None
+        host = address.host
+        with contextlib.suppress(OSError, ValueError):  # connecting will say what is wrong
+            if address.is_ipv6:
+                host = f"[{ipaddress.ip_address(address.bare_host)}]"
+            elif (found := socket.gethostbyname(host)) != host:
+                host = DEFAULT_HOST if Address(found).is_loopback else found
+        return f"{host}:{address.port}"
 
     def set_level(self, target: Target, high: bool) -> None:
         reply = self._ask(network_events.set_line(target.options.line, high))
         if not network_events.confirms(reply, target.options.line, high):
             raise DeviceError(f"Open Ephys did not set {target}; it answered '{reply[:80]}'")
 
-    def after_train(self) -> None:
-        if now() - self._asked > ASK_EVERY_SECONDS:
-            self._asked = now()
-            with self._lock:
-                if not self._is_acquiring():
-                    raise DeviceError("Open Ephys is not acquiring, so it dropped the last TTL")
+    def after_train(self, target: Target) -> None:
+        with self._lock:
+            if not self._is_acquiring():
+                raise DeviceError("Open Ephys is not acquiring, so it dropped the last TTL")
 
     def close(self) -> None:
         self._gui.close()
+        super().close()
 
     def _is_acquiring(self) -> bool:
         return self._ask(network_events.IS_ACQUIRING) == "1"

@@ -1,12 +1,16 @@
-"""One byte on a serial port, such as a soft code on Bpod's app port."""
+"""One byte on a serial port: to any device, or as a soft code to Bpod's app port."""
 
 from pydantic import Field
+from serial.tools import list_ports
 
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.devices import bpod
+from rigstream_services.serial_ports import bpod_main_port, port_name
 from rigstream_services.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Train
-from rigstream_services.trigger.outputs.base import Target
+from rigstream_services.trigger.outputs.base import DeviceError, Target, answer_seconds
 from rigstream_services.trigger.outputs.host_timed import HostTimed
-from rigstream_services.trigger.outputs.serial_port import SerialPort, port_name
+from rigstream_services.trigger.outputs.serial_port import SerialPort, one_speed
 
 
 class SerialByte(HostTimed):
@@ -19,17 +23,51 @@ class SerialByte(HostTimed):
 
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         super().__init__(uses, max_age)
-        target = uses[0][0]
-        if len({each.options.baud for each, _ in uses}) > 1:
-            raise BadSetting(f"the rules give {target.place} two speeds")
-        self._port = SerialPort(target.place, target.options.baud)
+        baud = one_speed(uses)
+        self._written, self._patience = 0.0, answer_seconds(max_age) + 10 / baud
+        self._port = SerialPort(uses[0][0].place, baud)
+        with self._port.closed_on_error():
+            if bpod.is_beacon(self._port.read(64, bpod.BEACON_SECONDS)):
+                raise bpod_main_port(self._port.name)
 
     def set_level(self, target: Target, high: bool) -> None:
         self._port.write(target.options.byte.to_bytes())
+        self._written = now()
 
     def check(self) -> None:
         self._port.unread()  # or a device that talks would block
+        with self._lock:
+            if self._written and now() > self._written + self._patience:
+                self._written = 0.0
+                if self._port.discard_unsent():
+                    raise DeviceError(
+                        f"the device on {self._port.name} has not taken its byte, so a stimulus "
+                        "is late or missing; check that it is running"
+                    )
         super().check()
 
     def close(self) -> None:
         self._port.close()
+        super().close()
+
+
+class BpodCode(SerialByte):
+    """A byte to Bpod's app port, refused where the state machine is known not to act on it."""
+
+    class Options(SerialByte.Options):
+        codes: int = Field(bpod.USUAL_CODES, ge=1, le=255)
+
+    def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
+        for options in (target.options for target, _ in uses):
+            if options.byte >= options.codes:
+                raise BadSetting(
+                    f"Bpod ignores soft codes from {options.codes} up; use a lower byte=, or give "
+                    "codes= if your state machine has more APP_SoftCode events"
+                )
+        name = uses[0][0].place
+        for port in (each for each in list_ports.comports() if port_name(each.device) == name):
+            if bpod.lacks_app_port(port.vid, port.pid):
+                raise BadSetting(f"{name} has no app port, which needs {bpod.APP_PORT_NEEDS}")
+            if bpod.is_main_port(port.vid, port.pid, port.location):
+                raise bpod_main_port(name)
+        super().__init__(uses, max_age)

@@ -1,27 +1,27 @@
 """What the serial devices share."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import serial
 
+from rigstream_protocols.bus.sockets import now
 from rigstream_services.serial_ports import cannot_open
-from rigstream_services.trigger.outputs.base import DeviceError
+from rigstream_services.settings import BadSetting
+from rigstream_services.trigger.limits import Train
+from rigstream_services.trigger.outputs.base import DeviceError, Target
 
 WRITE_SECONDS = 0.1
 
 
-def port_name(given: str) -> str:
-    """Two names of one port must not get two sets of limits."""
-    return (
-        os.path.realpath(given)
-        if Path(given).is_symlink()
-        else given.upper()
-        if os.name == "nt"
-        else given
-    )
+def one_speed(uses: list[tuple[Target, Train]]) -> int:
+    """The `baud` that all the rules for one port agree on."""
+    speeds: set[int] = {target.options.baud for target, _ in uses}
+    if len(speeds) > 1:
+        raise BadSetting(f"the rules give {uses[0][0].place} two speeds")
+    return speeds.pop()
 
 
 class SerialPort:
@@ -51,13 +51,37 @@ class SerialPort:
                 self._port.timeout = seconds
             return self._port.read(count)
 
+    def read_until(self, pattern: re.Pattern[bytes], seconds: float) -> re.Match[bytes] | None:
+        """The first match in what comes. Bytes around it are dropped."""
+        heard, deadline, is_last = b"", now() + seconds, False
+        while not (found := pattern.search(heard)) and not is_last:
+            is_last = now() > deadline
+            heard += self.read(1, 0.05) + self.unread()
+        return found
+
     def unread(self) -> bytes:
         """This also notices a pulled cable."""
         with self._watched():
             return self._port.read(waiting) if (waiting := self._port.in_waiting) else b""
 
+    def discard_unsent(self) -> bool:
+        """Drop what the device has not taken yet, and return whether there was any."""
+        with self._watched():
+            if waiting := self._port.out_waiting:
+                self._port.reset_output_buffer()
+            return bool(waiting)
+
     def close(self) -> None:
         self._port.close()
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """Give the port back if connecting to its device fails."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     @contextmanager
     def _watched(self) -> Iterator[None]:

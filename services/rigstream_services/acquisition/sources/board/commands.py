@@ -5,13 +5,12 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from rigstream_protocols.devices.board import LONGEST_PERIOD, MOST_PULSES, SHORTEST_PULSE
 from rigstream_protocols.devices.board_packets import Op
 from rigstream_protocols.errors import Refused
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.sources.board.setup import Setup
-
-SHORTEST_SECONDS, LONGEST_PERIOD = 0.0005, 120.0
 
 Milliamps = Annotated[int, Field(ge=0)]
 
@@ -39,9 +38,9 @@ class BoardCommands:
 
     def pulse(
         self,
-        width: Annotated[float, Field(ge=SHORTEST_SECONDS)],
+        width: Annotated[float, Field(ge=SHORTEST_PULSE)],
         output: str | None = None,
-        count: Annotated[int, Field(ge=1, le=65535)] = 1,
+        count: Annotated[int, Field(ge=1, le=MOST_PULSES)] = 1,
         period: Annotated[float, Field(gt=0, le=LONGEST_PERIOD)] | None = None,
     ) -> Wish:
         names, longest = list(self._setup.outputs), self._setup.settings.longest_pulse
@@ -55,7 +54,7 @@ class BoardCommands:
         if width > longest:
             raise Refused(f"a width of {width:g} s is over --longest-pulse, {longest:g} s")
         width_us = round(width * 1e6)
-        least_us = width_us + round(SHORTEST_SECONDS * 1e6)
+        least_us = width_us + round(SHORTEST_PULSE * 1e6)
         if count > 1 and round((period or 0) * 1e6) < least_us:
             raise Refused(f"a train needs a period= of at least {least_us / 1e6:g} s")
         period_us = round(period * 1e6) if period and count > 1 else least_us

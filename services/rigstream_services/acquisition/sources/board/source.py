@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 
 from rigstream_protocols.bus.hub import Outlet
 from rigstream_protocols.bus.sockets import now_ns
+from rigstream_protocols.devices.board import HAS_STOPPED, IS_STOPPING
 from rigstream_protocols.devices.board_packets import Op
 from rigstream_protocols.errors import Refused, RigstreamError
 from rigstream_protocols.wire.fields import Fields
@@ -90,7 +91,7 @@ class BoardSource:
                 metadata = self.info.metadata | {"speed": self.speed}
                 outlet = outlet.successor(replace(self.info, metadata=metadata))
         finally:
-            self._refuse_all("the board has stopped")
+            self._refuse_all(HAS_STOPPED)
             self.close()
 
     def close(self) -> None:
@@ -133,7 +134,7 @@ class BoardSource:
                 session.poll(publish)
                 if self._waiting and session.order is None:
                     change = self._begin_next(session)
-            self._refuse_all("the board is stopping")
+            self._refuse_all(IS_STOPPING)
             session.stop(publish)
             outlet.end(publish.reached)
         except BaseException as error:
