@@ -1,16 +1,17 @@
 """A connection to a running rig."""
 
-import atexit
 import logging
 import math
 import operator
 import threading
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
-from weakref import WeakSet
+from weakref import WeakSet, finalize
 
+from rigstream import links
 from rigstream.inbox import Inbox
 from rigstream.subscription import Subscription
 from rigstream_protocols.bus.address import Address
@@ -18,10 +19,18 @@ from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.subscription import Subscription as BusSubscription
 from rigstream_protocols.devices.board import pulse_outputs
-from rigstream_protocols.errors import Malformed, Unreachable
+from rigstream_protocols.errors import Malformed, RigstreamError, Unreachable
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, label, maps, plain_value, required
+from rigstream_protocols.wire.fields import (
+    Fields,
+    is_too_deep,
+    label,
+    maps,
+    plain_value,
+    required,
+    too_deep,
+)
 from rigstream_protocols.wire.values import DISARM_EVENT, Event, Gap, Result
 
 log = logging.getLogger("rigstream")
@@ -43,14 +52,20 @@ def connect(
 
 
 class Rig:
-    """Made by `connect`. Any thread may call its methods."""
+    """Made by `connect`. Any thread may call its methods.
+
+    Once nothing refers to it or to its subscriptions, it delivers its last marks and leaves.
+    """
 
     def __init__(self, link: Link, timeout: float) -> None:
         self._link, self._timeout = link, timeout
         self._subscriptions: WeakSet[BusSubscription] = WeakSet()
         self._inbox: Inbox | None = None
-        self._inbox_lock = threading.Lock()
-        atexit.register(self.close)  # or the last marks of a script without `with` would be lost
+        self._lock = threading.RLock()
+        self._warnings = links.LossWarnings()
+        self._patience = min(timeout, 3.0)
+        links.keep(link, self._patience)
+        finalize(self, links.release, link).atexit = False
 
     def __enter__(self) -> Self:
         return self
@@ -60,12 +75,13 @@ class Rig:
 
     def close(self) -> None:
         """Deliver what is still on its way, and leave the rig."""
-        atexit.unregister(self.close)
+        with self._lock:
+            subscriptions = list(self._subscriptions)
+        for subscription in subscriptions:
+            subscription.close()
         if self._inbox is not None:
             self._inbox.close()
-        self._link.close(min(self._timeout, 3.0))
-        for subscription in list(self._subscriptions):
-            subscription.close()
+        self._link.close(self._patience)
 
     def subscribe(
         self,
@@ -102,8 +118,9 @@ class Rig:
             log.warning(
                 "the rig has no stream '%s', only %s", missing, ", ".join(subscription.streams)
             )
-        self._subscriptions.add(subscription)
-        return Subscription(subscription)
+        with self._lock:
+            self._subscriptions.add(subscription)
+        return Subscription(subscription, self)
 
     def poll(self, *names: str, max_age: float = math.inf) -> list[Event]:
         """The events since the last call: those with these names, or all. It never waits.
@@ -111,8 +128,10 @@ class Rig:
         The first call begins to listen. While the rig is down the list is simply empty. Events
         older than `max_age` seconds are left out; that, and any loss, is logged as a warning.
         """
-        with self._inbox_lock:
-            inbox = self._inbox = self._inbox or Inbox(self._link)
+        with self._lock:
+            if (inbox := self._inbox) is None:
+                inbox = self._inbox = Inbox(self._link)
+                finalize(self, inbox.close)
         events = []
         for item in inbox.take():
             if isinstance(item, Gap):
@@ -147,13 +166,15 @@ class Rig:
             post["stream"] = label(stream, "a stream's name")
         if sample is not None:
             post["sample"] = required({"sample": operator.index(sample)}, "sample", int)
-        size = 0 if value is None else limits.VALUE_BYTES
+        size = 0 if value is None else len(codec.pack(post))
         outcome = self._post(post, size, wait)
         return None if outcome is None else maps(outcome, "events")
 
     def publish(self, name: str, data: Mapping[str, Any], *, wait: bool = False) -> None:
         """Publish a result of your own analysis, to be recorded. `data` may hold NumPy arrays."""
-        packed = codec.pack(dict(data))
+        packed = codec.pack(data := dict(data))
+        if is_too_deep(data):
+            raise too_deep("a result")
         if len(packed) > limits.RESULT_BYTES:
             raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(packed)}")
         post = {"kind": "result", "name": label(name, "a result's name"), "data": packed}
@@ -161,6 +182,8 @@ class Rig:
 
     def command(self, service: str, command: str, /, **arguments: object) -> Fields:
         """Have a service do something, as in `command("record", "start")`. Returns its answer."""
+        if command in ("stop", "quit"):  # or it could overtake marks that belong in the recording
+            self._link.outbox.wait_until_empty(self._patience)
         return self._link.command(service, command, arguments, self._timeout)
 
     def disarm(self) -> list[str]:
@@ -168,7 +191,13 @@ class Rig:
         members, problems = self.status()["members"], []
         # One that is frozen or cut off finds this event as soon as it is back.
         self.mark(DISARM_EVENT)
-        triggers = [m["name"] for m in members if "armed" in m["health"] and m["state"] != "failed"]
+        # A trigger whose key now only views has disarmed itself, and is no longer a service.
+        triggers = [
+            m["name"]
+            for m in members
+            if "armed" in m["health"] and m["state"] != "failed"
+            if m["kind"] == "service" or m["health"]["armed"]
+        ]
         boards = [name for name, info in self.describe().items() if pulse_outputs(info)]
         asked = [(name, "disarm") for name in triggers] + [("acquire", "abort")] * bool(boards)
         with ThreadPoolExecutor(max(len(asked), 1)) as pool:  # so that none waits for another
@@ -187,7 +216,7 @@ class Rig:
 
     def describe(self) -> dict[str, StreamInfo]:
         """The present run of each stream."""
-        reply = self._link.call("describe", self._timeout)
+        reply = self._link.call("describe", self._timeout, latest=True)
         return {info.name: info for info in map(StreamInfo.from_fields, maps(reply, "streams"))}
 
     def results(self) -> list[Result]:
@@ -203,12 +232,13 @@ class Rig:
 
     def _post(self, post: Fields, size: int, wait: bool) -> Fields | None:
         outcome = self._link.post(post, size)
-        if wait:
+        warn = partial(self._warnings.if_failed, post["name"])
+        if not wait:
+            outcome.add_done_callback(warn)
+            return None
+        try:
             return self._link.wait(outcome, self._timeout)
-
-        def warn_if_failed(done: Future[Fields]) -> None:
-            if done.exception() is not None:
-                log.warning("'%s' was not published: %s", post["name"], done.exception())
-
-        outcome.add_done_callback(warn_if_failed)
-        return None
+        except RigstreamError:
+            if not outcome.done():  # it stays queued, and may yet fail
+                outcome.add_done_callback(warn)
+            raise

@@ -9,10 +9,11 @@ from rigstream_protocols.wire.values import Item
 
 
 class Subscription:
-    """Iterate over it, or poll it with `get`. It belongs to one thread."""
+    """Iterate over it, or poll it with `get`. It belongs to one thread, but any may close it."""
 
-    def __init__(self, inner: subscription.Subscription) -> None:
+    def __init__(self, inner: subscription.Subscription, rig: object) -> None:
         self._inner = inner
+        self._rig = rig  # which leaves once nothing refers to it
 
     @property
     def streams(self) -> dict[str, StreamInfo]:
@@ -32,7 +33,7 @@ class Subscription:
 
     def __iter__(self) -> Iterator[Item]:
         """Every item, the rig's End being the last."""
-        return iter(self._inner)
+        yield from self._inner
 
     def get(self, timeout: float | None = None) -> Item | None:
         """The next item, or None if `timeout` seconds pass without one."""

@@ -10,7 +10,7 @@ from rigstream_protocols.bus.keys import VIEW, Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscription
-from rigstream_protocols.errors import Refused, RigstreamError
+from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.wire.fields import Fields, optional, required
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.values import Block, End, Gap, Item, Restart, Resumed, Silence
@@ -25,6 +25,15 @@ Commands: TypeAlias = Mapping[str, Callable[..., Fields]]
 
 TICK_SECONDS = 0.1
 DRAIN_SECONDS, FLUSH_SECONDS = 10.0, 3.0
+# What code raises on a value that it did not expect. A client's command must not end a service.
+_ODD_ARGUMENT_ERRORS = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    RecursionError,
+    TypeError,
+    ValueError,
+)
 
 
 class ServiceFailure(RigstreamError):
@@ -71,7 +80,10 @@ class Service:
         """The loop has ended with this."""
 
     def finish(self) -> None:
-        """Called last, however the loop ended."""
+        """Called before it leaves the rig, however the loop ended."""
+
+    def left(self) -> None:
+        """The link is closed, and has given up whatever it could not deliver."""
 
 
 def run_service(service: Service, settings: ServiceSettings, stop: Stop) -> None:
@@ -96,6 +108,7 @@ def run_service(service: Service, settings: ServiceSettings, stop: Stop) -> None
         raise
     finally:
         link.close(error=failure)
+        service.left()
 
 
 def _attach(service: Service, wanted: str, stop: Stop) -> bool:
@@ -153,11 +166,15 @@ def drain(service: Service) -> None:
 
 
 def deliver(service: Service, item: Item) -> None:
-    if type(item) is not Block and (news := describe_trouble(item)) is not None:
-        log.warning("%s", news)
+    if type(item) is Block or (news := describe_trouble(item)) is None:
+        service.handle(item)
+    else:
         if item in (Silence(), Resumed()) or isinstance(item, Restart):
             service.is_cut_off = isinstance(item, Silence)
-    service.handle(item)
+        try:  # first, so that a trigger's outputs do not wait for the log
+            service.handle(item)
+        finally:
+            log.warning("%s", news)
     if type(item) is End and item.stream is None:
         service.done = service.rig_ended = True
         service.is_cut_off, service.source_failure = False, item.error
@@ -198,8 +215,17 @@ def _obey(service: Service, message: Fields, stop: Stop) -> None:
     except RigstreamError as error:
         answer = {"error": str(error)}
         fatal = error if isinstance(error, ServiceFailure) else None
+    except _ODD_ARGUMENT_ERRORS as error:
+        if service.stage == Stage.STIMULUS:  # nobody knows what its outputs are doing
+            raise
+        log.exception("a command failed")
+        answer = {"error": f"the command failed ({error!r:.200}); check its arguments"}
     link.health = link.health if fatal else service.tick()
     link.nudge()  # so that whoever reads the answer then finds the roster up to date
-    link.request("answer", ticket=message.get("ticket"), **answer)
+    try:
+        link.request("answer", ticket=message.get("ticket"), **answer)
+    except Malformed as error:
+        said = f"the command was carried out, but its answer could not be sent: {error}"
+        link.request("answer", ticket=message.get("ticket"), error=said)
     if fatal is not None:
         raise fatal

@@ -19,6 +19,7 @@ from support.rig import wait_until
 from support.truth import assert_is_whole
 
 SOURCE = "sim:photometry:rate=1000"
+pytestmark = pytest.mark.usefixtures("receiver")
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from rigstream import Block, End, Event, Gap, Result, Resumed, Silence, Start
 from support.rig import PROJECT, posix_only, wait_until
 
 SOURCE = "sim:photometry:rate=1000"
+pytestmark = pytest.mark.usefixtures("receiver")
 
 
 def first(subscription, kind):
@@ -234,7 +235,7 @@ for _ in range(30):
 
 
 def test_a_viewer_that_is_behind_when_the_daemon_exits_still_learns_of_the_end(rig):
-    source = "sim:ephys:channels=1024", "--seconds", 0.5, "--speed", 0  # more than a socket holds
+    source = "sim:ephys:channels=1024", "--seconds", 1.5, "--speed", 0  # more than a client holds
     daemon = rig.acquire(*source, "--wait-for", "test")
     subscription = rig.client.subscribe(lossless=False, max_age=60)
     daemon.says("ended after")

@@ -7,7 +7,8 @@ import zmq
 import rigstream
 from cable import Cable
 from ports import free_address
-from rigstream_protocols.bus.keys import Key, create_keys
+from rigstream_protocols.bus.keys import AllowList, Key, add_key, create_keys
+from rigstream_protocols.bus.sockets import client_socket
 from support.rig import refusal, run, wait_until
 from support.truth import assert_is_whole
 
@@ -158,3 +159,37 @@ def test_keys_are_added_and_revoked_while_the_daemon_runs(rig, keys):
     (keys / "allowed.toml").write_text("[broken")
     rig.runs_for(1)
     assert rig.client.mark("still admitted", wait=True)
+
+
+def test_a_revoked_key_loses_its_data_connection_and_nobody_else_does(rig, keys):
+    rig.acquire(SOURCE, "--key", keys / "rig.key", "--history", 0)
+    listed = (keys / "allowed.toml").read_text()
+    guest = Key.load(add_key(keys, "guest", "view"))
+    staying = rig.client.subscribe(kinds="samples")
+    socket = rig.enter_context(client_socket(zmq.SUB, rig.address, guest))
+    monitor = rig.enter_context(socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+    rig.callback(socket.disable_monitor)
+    socket.subscribe(b"samples/")
+    socket.connect(rig.address.data)
+    assert socket.poll(30_000)
+    (keys / "allowed.toml").write_text(listed)
+    assert monitor.poll(10_000)
+    while socket.poll(100):
+        socket.recv()
+    rig.runs_for(0.5)
+    assert not socket.poll(0)
+    rig.end()
+    items = list(staying)
+    assert {type(item).__name__ for item in items} == {"Start", "Block", "End"}
+    assert not any(getattr(item, "repaired", False) for item in items)
+
+
+def test_a_list_that_is_empty_only_while_it_is_saved_revokes_nothing(tmp_path):
+    own, control, _ = map(Key.load, create_keys(tmp_path))
+    allowed, path = AllowList(own), tmp_path / "allowed.toml"
+    for text in ("", path.read_text()):
+        path.write_text(text)
+        allowed.refresh()
+        assert allowed.holder(control.public).role == "control"
+    path.write_text("")
+    wait_until(lambda: allowed.refresh() or allowed.holder(control.public) is None)

@@ -46,3 +46,15 @@ def test_seeking_by_clock_and_by_sample():
         15,
         20,
     ]
+
+
+def test_a_flood_of_results_leaves_the_samples_their_share():
+    size = 1000 + ENTRY_OVERHEAD
+    history = History(60, 100 * size)
+    history.open("samples/a/", 0), history.open("results/b/", 0)
+    for topic, count in (("samples/a/", 70), ("results/b/", 500)):
+        for seq in range(1, count + 1):
+            history.add(topic, seq, 0, 0, b"", bytes(1000))
+    assert (history.floor("samples/a/").seq, history.floor("results/b/").seq) == (0, 470)
+    history.trim(61 * SECOND)
+    assert history.bytes == 0

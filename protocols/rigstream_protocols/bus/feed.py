@@ -1,5 +1,6 @@
 """A client's data socket."""
 
+import os
 import weakref
 
 import zmq
@@ -14,10 +15,11 @@ from rigstream_protocols.wire.codec import Bytes
 
 # A small frame points into ZeroMQ's shared receive buffer, perhaps unaligned, so it is copied.
 _COPY_BELOW = 8 * limits.KIB
+RECEIVER_VARIABLE = "RIGSTREAM_RECEIVER"  # "libzmq" makes a local rig be read like a remote one
 
 
 def open_feed(address: Address, key: Key | None, prefixes: tuple[str, ...]) -> "Feed | LocalFeed":
-    local = key is None and address.is_loopback
+    local = key is None and address.is_loopback and os.environ.get(RECEIVER_VARIABLE) != "libzmq"
     return LocalFeed(address, prefixes) if local else Feed(address, key, prefixes)
 
 
@@ -36,6 +38,7 @@ class Feed:
             self._socket.subscribe(prefix)
         self._socket.connect(self._address.data)
         self._release = weakref.finalize(self, self._socket.close)
+        self._release.atexit = False  # a daemon thread may still be receiving then
 
     def close(self) -> None:
         self._release()

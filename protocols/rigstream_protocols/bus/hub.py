@@ -12,7 +12,7 @@ import zmq.backend
 from numpy.typing import NDArray
 
 from rigstream_protocols.bus.giving_way import GivingWay
-from rigstream_protocols.bus.sockets import MORE, Socket, now_ns
+from rigstream_protocols.bus.sockets import MORE, Lock, Socket, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.clocks import SampleClock
@@ -32,11 +32,17 @@ class Topic:
 
     def __init__(self, hub: "Hub", name: str, sample: int = 0) -> None:
         self.name, self.seq = name, 0
+        self._position = Position(0, sample)
         self._frame = name.encode()
         # The compiled method, without its Python wrapper.
         self._send: Callable[..., object] = MethodType(zmq.backend.Socket.send, hub.socket)
         self._hub, self._after_send = hub, hub.giving_way.after_send
         hub.history.open(name, sample)
+
+    def position(self, sample: int) -> Position:
+        if self._position != (self.seq, sample):
+            self._position = Position(self.seq, sample)
+        return self._position
 
     def send(self, header: bytes, payload: bytes | NDArray[Any], sample: int, clock: int) -> None:
         """Publish message number `seq + 1`. A PUB socket drops rather than waits."""
@@ -79,6 +85,7 @@ class Outlet:
         self._shape: tuple[int, ...] | None = None  # of the last block
         self._header = codec.SamplesHeader(hub.id, info.run)
         self._last_block: int | None = None
+        self._final: Fields | None = None
         # An unpaced source waits for subscribers, which is no silence.
         steady = speed and not info.metadata.get("sporadic")
         self._patience = max(limits.SILENCE_SECONDS, 3 / (info.rate * speed)) if steady else None
@@ -150,6 +157,14 @@ class Outlet:
             self.lost_samples += sample - self.position
             self.position = sample
 
+    def status(self, clock: int) -> Fields:
+        """Its entry in a heartbeat. That of an ended run is kept, since thousands may be listed."""
+        if self._final is not None and self._final["events"] == self.events_topic.seq:
+            return self._final
+        status = _stream_status(self, clock)
+        self._final = status if self._hub.latest()[self.info.name] is not self else None
+        return status
+
     def state(self, clock: int) -> str:
         if self.ended:
             return "ended"
@@ -162,10 +177,11 @@ class Outlet:
 class Hub:
     """Any thread may publish. The lock is never held while waiting for anything."""
 
-    def __init__(self, socket: Socket, history: History) -> None:
+    def __init__(self, socket: Socket, history: History, lock: Lock | None = None) -> None:
+        """`lock` is a reentrant one that every other user of `socket` holds too."""
         self.id = secrets.token_hex(6)
         self.socket, self.history = socket, history
-        self.lock = threading.RLock()
+        self.lock = lock or threading.RLock()
         self.changed = threading.Event()  # a heartbeat should go out at once
         self.outlets: list[Outlet] = []
         self.started = now_ns()
@@ -211,10 +227,6 @@ class Hub:
         """Publish a service's result, and return the header that it was sent with."""
         with self.lock:
             if service not in self._results:
-                if len(self._results) >= limits.PUBLISHERS:
-                    raise RigstreamError(
-                        f"results have come from {limits.PUBLISHERS} names already"
-                    )
                 self._results[service] = Topic(self, topics.results(service))
             topic, clock = self._results[service], now_ns()
             header = codec.result_header(self.id, topic.seq + 1, clock, service, name, interim)
@@ -233,7 +245,7 @@ class Hub:
             positions = {topic.name: Position(topic.seq, 0) for topic in self._results.values()}
             for outlet in self.outlets:
                 for topic in (outlet.samples_topic, outlet.events_topic):
-                    positions[topic.name] = Position(topic.seq, outlet.position)
+                    positions[topic.name] = topic.position(outlet.position)
         return positions
 
     def status(self, extra: Fields) -> Fields:
@@ -246,7 +258,7 @@ class Hub:
                 "clock": clock,
                 "uptime": (clock - self.started) / 1e9,
                 "topics": positions,
-                "streams": [_stream_status(outlet, clock) for outlet in self.outlets],
+                "streams": [outlet.status(clock) for outlet in self.outlets],
                 "history": {
                     "seconds": self.history.seconds(clock),
                     "bytes": self.history.bytes,

@@ -6,6 +6,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from time import monotonic
 from typing import NamedTuple
 
 import zmq
@@ -13,6 +14,7 @@ from zmq.utils import z85
 
 from rigstream_protocols.errors import FormatError, RigstreamError
 from rigstream_protocols.textfiles import read_toml
+from rigstream_protocols.wire import limits
 
 log = logging.getLogger(__name__)
 
@@ -21,11 +23,14 @@ KEY_HELP = f"A key that the rig admits. Default: {KEY_VARIABLE}."
 RIG_KEY = "rig.key"
 ALLOW_LIST = "allowed.toml"
 CONTROL, VIEW = ROLES = ("control", "view")
+REVOKED = "revoked"  # in place of a role
+SETTLE_SECONDS = 0.15  # an editor may empty the file for a moment as it saves it
 
 
 class Holder(NamedTuple):
     name: str
     role: str
+    public: bytes = b""
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,28 +69,54 @@ def _checked(text: object, path: Path, what: str) -> bytes:
 
 
 class AllowList:
-    """The file beside the rig's key. It is read again whenever it changes."""
+    """The file beside the rig's key. It is read again whenever it changes.
+
+    A new key is admitted at once. One is revoked or lowered when the file has come to rest.
+    """
 
     def __init__(self, rig_key: Key) -> None:
         if rig_key.public != rig_key.rig:
             raise RigstreamError(f"{rig_key.path} is a client's key; the daemon needs {RIG_KEY}")
-        self._own = {rig_key.public: Holder("rig", CONTROL)}
+        self._own = {rig_key.public: Holder("rig", CONTROL, rig_key.public)}
         self._path = rig_key.path.with_name(ALLOW_LIST)
         self._stamp = self._current_stamp()
         self._holders = read_allow_list(self._path)
+        self._unsettled: tuple[float, dict[bytes, Holder]] | None = None  # when, and what was read
+        self._withdrawn: dict[bytes, tuple[float, Holder]] = {}  # when each lost control
 
     def holder(self, public: bytes) -> Holder | None:
         return self._own.get(public) or self._holders.get(public)
 
+    def former(self, public: bytes) -> Holder | None:
+        """What a key was, if it has stopped being a control key only just now."""
+        when, holder = self._withdrawn.get(public, (0.0, None))
+        return holder if monotonic() - when < limits.GRACE_SECONDS else None
+
     def refresh(self) -> None:
         stamp = self._current_stamp()
         if stamp != self._stamp:
-            self._stamp = stamp
+            self._stamp, self._unsettled = stamp, None
             try:
-                self._holders = read_allow_list(self._path)
+                holders = read_allow_list(self._path)
             except FormatError as error:
                 # A slip of the editor must not lock the recorder out in mid-experiment.
                 log.warning("keeping the previous allow-list: %s", error)
+            else:
+                self._holders, self._unsettled = holders | self._holders, (monotonic(), holders)
+        elif self._unsettled is not None and monotonic() - self._unsettled[0] >= SETTLE_SECONDS:
+            self._adopt(self._unsettled[1])
+
+    def _adopt(self, holders: dict[bytes, Holder]) -> None:
+        for public, before in self._holders.items():
+            role = holders[public].role if public in holders else REVOKED
+            if role == CONTROL:
+                self._withdrawn.pop(public, None)
+            elif role != before.role:
+                change = "may now only view" if role == VIEW else "is revoked"
+                log.warning("the key '%s' %s", before.name, change)
+                if before.role == CONTROL:
+                    self._withdrawn[public] = monotonic(), before
+        self._holders, self._unsettled = holders, None
 
     def _current_stamp(self) -> tuple[int, int] | None:
         try:
@@ -101,7 +132,8 @@ def read_allow_list(path: Path) -> dict[bytes, Holder]:
         role = str(entry.get("role")).strip().lower() if isinstance(entry, dict) else None
         if role not in ROLES:
             raise FormatError(f'{path}: [{name}] needs role = "control" or role = "view"')
-        holders[_checked(entry.get("public"), path, f"{name}.public")] = Holder(name, role)
+        public = _checked(entry.get("public"), path, f"{name}.public")
+        holders[public] = Holder(name, role, public)
     return holders
 
 

@@ -17,13 +17,22 @@ import zmq
 
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.connection import Connection
-from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.keys import CONTROL, Key
 from rigstream_protocols.bus.outbox import Outbox
+from rigstream_protocols.bus.poster import Poster
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.clocks import Exchange, HostClock
-from rigstream_protocols.wire.fields import Fields, maps, optional, required, topic_name
+from rigstream_protocols.wire.fields import (
+    Fields,
+    optional,
+    plain_health,
+    plain_value,
+    required,
+    topic_name,
+)
 from rigstream_protocols.wire.heartbeat import Stage
 
 log = logging.getLogger(__name__)
@@ -57,9 +66,12 @@ class Link:
         self.health: Fields = {}
         self.commands: deque[Fields] = deque(maxlen=64)
         self.outbox = Outbox()
+        self.poster = Poster(self.outbox, watchful=stage == Stage.STIMULUS)
         self.online = threading.Event()
         self.last_heard = now()
         self.rejection: str | None = None
+        self.live_until = 0.0  # until then, the roster cannot be showing this client as silent
+        self.lapses = 0  # how often it may have, or the daemon or the key's role has changed
         self._identity = {
             "client": self.id,
             "name": topic_name(name, "a client's name"),
@@ -76,10 +88,11 @@ class Link:
         self._beats: dict[int, int] = {}  # when each unanswered heartbeat was sent
         self._waiting_for_beat: deque[Future[Fields]] = deque()
         self._asked: float | None = None  # our first heartbeat since we last heard anything
-        self._posting: tuple[int, float] | None = None
+        self._roster_is_full = self._is_released = False
         self._next_beat, self._exchanges, self._closing = 0.0, 0, False
         self._bell, self._ringer = socket.socketpair()
         self._ringer.setblocking(False)
+        self._ringing = threading.RLock()
         self._thread = threading.Thread(target=self._run, name="rigstream link", daemon=True)
         self._thread.start()
 
@@ -112,7 +125,7 @@ class Link:
             outcome.cancel()
 
     def command(self, service: str, command: str, arguments: Fields, timeout: float) -> Fields:
-        deadline = now() + timeout
+        deadline, arguments = now() + timeout, plain_value(arguments, "a command's arguments")
         self.call("status", timeout)  # once it is online, the daemon's clock is known
         assert self.clock.fit is not None
         # After the caller has been told of a timeout, the command must not take effect.
@@ -135,8 +148,6 @@ class Link:
     def post(self, fields: Fields, size: int) -> Future[Fields]:
         """Queue a mark or a result. Returns at once."""
         outcome = self.outbox.add(fields, size, now_ns())
-        if self._closing:
-            self.outbox.fail(Unreachable("this connection to the rig has been closed"))
         self._wake()
         return outcome
 
@@ -164,28 +175,63 @@ class Link:
         return (now_ns() + self.clock.offset - clock) / 1e9
 
     def close(self, timeout: float = 3.0, error: str | None = None) -> None:
-        """Deliver what is waiting, if the rig answers within `timeout`, and leave."""
+        """Deliver what is waiting and leave. Gives up if the rig takes nothing for `timeout`."""
         if not self._closing:
             self._farewell = {"error": error and error[:500]}
             self.outbox.wait_until_empty(0 if self.rejection else timeout)
             self._closing = True
             self._wake()
-            self._thread.join()
-            self._bell.close()
-            self._ringer.close()
+        self.join()
+
+    def release(self) -> None:
+        """Leave once all that is waiting has been delivered. It never waits, so a finalizer may."""
+        self._is_released = True
+        self._wake()
+
+    def join(self, timeout: float | None = None) -> None:
+        """Wait until it has left."""
+        self._thread.join(timeout)
+
+    @property
+    def has_left(self) -> bool:
+        return not self._thread.is_alive()
 
     def _wake(self) -> None:
-        with contextlib.suppress(OSError):  # already ringing, or closed
+        with self._ringing, contextlib.suppress(OSError):  # already ringing, or closed
             self._ringer.send(b"!")
 
     def _pack(self, number: int | None, op: str, fields: Fields) -> bytes:
         return codec.pack({"v": codec.VERSION, "id": number, "op": op, "client": self.id} | fields)
 
     def _run(self) -> None:
-        connection = Connection(self.address, self.key)
-        while not self._closing:
+        try:
+            self._converse(Connection(self.address, self.key))
+        except (zmq.ZMQError, OSError) as error:
+            self.rejection = (
+                f"this program cannot connect to {self.address} ({error}); "
+                "close connections and files that it no longer needs"
+            )
+        finally:
+            self._closing = True
+            self.outbox.close(
+                self.trouble() if self.rejection else Unreachable("the rig did not answer")
+            )
+            self._go_offline()
+            with self._ringing:
+                self._bell.close()
+                self._ringer.close()
+            if (lost := self.outbox.lost).marks + lost.results > 1:
+                counts = counted(lost.marks, "mark"), counted(lost.results, "result")
+                logging.getLogger("rigstream").warning("in all, %s and %s were lost", *counts)
+
+    def _is_done(self) -> bool:
+        has_work = len(self.outbox) and self.rejection is None
+        return self._closing or (self._is_released and not has_work)
+
+    def _converse(self, connection: Connection) -> None:
+        while not self._is_done():
             self._send_due(connection)
-            idle = min(max(self._next_beat - now(), 0.02), limits.HEARTBEAT_SECONDS)
+            idle = min(max(self._next_beat - now(), 0.02), self.poster.idle_seconds)
             watched = [connection.socket, connection.monitor, self._bell.fileno()]
             ready = zmq.select(watched, [], [], idle)[0]
             if self._bell.fileno() in ready:
@@ -202,10 +248,6 @@ class Link:
         self._send_requests(connection)
         self._take_leave(connection)
         connection.close(linger=0.5 if self.online.is_set() else 0.0)
-        self.outbox.fail(
-            self.trouble() if self.rejection else Unreachable("the rig did not answer")
-        )
-        self._go_offline()
 
     def _take_leave(self, connection: Connection) -> None:
         """Until it is answered: a process that ends takes its unsent messages with it."""
@@ -221,7 +263,8 @@ class Link:
     def _go_offline(self) -> None:
         self.online.clear()
         self._beats.clear()
-        self._posting = self._asked = None
+        self.poster.forget()
+        self._asked = None
         while self._unanswered:
             lost = Unreachable(f"the rig at {self.address} went silent before it answered")
             self._unanswered.popitem()[1].set_exception(lost)
@@ -231,15 +274,14 @@ class Link:
             self._send_heartbeat(connection)
         while self._unsent and self._unsent[0][2].cancelled():
             self._unsent.popleft()
-        fit = self.clock.fit
-        if not self.online.is_set() or fit is None:
-            return
         self._send_requests(connection)
-        overdue = self._posting is not None and now() - self._posting[1] > limits.SILENCE_SECONDS
-        if len(self.outbox) and (self._posting is None or overdue):
-            number = next(self._numbers)
-            connection.send(self._pack(number, "post", {"posts": self.outbox.batch(fit)}))
-            self._posting = number, now()
+        fit = self.clock.fit if self.online.is_set() else None
+        self.poster.send_due(fit, partial(self._send_posts, connection))
+
+    def _send_posts(self, connection: Connection, fields: Fields) -> int | None:
+        number, name = next(self._numbers), self.name or self._identity["name"]
+        packed = self._pack(number, "post", fields | {"name": name})
+        return number if connection.send(packed) else None
 
     def _send_requests(self, connection: Connection) -> None:
         # One that cannot leave yet waits, since the daemon may be back within its timeout.
@@ -259,14 +301,16 @@ class Link:
         followers = [reference() for reference in list(self._subscriptions)]
         reports = [follower.report() for follower in followers if follower is not None]
         fit, number = self.clock.fit, next(self._numbers)
-        fields = self._identity | {"health": self.health, "subscriptions": reports}
+        fields = self._identity | {"health": plain_health(self.health), "subscriptions": reports}
         if fit is not None:
             fields["clock"] = {
                 "offset": self.clock.offset / 1e9,
                 "drift": fit.drift,
                 "uncertainty": fit.uncertainty(now_ns()),
             }
-        packed, sent = self._pack(number, "heartbeat", fields), now_ns()
+        # An older daemon's roster can be full, but its `status` tells the time to anyone.
+        op, fields = ("status", {}) if self._roster_is_full else ("heartbeat", fields)
+        packed, sent = self._pack(number, op, fields), now_ns()
         if not connection.send(packed):
             self._waiting_for_beat.extend(waiting)
             self._next_beat = due or now()
@@ -289,8 +333,10 @@ class Link:
             if number in self._beats:
                 self._heartbeat_answered(self._beats[number], received, fields, error)
                 self._beats = {later: at for later, at in self._beats.items() if later > number}
-            elif self._posting is not None and number == self._posting[0]:
-                self._posts_answered(fields, error)
+            elif self.poster.awaits(number):
+                self.poster.answered(fields, error)
+            elif fields.get("why") == "rate" and not number:
+                self.poster.slow_down()
         except Malformed as problem:
             log.debug("ignored a reply: %s", problem)
             return
@@ -304,30 +350,32 @@ class Link:
         self, sent: int, received: int, reply: Fields, error: str | None
     ) -> None:
         if error is not None:
-            if reply.get("why") != "rate":
+            if "why" not in reply and self._identity["kind"] == "client":
+                self._roster_is_full, self._next_beat = True, 0.0
+            elif reply.get("why") != "rate":
                 self.rejection = error
             return
+        reply = optional(reply, "status", dict) or reply
         daemon, clock = required(reply, "daemon", str), self.clock
+        role = optional(reply, "role", str)
+        if daemon != self.daemon or role != self.role or now() > self.live_until:
+            self.lapses += 1
+        self.live_until = sent / 1e9 + limits.MEMBER_SILENCE_SECONDS
         if daemon != self.daemon:
             self._go_offline()
             clock, self._exchanges = HostClock(), 0
         clock.add(Exchange(sent, required(reply, "clock", int), received))
         self.clock = clock  # only now, or another thread could find it without an offset
         self.daemon, self.rejection = daemon, None
-        self.name, self.role = optional(reply, "name", str), optional(reply, "role", str)
+        self.name, self.role = optional(reply, "name", str), role
+        if role == CONTROL:
+            self.poster.may_post_again()
         self._exchanges += 1
         if self._exchanges < _FIRST_EXCHANGES:
             self._next_beat = 0.0
         else:
+            self._roster_is_full = False
             self.online.set()
-
-    def _posts_answered(self, reply: Fields, error: str | None) -> None:
-        if error is None:
-            self._posting = None
-            self.outbox.settle(maps(reply, "outcomes"))
-        elif reply.get("why") == "forbidden":
-            self._posting = None
-            self.outbox.fail(Refused(error))
 
 
 def _ms_until(deadline: float) -> int:

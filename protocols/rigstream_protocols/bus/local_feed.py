@@ -80,6 +80,7 @@ class LocalFeed:
         except OSError:
             return
         self._release = weakref.finalize(self, connection.close)
+        self._release.atexit = False  # a daemon thread may still be receiving then
         self._timeout = _CONNECT_SECONDS
         try:
             ready = _READY + _SOCKET_TYPE + b"\0\0\0\x03SUB"

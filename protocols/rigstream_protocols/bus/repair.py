@@ -13,6 +13,7 @@ from rigstream_protocols.wire.heartbeat import Heartbeat, Position
 
 _SMALLEST, _LARGEST = 32 * limits.KIB, 2 * limits.MIB
 _RETRY_SECONDS = 0.1
+_TOPIC_BYTES = 200
 
 
 class Batch(NamedTuple):
@@ -38,8 +39,10 @@ class Repair:
 
     def ask(self, positions: Mapping[str, Position]) -> None:
         self._asked = now()
+        # Question and answer name every topic, which a small batch would not be worth.
+        size = max(self._size, min(_TOPIC_BYTES * len(positions), _LARGEST))
         self._reply = self._link.request(
-            "history", prefixes=self._prefixes, after=positions, max_bytes=self._size
+            "history", prefixes=self._prefixes, after=positions, max_bytes=size
         )
 
     def cancel(self) -> None:

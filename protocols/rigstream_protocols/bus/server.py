@@ -1,6 +1,7 @@
 """The daemon's sockets, and the checks that a request passes before anything acts on it."""
 
 import logging
+import threading
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +11,9 @@ import zmq
 from zmq.utils import z85
 
 from rigstream_protocols.bus.address import Address
-from rigstream_protocols.bus.keys import CONTROL, AllowList, Holder, Key
+from rigstream_protocols.bus.keys import CONTROL, REVOKED, AllowList, Holder, Key
 from rigstream_protocols.bus.sockets import NO_WAIT, Context, bind, now, server_socket
+from rigstream_protocols.bus.subscribers import Subscribers
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.fields import Fields, optional, required
@@ -22,6 +24,7 @@ Route: TypeAlias = tuple[bytes, ...]  # the connection's id, and a REQ socket's 
 
 _ANYONE = Holder("", CONTROL)
 _REMEMBERED_CONNECTIONS = 1024
+_KEYS_SECONDS = 0.05  # how often the allow-list is looked at
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,14 @@ class Request:
     id: int | None  # None: no reply is wanted
     op: str
     fields: Fields
+    former: Holder | None = None  # its key as a control key, if it was one until just now
 
 
 class Server:
-    """Binds both ports. Only the thread that calls `requests` may use the other methods."""
+    """Binds both ports. Only the thread that calls `requests` may use the other methods.
+
+    Any thread may use `publisher`, while it holds `publishing`.
+    """
 
     def __init__(self, address: Address, key: Key | None) -> None:
         self.refused: Counter[str] = Counter()
@@ -50,7 +57,10 @@ class Server:
         self._control = server_socket(self._context, zmq.ROUTER, address, key)
         self._control.router_mandatory = True  # so that a send tells whether the peer is there
         self._control.rcvhwm, self._control.sndhwm = 8, 32
-        self.publisher = server_socket(self._context, zmq.PUB, address, key)
+        self.publisher = server_socket(self._context, zmq.XPUB if key else zmq.PUB, address, key)
+        self.publishing = threading.RLock()
+        self._subscribers = key and Subscribers(self.publisher, self.publishing, address.port + 1)
+        self._keys_due = 0.0
         self.publisher.sndhwm = limits.QUEUED_MESSAGES
         self.publisher.linger = 5000  # a viewer that is behind must still learn of the end
         self.publisher.maxmsgsize = 4 * limits.KIB  # only subscriptions come in
@@ -64,11 +74,14 @@ class Server:
         self._poller.register(self._control, zmq.POLLIN)
 
     def close(self) -> None:
+        with self.publishing:  # a source's thread may have outlived the daemon's loop
+            self.publisher.close()
         self._context.destroy()
 
     def requests(self, timeout: float) -> Iterator[Request]:
         """The acceptable requests among the next few messages."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
+        self._refresh_keys()
         if self._gate in ready:
             self._admit()
         for _ in range(32 if self._control in ready else 0):
@@ -79,9 +92,11 @@ class Server:
             if (request := self._checked(frames)) is not None:
                 yield request
 
-    def refresh_keys(self) -> None:
-        if self._allowed is not None:
-            self._allowed.refresh()
+    def present(self, holder: Holder) -> Holder:
+        """A key as the allow-list has it now."""
+        if self._allowed is None:
+            return holder
+        return self._allowed.holder(holder.public) or holder._replace(role=REVOKED)
 
     def send(self, route: Route, fields: Fields) -> bool:
         """False if the peer has gone. Never waits: what a peer is not reading is dropped."""
@@ -128,19 +143,23 @@ class Server:
                 raise Malformed("a request is one frame")
             fields = codec.unpack_versioned(body.buffer)
             number, op = optional(fields, "id", int), required(fields, "op", str)
-            why = "forbidden"
-            return Request(route, self._holder(body), number, op, fields)
+            holder, former = self._holders(body)
+            return Request(route, holder, number, op, fields, former)
         except RigstreamError as error:
             self.refuse(route, number, why, error)
             return None
 
-    def _holder(self, frame: zmq.Frame) -> Holder:
+    def _holders(self, frame: zmq.Frame) -> tuple[Holder, Holder | None]:
         if self._allowed is None:
-            return _ANYONE
-        holder = self._allowed.holder(str(frame.get("User-Id")).encode())
-        if holder is None:
-            raise Refused("this key has been taken off the rig's allow-list")
-        return holder
+            return _ANYONE, None
+        public = str(frame.get("User-Id")).encode()
+        return self.present(Holder("", REVOKED, public)), self._allowed.former(public)
+
+    def _refresh_keys(self) -> None:
+        if self._allowed is not None and self._subscribers and now() >= self._keys_due:
+            self._keys_due = now() + _KEYS_SECONDS
+            self._allowed.refresh()
+            self._subscribers.keep_only(self._allowed.holder)
 
     def _within_rate(self, connection: bytes) -> bool:
         most, clock = limits.REQUESTS_PER_SECOND, now()
@@ -154,7 +173,8 @@ class Server:
     def _admit(self) -> None:
         """Answer one ZAP request (ZeroMQ RFC 27)."""
         version, number, _, peer, _, mechanism, *credentials = self._gate.recv_multipart()
-        self.refresh_keys()
+        if self._allowed is not None:
+            self._allowed.refresh()
         public = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         if self._allowed is not None and self._allowed.holder(public) is not None:
             self._gate.send_multipart([version, number, b"200", b"OK", public, b""])

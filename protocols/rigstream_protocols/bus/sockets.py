@@ -3,6 +3,7 @@
 import errno
 import socket
 import time
+from contextlib import AbstractContextManager
 from typing import TypeAlias
 
 import zmq
@@ -14,6 +15,7 @@ from rigstream_protocols.wire import limits
 
 Socket: TypeAlias = zmq.Socket[bytes]
 Context: TypeAlias = zmq.Context[Socket]
+Lock: TypeAlias = AbstractContextManager[object]
 
 # On Windows, time.monotonic ticks only every 15.6 ms before Python 3.13.
 now_ns = time.perf_counter_ns

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self, TypeAlias
@@ -29,7 +30,7 @@ _REPORT_EVERY = 32  # messages, so that an unpaced source keeps going
 
 
 class Subscription:
-    """Iterate over it, or poll it with `get`. It belongs to one thread."""
+    """Iterate over it, or poll it with `get`. It belongs to one thread, but any may close it."""
 
     def __init__(
         self,
@@ -48,6 +49,7 @@ class Subscription:
         self._max_age = float("inf") if lossless else max_age
         self._prefixes = topics.prefixes(kinds, streams)
         self._feed = open_feed(link.address, link.key, self._prefixes)
+        self._feed_lock = threading.Lock()  # two threads in one ZeroMQ socket abort the process
         self._repair = Repair(link, self._prefixes)
         self._continuity = Continuity("", self._prefixes, lossless, {})
         self._ready: deque[Item] = self._continuity.ready
@@ -85,12 +87,16 @@ class Subscription:
         """The next item, or None if `timeout` seconds pass without one."""
         ready = self._ready
         if not ready:
+            if self._closed:
+                raise RigstreamError("this subscription has been closed")
             wait = _STEP if timeout is None or timeout > _STEP else timeout
             deadline = float("inf") if timeout is None else now() + timeout
             # Messages that yield nothing do not count as waiting, or a poll could fall behind.
             while (busy := self._step(wait)) or not ready:
                 if ready:
                     break
+                if self._closed:
+                    raise RigstreamError("this subscription has been closed")
                 left = deadline - now()
                 if left <= (-_STEP if busy else 0):
                     return None
@@ -100,12 +106,22 @@ class Subscription:
     def close(self) -> None:
         self._closed = True
         self._link.unfollow(self)
-        self._feed.close()
+        self._close_feed()
+
+    def _close_feed(self) -> None:
+        """A thread that is using the socket is left to close it, which it does within a step."""
+        if self._feed_lock.acquire(blocking=False):
+            try:
+                self._feed.close()
+            finally:
+                self._feed_lock.release()
 
     def go_live(self, timeout: float) -> bool:
         """Wait until data flows and the daemon knows of us. False if `timeout` passes first."""
         link, deadline = self._link, now() + timeout
         while self._daemon is None or not self._described:
+            if self._closed:
+                raise RigstreamError("this subscription has been closed")
             if link.rejection is not None:
                 raise link.trouble()
             if now() >= deadline:
@@ -131,7 +147,9 @@ class Subscription:
                     self._heartbeat(beat)
         except RigstreamError as error:
             log.debug("no last word from the daemon: %s", error)
-        while self._ready or (continuity.behind and not self._silent and now() < deadline):
+        while self._ready or (
+            continuity.behind and not (self._silent or self._closed) and now() < deadline
+        ):
             if self._ready:
                 yield self._ready.popleft()
             else:
@@ -142,9 +160,10 @@ class Subscription:
 
     def rewind(self, positions: dict[str, Position]) -> None:
         """Go back to places that the daemon's `seek` gave. Each run begins with a Start again."""
-        runs = self._continuity.runs
+        runs, forgotten = self._continuity.runs, self._continuity.forgotten
         self._ready.clear()
         self._begin_at(positions)
+        self._continuity.forgotten = forgotten
         self._continuity.learn(runs.values(), Heartbeat.from_fields(self.status))
         self._continuity.behind = True
 
@@ -155,23 +174,31 @@ class Subscription:
             "daemon": daemon,
             "lossless": self._lossless,
             "done": self._ended and not self._ready,
-            "positions": continuity.positions(),
+            "positions": continuity.progress(),
             "gaps": continuity.gaps,
             "refused": self.refused,
         }
 
     def _step(self, wait: float) -> bool:
         """Do one piece of work, waiting at most `wait` for it. False if there was none."""
-        if self._closed:
-            raise RigstreamError("this subscription has been closed")
-        worked = self._catch_up(wait) if self._continuity.behind else self._receive(wait)
+        try:
+            worked = self._catch_up(wait) if self._continuity.behind else self._receive(wait)
+        except Unreachable:
+            if not self._closed:  # else its link was closed with it, by another thread
+                raise
+            return False
         if not worked:
             self._check_silence()
         return worked
 
     def _receive(self, wait: float) -> bool:
         try:
-            frames = self._feed.receive(int(wait * 1000 + 0.999))
+            try:
+                with self._feed_lock:
+                    frames = None if self._closed else self._feed.receive(int(wait * 1000 + 0.999))
+            finally:
+                if self._closed:
+                    self._close_feed()
             if frames is None:
                 return False
             topic, header, payload = frames
@@ -199,8 +226,11 @@ class Subscription:
         continuity = self._continuity
         try:
             daemon, seq, message = codec.decode(header, payload, continuity.runs)
-        except codec.UnknownRun:
-            if codec.unpack(header)["daemon"] != self._daemon:
+        except codec.UnknownRun as unknown:
+            if (
+                codec.unpack(header)["daemon"] != self._daemon
+                or unknown.args[0] in continuity.forgotten
+            ):
                 return
             self._describe()  # the heartbeat that announced this run was lost
             try:
@@ -241,7 +271,7 @@ class Subscription:
         self._reports_often = self._lossless and beat.fields.get("unpaced") is True
         if self._silent:
             self._hear_again()
-        if any(run.run not in continuity.runs for run in beat.runs):
+        if {run.run for run in beat.runs} - continuity.runs.keys() - continuity.forgotten:
             self._describe()
         self._described = True
         if caught_up:
@@ -292,11 +322,18 @@ class Subscription:
         )
 
     def _describe(self) -> None:
-        reply = self._link.call("describe", limits.SILENCE_SECONDS)
-        beat = Heartbeat.from_fields(required(reply, "status", dict))
-        if beat.daemon != self._daemon:
-            raise Unreachable("another daemon answered")
-        self._continuity.learn(map(StreamInfo.from_fields, maps(reply, "streams")), beat)
+        """Learn of the runs that have begun since the last one that we know."""
+        runs: list[StreamInfo] = []
+        after, complete = next(reversed(self._continuity.runs), ""), False
+        while not complete:
+            reply = self._link.call("describe", limits.SILENCE_SECONDS, after=after)
+            beat = Heartbeat.from_fields(required(reply, "status", dict))
+            if beat.daemon != self._daemon:
+                raise Unreachable("another daemon answered")
+            runs += map(StreamInfo.from_fields, maps(reply, "streams"))
+            complete = reply.get("complete") is not False or not runs
+            after = runs[-1].run if runs else after
+        self._continuity.learn(runs, beat)
 
     def _catch_up(self, wait: float) -> bool:
         repair = self._repair
@@ -349,7 +386,10 @@ class Subscription:
                 self._ready.append(Silence())
             if clock - self._rebuilt > limits.SILENCE_SECONDS:
                 self._rebuilt = clock
-                self._feed.rebuild()
+                with self._feed_lock:
+                    self._feed.rebuild()
+                if self._closed:
+                    self._close_feed()
             exiting = self.status.get("finished") == Stage.LISTENER and not self._ended
             if exiting and clock - self._heard > _FAREWELL_SECONDS:
                 last = Heartbeat.from_fields(self.status)

@@ -1,7 +1,8 @@
 """Messages to frames and back. docs/protocol.md is the specification."""
 
+import itertools
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import msgpack
@@ -10,7 +11,14 @@ import numpy as np
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, optional, required
+from rigstream_protocols.wire.fields import (
+    LARGEST_INTEGER,
+    Fields,
+    is_too_deep,
+    optional,
+    required,
+    too_deep,
+)
 from rigstream_protocols.wire.heartbeat import Heartbeat
 from rigstream_protocols.wire.values import Block, Event, Result
 
@@ -21,6 +29,8 @@ ARRAY_TYPES = {
     for name in ("?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8")
 }
 _MAP_OF_EIGHT, _INT64 = b"\x88", b"\xd3"
+_SHALLOW_HEADER_BYTES = limits.NESTING + 40  # a byte for each level, and an event's own keys
+TOO_DEEP = f"(left out: nested more than {limits.NESTING} deep)"
 
 Bytes: TypeAlias = bytes | memoryview
 Message: TypeAlias = Block | Event | Result | Heartbeat | None  # None: a kind from the future
@@ -33,16 +43,19 @@ class UnknownRun(Exception):
 def pack(fields: Mapping[str, Any]) -> bytes:
     try:
         packed: bytes = msgpack.packb(fields, default=_pack_numpy)
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise Malformed(f"cannot be sent: {error}") from error
     return packed
 
 
-def unpack(packed: Bytes) -> Fields:
+def unpack(packed: Bytes, on_part: Callable[[object], object] | None = None) -> Fields:
+    """`on_part` is given each list and map, and returns what takes its place."""
     if len(packed) > limits.MESSAGE_BYTES:
         raise Malformed(f"{len(packed)} bytes is over the limit of {limits.MESSAGE_BYTES}")
     try:
-        fields = msgpack.unpackb(packed, ext_hook=_unpack_array)
+        fields = msgpack.unpackb(
+            packed, ext_hook=_unpack_array, list_hook=on_part, object_hook=on_part
+        )
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         raise Malformed(f"not valid msgpack ({error or type(error).__name__})") from error
     if type(fields) is not dict:
@@ -55,6 +68,23 @@ def unpack_versioned(packed: Bytes) -> Fields:
     if type(fields.get("v")) is not int or fields["v"] != VERSION:
         raise Malformed(f"'v' must be {VERSION}, the protocol version that this rigstream speaks")
     return fields
+
+
+def check_result(payload: bytes) -> None:
+    """Refuse a result's data if a subscriber could not decode it, or only at great cost."""
+    if len(payload) > limits.RESULT_BYTES:
+        raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(payload)}")
+    parts = itertools.count(1)
+
+    def count(part: object) -> object:  # being Python, it also lets other threads run
+        if next(parts) > limits.RESULT_PARTS:
+            raise Malformed(
+                f"a result may hold {limits.RESULT_PARTS} lists and maps; use NumPy arrays"
+            )
+        return part
+
+    if is_too_deep(unpack(payload, count)):
+        raise too_deep("a result")
 
 
 def _pack_numpy(value: object) -> object:
@@ -155,12 +185,26 @@ def decode(
     if kind == "samples":
         return daemon, seq, _block(fields, payload, _described(fields, runs))
     if kind == "event":
-        return daemon, seq, event_from_fields(fields, _described(fields, runs))
+        event = event_from_fields(fields, _described(fields, runs))
+        if len(header) > _SHALLOW_HEADER_BYTES:
+            event.value = _within_depth(event.value)
+            event.timing = event.timing and _entries_within_depth(event.timing)
+        return daemon, seq, event
     if kind == "result":
         service, name = required(fields, "service", str), required(fields, "name", str)
         interim, clock = required(fields, "interim", bool), required(fields, "clock", int)
-        return daemon, seq, Result(service, name, unpack(payload), interim, seq, clock)
+        data = _entries_within_depth(unpack(payload))
+        return daemon, seq, Result(service, name, data, interim, seq, clock)
     return daemon, seq, None
+
+
+def _within_depth(value: object) -> object:
+    """An older daemon lets any depth through. The message is kept, since a loss would disarm."""
+    return TOO_DEEP if is_too_deep(value) else value
+
+
+def _entries_within_depth(fields: Fields) -> Fields:
+    return {key: _within_depth(value) for key, value in fields.items()}
 
 
 def _described(fields: Fields, runs: Mapping[str, StreamInfo]) -> StreamInfo:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 from numpy import dtype, frombuffer
@@ -40,6 +41,7 @@ class _Cursor:
     seq: int  # the last message accounted for
     sample: int  # the next sample expected
     reason: str = LOST_AT_SOURCE  # what to blame if the next block starts later than that
+    learned: int = 0  # the daemon's clock when it described the run
 
 
 class Continuity:
@@ -56,6 +58,7 @@ class Continuity:
         self.behind = False
         self.gaps = 0
         self.runs: dict[str, StreamInfo] = {}
+        self.forgotten: set[str] = set()  # runs that are over, and that the daemon no longer lists
         self._daemon, self._prefixes = daemon, prefixes
         self._flows: dict[bytes, tuple[_Cursor, StreamInfo, SamplesHeader, dtype[Any], int]] = {}
         self._lossless = lossless
@@ -64,19 +67,30 @@ class Continuity:
         self._furthest: dict[str, Position] = {}  # what is known to have been published
         self._superseded: dict[str, tuple[Position | None, str | None]] = {}  # how each ended
         self._states: dict[str, str] = {}  # by run, once its Start has been given
+        self._unended: dict[str, dict[str, StreamInfo]] = {}  # by stream and run, oldest first
+        self._learned = 0  # the daemon's clock at its last description
 
     def learn(self, runs: Iterable[StreamInfo], status: Heartbeat) -> None:
         """Take the daemon's description. Nothing of a run can be accepted before it is in one."""
+        self._learned = max(self._learned, status.clock)
         for info in runs:
-            self.runs.setdefault(info.run, info)
+            if info.run in self.runs or info.run in self.forgotten:
+                continue
+            self.runs[info.run] = self._unended.setdefault(info.name, {})[info.run] = info
             for kind, topic in (("samples", topics.samples(info)), ("events", topics.events(info))):
                 if topic.startswith(self._prefixes) and topic not in self._cursors:
                     begin = self._begin.get(topic, Position(0, info.start))
-                    self._cursors[topic] = _Cursor(kind, info.name, info, *begin)
+                    self._cursors[topic] = _Cursor(
+                        kind, info.name, info, *begin, learned=status.clock
+                    )
         # A run must be complete before its successor starts, even if no heartbeat comes between.
         latest = {run.name: run for run in status.runs}
         for run in status.runs:
-            if run is not latest[run.name] and run.run in self.runs:
+            if (
+                run is not latest[run.name]
+                and run.run in self.runs
+                and run.run not in self._superseded
+            ):
                 topic = topics.samples(self.runs[run.run])
                 self._superseded[run.run] = status.topics.get(topic), run.error
                 if self._lossless and topic in status.topics:
@@ -84,6 +98,16 @@ class Continuity:
 
     def positions(self) -> dict[str, Position]:
         return {topic: Position(at.seq, at.sample) for topic, at in list(self._cursors.items())}
+
+    def progress(self) -> dict[str, Position]:
+        """The positions that the daemon needs to hear of: all but those of runs long over."""
+        return {
+            topic: Position(at.seq, at.sample)
+            for topic, at in list(self._cursors.items())
+            if at.info is None
+            or at.info.run not in self._superseded
+            or self._states.get(at.info.run) != "ended"
+        }
 
     def live(self, topic: str, seq: int, message: Block | Event | Result | None) -> None:
         """Take a message from the data socket."""
@@ -133,8 +157,14 @@ class Continuity:
     def caught_up(self, checkpoint: Heartbeat) -> None:
         """History has given all that it holds, up to `checkpoint`."""
         self.behind = False
-        # A topic that the daemon has forgotten counts as far as we know that it went.
-        self._advance(self._furthest | checkpoint.topics, AGED_OUT)
+        # A topic that the daemon has forgotten counts as far as we know that it went. But one
+        # that was described after the checkpoint may be missing from it because it is new.
+        old = {
+            topic: at
+            for topic, at in self._furthest.items()
+            if self._cursors[topic].learned <= checkpoint.clock
+        }
+        self._advance(old | checkpoint.topics, AGED_OUT)
         self._furthest = {
             topic: at for topic, at in self._furthest.items() if at.seq > self._cursors[topic].seq
         }
@@ -152,6 +182,8 @@ class Continuity:
         for run in beat.runs:
             if run.run in self.runs:
                 self._update_state(self.runs[run.run], run, beat)
+        if len(self.runs) > len(beat.runs) and beat.clock > self._learned:
+            self._forget(self.runs.keys() - {run.run for run in beat.runs})
 
     def give_up(self) -> None:
         """Report what is known to have been published, and can no longer be fetched."""
@@ -159,6 +191,18 @@ class Continuity:
         for topic, position in self._furthest.items():
             self._close_hole(self._cursors[topic], position.sample)
         self._furthest, self.behind = {}, False
+
+    def _forget(self, unlisted: set[str]) -> None:
+        """Drop runs that are over, which would otherwise make every report of positions longer."""
+        for run in unlisted:
+            info = self.runs[run]
+            if self._states.get(run) == "ended" or self._cursor_of(info) is None:
+                self.forgotten.add(run)
+                for by_run in (self.runs, self._states, self._superseded, self._unended[info.name]):
+                    by_run.pop(run, None)
+                for topic in (topics.samples(info), topics.events(info)):
+                    self._cursors.pop(topic, None)
+                    self._flows.pop(topic.encode(), None)
 
     def _results_cursor(self, topic: str) -> _Cursor | None:
         if not (topic.startswith("results/") and topic.startswith(self._prefixes)):
@@ -238,11 +282,9 @@ class Continuity:
         cursor = self._cursor_of(info)
         if info.run in self._states or cursor is None:
             return
-        for earlier in self.runs.values():
-            if earlier.run == info.run:
-                break
-            if earlier.name == info.name:
-                self._end(earlier, *self._superseded.get(earlier.run, (None, None)))
+        unended = self._unended[info.name].values()
+        for earlier in list(takewhile(lambda each: each.run != info.run, unended)):
+            self._end(earlier, *self._superseded.get(earlier.run, (None, None)))
         self._states[info.run] = "live"
         self.ready.append(Start(info, cursor.sample))
         if cursor.kind == "samples":
@@ -259,12 +301,13 @@ class Continuity:
             self._advance({topics.samples(info): last}, AGED_OUT if self._lossless else SKIPPED)
             self._close_hole(cursor, last.sample)
         self._states[info.run] = "ended"
+        del self._unended[info.name][info.run]
         self.ready.append(End(info.name, last.sample if last else cursor.sample, error, info.run))
 
     def _update_state(self, info: StreamInfo, run: RunState, beat: Heartbeat) -> None:
-        last = beat.topics.get(topics.samples(info))
         if run.state == "ended":
-            self._end(info, last, run.error)
+            if self._states.get(info.run) != "ended":
+                self._end(info, beat.topics.get(topics.samples(info)), run.error)
             return
         self._start(info)
         state = "silent" if run.state == "silent" else "live"

@@ -1,5 +1,6 @@
 """Checked access to maps that came from a peer or a file."""
 
+import contextlib
 import json
 import math
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ T = TypeVar("T")
 Fields = dict[str, Any]
 
 LARGEST_INTEGER = 2**62  # leaves room for sums of two in an int64
+_CONTAINERS = (dict, list, tuple)
 
 
 def required(fields: Mapping[str, Any], key: str, kind: type[T]) -> T:
@@ -68,13 +70,45 @@ def plain_value(value: object, what: str = "the value") -> Any:
     try:
         text = json.dumps(value, allow_nan=False, ensure_ascii=False, default=_from_numpy)
         size = len(text.encode())
-    except (TypeError, ValueError, RecursionError) as error:
+    except RecursionError:
+        raise too_deep(what) from None
+    except (TypeError, ValueError) as error:
         raise Malformed(
             f"{what} must be text, a finite number, or a list or map of those ({error})"
         ) from error
     if size > limits.VALUE_BYTES:
         raise Malformed(f"{what} takes {size} bytes as JSON; the limit is {limits.VALUE_BYTES}")
+    if size > 2 * limits.NESTING and is_too_deep(value):
+        raise too_deep(what)
     return json.loads(text, parse_int=_bounded_integer)
+
+
+def is_too_deep(value: object) -> bool:
+    """Whether it is nested so deeply that code which recurses through it might fail."""
+    level: list[Any] = [value] if isinstance(value, _CONTAINERS) else []
+    for _ in range(limits.NESTING):
+        if not level:
+            break
+        parts = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [part for each in parts for part in each if isinstance(part, _CONTAINERS)]
+    return bool(level)
+
+
+def too_deep(what: str) -> Malformed:
+    return Malformed(f"{what} nests lists and maps more than {limits.NESTING} deep; flatten it")
+
+
+def plain_health(health: Fields) -> Fields:
+    """A member's health as a heartbeat can carry it: whole, or else the first entries that fit."""
+    try:
+        return dict(plain_value(health, "its health"))
+    except Malformed as error:
+        kept = {"warning": str(error)[:300]}
+    for key, value in health.items():
+        if value is not None or key not in kept:
+            with contextlib.suppress(Malformed):
+                kept = plain_value(kept | {key: value[:300] if isinstance(value, str) else value})
+    return kept
 
 
 def typed_value(text: str | None) -> object:

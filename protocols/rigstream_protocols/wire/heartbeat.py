@@ -5,7 +5,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire.fields import Fields, maps, optional, required
+from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, maps, optional, required
+
+CLAIM_KEY = "outputs"  # in a trigger's health: the outputs that it owns or wants
 
 
 class Stage(IntEnum):
@@ -28,8 +30,10 @@ def read_positions(fields: Fields, key: str) -> dict[str, Position]:
     for topic, pair in (optional(fields, key, dict) or {}).items():
         if type(topic) is not str or type(pair) is not list or len(pair) != 2:
             raise Malformed(f"'{key}' must map topics to [seq, sample]")
-        named = dict(zip(Position._fields, pair, strict=True))
-        positions[topic] = Position(required(named, "seq", int), required(named, "sample", int))
+        seq, sample = pair
+        if not (type(seq) is type(sample) is int and max(abs(seq), abs(sample)) <= LARGEST_INTEGER):
+            raise Malformed(f"the positions in '{key}' must be pairs of integers")
+        positions[topic] = Position(seq, sample)
     return positions
 
 

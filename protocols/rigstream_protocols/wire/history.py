@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rigstream_protocols.wire.heartbeat import Position
 
 ENTRY_OVERHEAD = 450  # bytes that Python spends on an entry besides its frames
+RESULTS_SHARE = 0.25  # of a full history, so that no flood of results pushes the samples out
 
 
 class Entry(NamedTuple):
@@ -26,7 +27,7 @@ class Entry(NamedTuple):
 
 
 class History:
-    """Bounded in age and in bytes; the oldest message of any topic goes first.
+    """Bounded in age and in bytes; the oldest message goes first, but see `RESULTS_SHARE`.
 
     One thread may `read` while another adds, so that a repair never holds up acquisition.
     """
@@ -34,7 +35,9 @@ class History:
     def __init__(self, max_seconds: float, max_bytes: int) -> None:
         self.max_seconds, self.max_bytes = max_seconds, max_bytes
         self.bytes = 0
-        self._entries: deque[Entry] = deque()
+        self._entries: deque[Entry] = deque()  # samples and events
+        self._results: deque[Entry] = deque()
+        self._result_bytes = 0
         self._by_topic: dict[str, dict[int, Entry]] = {}
         self._floors: dict[str, Position] = {}  # each topic's last message that is gone
         self._added = 0
@@ -55,28 +58,53 @@ class History:
     ) -> None:
         self._added += 1
         entry = Entry(self._added, topic, seq, sample, clock, header, body)
-        self._entries.append(entry)
+        if topic.startswith("results/"):
+            self._results.append(entry)
+            self._result_bytes += entry.size
+        else:
+            self._entries.append(entry)
         self._by_topic[topic][seq] = entry
         self.bytes += entry.size
         self.trim(clock)
 
     def trim(self, now: int) -> None:
-        entries, oldest = self._entries, now - self.max_seconds * 1e9
-        while entries and (self.bytes > self.max_bytes or entries[0].clock < oldest):
-            entry = entries.popleft()
+        oldest = now - self.max_seconds * 1e9
+        while queue := self._oldest():
+            is_full = self.bytes > self.max_bytes
+            if not is_full and queue[0].clock >= oldest:
+                return
+            if is_full and self._result_bytes > RESULTS_SHARE * self.max_bytes:
+                queue = self._results
+            entry = queue.popleft()
+            if queue is self._results:
+                self._result_bytes -= entry.size
             self._floors[entry.topic] = Position(entry.seq, entry.sample)
             del self._by_topic[entry.topic][entry.seq]
             self.bytes -= entry.size
 
     def seconds(self, now: int) -> float:
         """How far back it reaches."""
-        return (now - self._entries[0].clock) / 1e9 if self._entries else 0.0
+        queue = self._entries or self._results
+        return (now - queue[0].clock) / 1e9 if queue else 0.0
+
+    def _oldest(self) -> deque[Entry]:
+        """The queue that begins with the oldest message."""
+        entries, results = self._entries, self._results
+        return (
+            results if results and (not entries or results[0].order < entries[0].order) else entries
+        )
 
     def read(
         self, after: Mapping[str, int], upto: Mapping[str, int], max_bytes: int
     ) -> tuple[list[Entry], bool]:
         """The next messages in the order published, and whether they are all there are."""
-        merged = heapq.merge(*(self._topic(name, after[name], upto[name]) for name in after))
+        merged = heapq.merge(
+            *(
+                self._topic(name, after[name], upto[name])
+                for name in after
+                if after[name] < upto[name]
+            )
+        )
         batch: list[Entry] = []
         size = 0
         for entry in merged:

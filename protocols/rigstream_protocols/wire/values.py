@@ -7,13 +7,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import Fields, optional
 
 Edge: TypeAlias = Literal["rising", "falling"]
 
 DISARM_EVENT = "disarm"  # every trigger obeys it
 LOSS_EVENT = "events_lost"  # a source's word that it missed some; subscribers get a Gap with it
 NOTE_EVENT = "note"
+POSTS_LOST_EVENT = "posts_lost"  # its value is the PostCount that its origin could not deliver
+
+
+@dataclass(frozen=True, slots=True)
+class PostCount:
+    """A number of marks and of results."""
+
+    marks: int = 0
+    results: int = 0
+
+    def __bool__(self) -> bool:
+        return self.marks > 0 or self.results > 0
+
+    def __add__(self, other: "PostCount") -> "PostCount":
+        return PostCount(self.marks + other.marks, self.results + other.results)
+
+    def __sub__(self, other: "PostCount") -> "PostCount":
+        return PostCount(self.marks - other.marks, self.results - other.results)
+
+    def to_fields(self) -> Fields:
+        return {"marks": self.marks, "results": self.results}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "PostCount":
+        return cls(optional(fields, "marks", int) or 0, optional(fields, "results", int) or 0)
 
 
 @dataclass(slots=True, eq=False)

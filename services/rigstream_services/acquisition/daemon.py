@@ -1,11 +1,13 @@
 """The daemon's life: listen, wait for services, run the sources, let subscribers finish."""
 
+import contextlib
 import logging
 import math
 import os
 import socket
 import sys
 import threading
+import time
 from collections.abc import Sequence
 
 from rigstream_protocols.bus.address import Address
@@ -36,6 +38,8 @@ FIT_SECONDS = 2.0
 REMIND_SECONDS = 5.0  # after this long, a name in --wait-for may be misspelt
 BEAT_SPACING = 0.01  # the least time between heartbeats, however many are asked for
 ANSWER_SPACING = 0.002  # how often a source is looked at while it carries out a command
+BEAT_SHARE = 0.1  # the most of its time that goes on extra heartbeats, which many runs make slow
+OPEN_FILES = 10_240  # the most that macOS grants
 
 
 def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
@@ -45,6 +49,7 @@ def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
             f"listening on {address.host} opens the rig to the network; make keys with "
             "`rigstream keys` and pass --key, or accept the risk with --insecure"
         )
+    _allow_many_connections()
     # First, so that a second daemon started by mistake touches no device.
     server = Server(address, Key.load(settings.key) if settings.key else None)
     # A source's thread must get its turn soon, even while the control thread is kept busy.
@@ -60,6 +65,18 @@ def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
         server.close()
 
 
+def _allow_many_connections() -> None:
+    """The usual limit of 256 or 1,024 open files would let leaked clients keep `disarm` out."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
+        if 0 <= soft < wanted:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
 class Daemon:
     """Runs on the control thread. Each source has a thread of its own, and waits for nobody."""
 
@@ -72,7 +89,7 @@ class Daemon:
         markers: Sequence[MarkSource] = (),
     ) -> None:
         history = History(settings.history, round(settings.history_mib * limits.MIB))
-        self._hub = hub = Hub(server.publisher, history)
+        self._hub = hub = Hub(server.publisher, history, server.publishing)
         self._server, self._stop = server, stop
         self._roster = Roster(hub.id, lambda route: server.send(route, {"op": "ping"}))
         self._progress = threading.Condition()
@@ -97,6 +114,7 @@ class Daemon:
         ]
         self._finished = 0
         self._last_beat = self._next_fit = 0.0
+        self._beat_spacing = BEAT_SPACING
         self._clocks: dict[str, Fields | None] = {}
         self._about = {"software": __version__, "host": socket.gethostname(), "pid": os.getpid()}
 
@@ -137,20 +155,30 @@ class Daemon:
             self._requests.handle(request)
         self._own_commands.answer_finished()
         since = now() - self._last_beat
-        if since >= limits.HEARTBEAT_SECONDS or (hub.changed.is_set() and since >= BEAT_SPACING):
+        if since >= (self._beat_spacing if hub.changed.is_set() else limits.HEARTBEAT_SECONDS):
+            began = time.thread_time()
             self._beat()
+            spacing = max(BEAT_SPACING, (time.thread_time() - began) / BEAT_SHARE)
+            self._beat_spacing = min(spacing, limits.HEARTBEAT_SECONDS)
 
     def _beat(self) -> None:
         self._last_beat = now()
         self._hub.changed.clear()
         self._roster.forget_the_gone(now())
-        self._requests.expire_commands()
-        self._server.refresh_keys()
+        self._requests.tidy()
         if now() >= self._next_fit:
             self._next_fit = now() + FIT_SECONDS
             self._hub.forget_old_runs()
-            self._clocks = {each.info.run: _clock_status(each) for each in self._hub.outlets}
+            self._fit_clocks()
         self._hub.beat(self._state())
+
+    def _fit_clocks(self) -> None:
+        clocks = {}
+        for outlet in self._hub.outlets:
+            run = outlet.info.run
+            is_final = outlet.ended and run in self._clocks
+            clocks[run] = self._clocks[run] if is_final else _clock_status(outlet)
+        self._clocks = clocks
 
     def _state(self) -> Fields:
         return self._about | {
@@ -159,6 +187,7 @@ class Daemon:
             "unpaced": self._unpaced,
             "waiting_for": self._still_awaited(),
             "members": self._roster.describe(now()),
+            "attached": len(self._roster.members),
             "refused": dict(self._server.refused),
         }
 
@@ -167,6 +196,8 @@ class Daemon:
             source.run(outlet, lambda: self._stop.requested, self._wait_for_room)
             self._hub.latest()[outlet.info.name].end()
         except Exception as error:  # the other sources, and the recording, carry on
+            if self._server.publisher.closed:  # a second Ctrl-C did not wait for this source
+                return
             expected = isinstance(error, RigstreamError | OSError)
             log.error("source '%s' failed: %s", source.info.name, error, exc_info=not expected)
             self._hub.latest()[outlet.info.name].end(error=str(error) or type(error).__name__)
@@ -178,6 +209,8 @@ class Daemon:
         try:
             source.run(self._requests.posts.mark, stopped)
         except Exception as error:
+            if self._server.publisher.closed:
+                return
             expected = isinstance(error, RigstreamError | OSError)
             log.error("source '%s' failed: %s", source.name, error, exc_info=not expected)
             self._requests.posts.mark(
@@ -211,6 +244,11 @@ class Daemon:
 
     def _let_subscribers_finish(self) -> None:
         self._finish_stage(0)
+        # A burst of marks that is still arriving belongs in the recording.
+        losses, deadline = self._requests.losses, now() + STALL_SECONDS
+        while losses.are_posts_arriving and now() < deadline and not self._stop.forced:
+            self._serve()
+        losses.give_up()
         places, moved = None, now()
         while (members := self._roster.waited_for(now())) and not self._stop.forced:
             stage = min(member.stage for member in members)

@@ -12,7 +12,7 @@ from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, optional, plain_value, required
 
-Sender: TypeAlias = tuple[str, str]  # a key's name and a client's id
+Sender: TypeAlias = tuple[bytes, str]  # a public key and a client's id
 
 DESCRIPTION_BYTES = 64 * limits.KIB
 
@@ -26,8 +26,8 @@ class DerivedStreams:
         description = required(post, "info", dict)
         if len(codec.pack(description)) > DESCRIPTION_BYTES:
             raise Malformed(f"a derived stream's description may take {DESCRIPTION_BYTES} bytes")
-        plain_value(description.get("metadata"), "a derived stream's metadata")
-        info = StreamInfo.from_fields(description)
+        metadata = plain_value(description.get("metadata"), "a derived stream's metadata")
+        info = StreamInfo.from_fields(description | {"metadata": metadata})
         runs = {outlet.info.run: outlet for outlet in self._hub.outlets}
         if not re.fullmatch(r"[0-9a-f]{12}", info.run) or info.run in runs:
             raise Malformed("a derived stream's 'run' is 12 new hexadecimal digits")

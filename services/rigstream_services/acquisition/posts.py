@@ -1,6 +1,8 @@
 """Publishing the marks, results and samples that clients hand in, each exactly once."""
 
-from collections import OrderedDict
+import logging
+from collections import Counter, OrderedDict
+from dataclasses import dataclass, field
 from typing import Any
 
 from rigstream_protocols.bus.hub import Hub, Outlet
@@ -8,15 +10,51 @@ from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import codec, limits, topics
-from rigstream_protocols.wire.clocks import UNCOUNTED
+from rigstream_protocols.wire.clocks import UNCOUNTED, SampleFit
 from rigstream_protocols.wire.fields import Fields, label, optional, plain_value, required
-from rigstream_protocols.wire.values import DISARM_EVENT, Event
+from rigstream_protocols.wire.values import DISARM_EVENT, POSTS_LOST_EVENT, Event
 from rigstream_services.acquisition.derived import DerivedStreams, Sender
+from rigstream_services.acquisition.roster import REMEMBERED_CLIENTS
 from rigstream_services.acquisition.sources.marks import Mark
 
+log = logging.getLogger(__name__)
+
 POSTS_PER_REQUEST = 256
-REMEMBERED_CLIENTS = 256
 RETAINED_BYTES, RETAINED_RESULTS = 64 * limits.MIB, 256
+REFIT_SECONDS = 0.05  # the most that a new fit of a clock is expected to move a mark
+
+
+@dataclass
+class _Client:
+    """What is remembered of one sender's posts."""
+
+    outcomes: dict[int, Fields] = field(default_factory=dict)  # the latest, by rising number
+    places: dict[str, tuple[str, int, float]] = field(default_factory=dict)  # see `in_order`
+
+    def in_order(self, outlet: Outlet, clock: int, exact: float) -> float:
+        """A mark's sample, kept from falling before the last one's because a fit has moved."""
+        info, slack = outlet.info, REFIT_SECONDS * 1e9
+        run, last_clock, last = self.places.get(info.name, ("", 0, 0.0))
+        if run == info.run and clock > last_clock - slack:
+            exact = last if 0 < last - exact < REFIT_SECONDS * info.rate else exact
+        self.places[info.name] = info.run, clock, exact
+        return exact
+
+
+@dataclass
+class _Batch:
+    """Posts that came together, from one client or one source."""
+
+    origin: str
+    sender: Sender = (b"", "")
+    is_service: bool = False
+    client: _Client = field(default_factory=_Client)
+    fits: dict[Outlet, SampleFit | None] = field(default_factory=dict)  # each is slow to make
+
+    def fit(self, outlet: Outlet) -> SampleFit | None:
+        if self.fits.get(outlet) is None:
+            self.fits[outlet] = outlet.clock.fit() if outlet.clock else None
+        return self.fits[outlet]
 
 
 class Posts:
@@ -27,70 +65,92 @@ class Posts:
         # The clock of the last `disarm`, for triggers that are yet to attach.
         self.disarmed: int | None = None
         self._hub = hub
-        self._outcomes: OrderedDict[Sender, dict[int, Fields]] = OrderedDict()
+        self._clients: OrderedDict[Sender, _Client] = OrderedDict()
+        self._publishers: dict[bool, set[str]] = {True: set(), False: set()}  # services, others
 
-    def accept(self, sender: Sender, origin: str, posts: list[Fields]) -> list[Fields]:
+    def accept(
+        self, sender: Sender, origin: str, posts: list[Fields], is_service: bool = False
+    ) -> list[Fields]:
         """One outcome for each post. A post that is sent again gets its first outcome again."""
         if len(posts) > POSTS_PER_REQUEST:
             raise Malformed(f"a request holds at most {POSTS_PER_REQUEST} posts")
         numbers = [optional(post, "number", int) for post in posts]
-        seen = self._outcomes.pop(sender, {})
-        outcomes = []
+        self._clients[sender] = client = self._clients.pop(sender, None) or _Client()
+        if len(self._clients) > REMEMBERED_CLIENTS:
+            self._clients.popitem(last=False)
+        batch, seen, outcomes = _Batch(origin, sender, is_service, client), client.outcomes, []
         for number, post in zip(numbers, posts, strict=True):
             if number is None:
-                outcomes.append(self._publish(sender, origin, post))
+                outcomes.append(self._publish(batch, post))
                 continue
-            if number > max(seen, default=0):
-                seen[number] = {"number": number} | self._publish(sender, origin, post)
+            if number > next(reversed(seen), 0):
+                seen[number] = {"number": number} | self._publish(batch, post)
                 if len(seen) > POSTS_PER_REQUEST:
-                    del seen[min(seen)]
+                    del seen[next(iter(seen))]
             outcomes.append(seen.get(number, {"number": number}))
-        self._outcomes[sender] = seen
-        if len(self._outcomes) > REMEMBERED_CLIENTS:
-            self._outcomes.popitem(last=False)
         return outcomes
+
+    def forget(self, sender: Sender) -> None:
+        """The client has left."""
+        self._clients.pop(sender, None)
+        self.derived.end_all_of(sender)
 
     def mark(self, origin: str, mark: Mark) -> None:
         """For a source's thread."""
-        self._event(origin, label(mark.name, "a name"), {"value": mark.value, "clock": mark.clock})
+        post = {"value": mark.value, "clock": mark.clock}
+        self._event(_Batch(origin), label(mark.name, "a name"), post)
 
-    def _publish(self, sender: Sender, origin: str, post: Fields) -> Fields:
+    def _publish(self, batch: _Batch, post: Fields) -> Fields:
         try:
             match required(post, "kind", str):
                 case "event":
-                    return {"events": self._event(origin, _name(post), post)}
+                    return {"events": self._event(batch, _name(post), post)}
                 case "result":
-                    self._result(origin, _name(post), post)
+                    self._result(batch, _name(post), post)
                 case "stream":
-                    self.derived.open(sender, post)
+                    self.derived.open(batch.sender, post)
                 case "samples":
-                    self.derived.samples(sender, post)
+                    self.derived.samples(batch.sender, post)
                 case "end":
-                    self.derived.end(sender, post)
+                    self.derived.end(batch.sender, post)
                 case _:
                     raise Malformed("a post's 'kind' is event, result, stream, samples or end")
         except RigstreamError as error:
             return {"error": str(error)}
+        except Exception as error:  # or it would be sent for ever, and hold up all behind it
+            log.exception("a post of '%s' failed", batch.origin)
+            return {"error": f"the daemon could not publish it ({type(error).__name__})"}
         return {}
 
-    def _result(self, service: str, name: str, post: Fields) -> None:
-        payload = required(post, "data", bytes)
-        if len(payload) > limits.RESULT_BYTES:
-            raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(payload)}")
+    def _result(self, batch: _Batch, name: str, post: Fields) -> None:
+        service, payload = batch.origin, required(post, "data", bytes)
         if (run := optional(post, "run", str)) is not None:
             self._of_run(run)  # or it would pass for a result of the next session
-        codec.unpack(payload)  # so that no subscriber is ever sent what it cannot decode
+        codec.check_result(payload)
+        # Services have places of their own, so that no script's many names keep `peth` out.
+        names = self._publishers[batch.is_service]
+        if service not in names and len(names) >= limits.PUBLISHERS:
+            raise Refused(f"results have come from {limits.PUBLISHERS} names already; reuse one")
+        names.add(service)
         header = self._hub.result(service, name, payload, optional(post, "interim", bool) or False)
-        retained = self.retained
-        retained.pop((service, name), None)
-        retained[service, name] = topics.results(service), header, payload
-        while (
-            len(retained) > RETAINED_RESULTS
-            or sum(len(kept) for _, _, kept in retained.values()) > RETAINED_BYTES
-        ):
-            retained.popitem(last=False)
+        self.retained.pop((service, name), None)
+        self.retained[service, name] = topics.results(service), header, payload
+        self._trim_retained()
 
-    def _event(self, origin: str, name: str, post: Fields) -> list[Fields]:
+    def _trim_retained(self) -> None:
+        """Drop the oldest results of whoever has the most, so that none pushes out another's."""
+        retained = self.retained
+        while True:
+            too_many = len(retained) > RETAINED_RESULTS
+            shares: Counter[str] = Counter()
+            for (service, _), (_, _, payload) in retained.items():
+                shares[service] += 1 if too_many else len(payload)
+            if not too_many and shares.total() <= RETAINED_BYTES:
+                return
+            greediest = shares.most_common(1)[0][0]
+            del retained[next(key for key in retained if key[0] == greediest)]
+
+    def _event(self, batch: _Batch, name: str, post: Fields) -> list[Fields]:
         edge: Any = optional(post, "edge", str)
         if edge not in (None, "rising", "falling"):
             raise Malformed("'edge' must be 'rising' or 'falling'")
@@ -108,10 +168,12 @@ class Posts:
         elif clock < self._hub.started:
             raise Refused(f"'{name}' was marked before this daemon started")
         else:
-            places = [_place(outlet, clock, timing) for outlet in outlets]
+            places = [_place(batch, outlet, clock, timing) for outlet in outlets]
+        if name == POSTS_LOST_EVENT and not any(places):  # it must be recorded, however late
+            places = [(max(each.position - 1, each.info.start), None) for each in outlets]
         published = [
             outlet.event(
-                Event(outlet.info, name, place[0], edge, value, origin, place[1], 0, clock)
+                Event(outlet.info, name, place[0], edge, value, batch.origin, place[1], 0, clock)
             )
             for outlet, place in zip(outlets, places, strict=True)
             if place is not None
@@ -124,7 +186,7 @@ class Posts:
         ]
 
     def _of_run(self, run: str) -> Outlet:
-        for outlet in self._hub.outlets:
+        for outlet in reversed(self._hub.outlets):
             if outlet.info.run == run:
                 return outlet
         raise Refused("that run is not one of this daemon's")
@@ -144,9 +206,11 @@ def _name(post: Fields) -> str:
     return label(required(post, "name", str), "a name")
 
 
-def _place(outlet: Outlet, clock: int, timing: Fields) -> tuple[int, Fields | None] | None:
+def _place(
+    batch: _Batch, outlet: Outlet, clock: int, timing: Fields
+) -> tuple[int, Fields | None] | None:
     """The sample that was being taken at `clock`, and how well that is known."""
-    fit = outlet.clock.fit() if outlet.clock else None
+    fit = batch.fit(outlet)
     if fit is None:  # unpaced or not yet begun: the clock says nothing about its samples
         return None if outlet.ended else (outlet.position, None)
     exact = fit.sample_at(clock)
@@ -155,6 +219,8 @@ def _place(outlet: Outlet, clock: int, timing: Fields) -> tuple[int, Fields | No
             return None
         if outlet.info.metadata.get(UNCOUNTED) and outlet.state(clock) == "silent":
             return outlet.position, None  # its next sample has this number, whenever it comes
+    if "local" in timing:  # stamped by the client's own clock, and so made in this order
+        exact = batch.client.in_order(outlet, clock, exact)
     sender = optional(timing, "uncertainty", float)
     uncertainty = None if sender is None else sender + fit.scatter
     return max(round(exact), outlet.info.start), timing | {

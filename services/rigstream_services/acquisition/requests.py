@@ -3,27 +3,32 @@
 import itertools
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rigstream_protocols.bus.hub import Hub
-from rigstream_protocols.bus.keys import CONTROL
+from rigstream_protocols.bus.keys import CONTROL, REVOKED, Holder
 from rigstream_protocols.bus.server import Request, Server
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused
 from rigstream_protocols.names import choices
-from rigstream_protocols.wire import limits
+from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.fields import (
     Fields,
+    is_too_deep,
     maps,
     optional,
     plain_value,
     required,
+    too_deep,
     topic_name,
 )
-from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.heartbeat import CLAIM_KEY, Position, read_positions
+from rigstream_protocols.wire.values import PostCount
+from rigstream_services.acquisition.derived import Sender
+from rigstream_services.acquisition.losses import Losses
 from rigstream_services.acquisition.own_commands import OwnCommands
 from rigstream_services.acquisition.posts import Posts
-from rigstream_services.acquisition.roster import DAEMON_NAME, Roster
+from rigstream_services.acquisition.roster import DAEMON_NAME, Member, Roster
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +36,8 @@ NEEDS_CONTROL = ("post", "command", "answer")
 LARGE_REPLIES = ("status", "describe", "history", "latest", "command")
 LONGEST_COMMAND_SECONDS = 120.0
 OPEN_COMMANDS = 256
+DESCRIBED_BYTES = 256 * limits.KIB  # in one reply, for a client that can ask for the rest
+ALWAYS_TAKEN = ("quit", "disarm", "abort")  # however many commands are open
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class Requests:
         self._rig_state, self._on_progress = rig_state, on_progress
         self._own_commands = own_commands
         self.posts = Posts(hub)
+        self.losses = Losses(self.posts, lambda route: server.send(route, {"op": "ping"}))
         self._tickets: dict[int, _Ticket] = {}
         self._ticket_numbers = itertools.count(1)
         self._ops: dict[str, Callable[[Request], Fields | None]] = {
@@ -73,18 +81,19 @@ class Requests:
     def handle(self, request: Request) -> None:
         server, op = self._server, request.op
         try:
-            if op in NEEDS_CONTROL and request.holder.role != CONTROL:
-                why = Refused(
-                    f"key '{request.holder.name}' may only view; "
-                    "marking, publishing and commanding need a control key"
-                )
-                server.refuse(request.route, request.id, "forbidden", why)
+            holder = request.holder
+            if request.former is not None and self._is_last_word(request):
+                request = replace(request, holder=request.former)
+            role = request.holder.role
+            if role == REVOKED or (op in NEEDS_CONTROL and role != CONTROL):
+                server.refuse(request.route, request.id, "forbidden", Refused(_why_not(holder)))
             elif op in LARGE_REPLIES and server.is_backed_up(request.route):
                 server.refuse(request.route, request.id, "rate", Refused("read your replies first"))
             elif op not in self._ops:
                 raise Malformed(f"there is no op {op[:50]!r}; {choices(op[:50], self._ops)}")
             elif (reply := self._ops[op](request)) is not None:
-                server.reply(request, reply)
+                notice = {} if holder == request.holder else {"withdrawn": _why_not(holder)}
+                server.reply(request, reply | notice)
         except Refused as error:
             server.decline(request, str(error))
         except Malformed as error:
@@ -93,15 +102,38 @@ class Requests:
             log.exception("a '%s' request failed", op)
             server.refuse(request.route, request.id, "failed", error)
 
-    def expire_commands(self) -> None:
+    def tidy(self) -> None:
+        """Called with each of the daemon's heartbeats."""
         for number, ticket in list(self._tickets.items()):
             if now() > ticket.expires:
                 del self._tickets[number]
+        for member in self._roster.members.values():
+            if member.kind != "service":
+                continue
+            holder = self._server.present(member.holder)
+            if holder.role != CONTROL and member.health.get("armed"):
+                if CLAIM_KEY not in member.health:  # an older trigger, which would not notice
+                    self._forward(member, 0, "disarm", {}, now_ns())
+            elif holder.role == REVOKED and member.state(now()) == "silent":
+                member.error = _why_not(holder)
+        self.losses.look(self._roster.members.values())
+
+    def _is_last_word(self, request: Request) -> bool:
+        """Whether a trigger that has just lost its key is ending its pulses or logging them."""
+        fields, op = request.fields, request.op
+        member = self._roster.members.get(optional(fields, "client", str) or "")
+        if member is None or not member.is_trigger or member.holder != request.former:
+            return False
+        if op == "post":
+            return all(post.get("kind") == "event" for post in maps(fields, "posts"))
+        if op == "command":
+            return (fields.get("service"), fields.get("command")) == (DAEMON_NAME, "abort")
+        return op in ("heartbeat", "answer", "leave")
 
     def _heartbeat(self, request: Request) -> Fields:
         member, clock = self._roster.heartbeat(request, now()), now_ns()
-        latest, history = self._hub.positions(), self._hub.history
         if member.following is not None:
+            latest, history = self._hub.positions(), self._hub.history
             member.following = {t: seq for t, seq in member.following.items() if t in latest}
             waits = (history.waiting_since(topic, seq) for topic, seq in member.following.items())
             member.about["lag"] = (clock - min(filter(None, waits), default=clock)) / 1e9
@@ -111,7 +143,8 @@ class Requests:
 
     def _leave(self, request: Request) -> Fields:
         if (member := self._roster.sender(request)) is not None:
-            self.posts.derived.end_all_of((request.holder.name, member.client))
+            self.losses.left(_sender(request))
+            self.posts.forget(_sender(request))
             self._roster.leave(member, optional(request.fields, "error", str))
             self._on_progress()
         return {}
@@ -125,7 +158,18 @@ class Requests:
 
     def _describe(self, request: Request) -> Fields:
         status = self._status(request)  # first, so that every run it lists is described
-        return status | {"streams": [outlet.info.to_fields() for outlet in self._hub.outlets]}
+        outlets, after = self._hub.outlets, optional(request.fields, "after", str)
+        if optional(request.fields, "latest", bool):
+            outlets = list(self._hub.latest().values())
+        if after is None:
+            return status | {"streams": [outlet.info.to_fields() for outlet in outlets]}
+        first = next((n for n, each in enumerate(outlets, 1) if each.info.run == after), 0)
+        streams: list[Fields] = []
+        size = 0
+        while first + len(streams) < len(outlets) and size < DESCRIBED_BYTES:
+            streams.append(outlets[first + len(streams)].info.to_fields())
+            size += len(codec.pack(streams[-1]))
+        return status | {"streams": streams, "complete": first + len(streams) == len(outlets)}
 
     def _seek(self, request: Request) -> Fields:
         latest, history = self._hub.positions(), self._hub.history
@@ -166,13 +210,17 @@ class Requests:
         fields, member = request.fields, self._roster.sender(request)
         origin = member and member.shown_name
         origin = origin or topic_name(optional(fields, "name", str) or "client", "'name'")
-        sender = request.holder.name, (optional(fields, "client", str) or "")[:100]
-        return {"outcomes": self.posts.accept(sender, origin, maps(fields, "posts"))}
+        behind = PostCount.from_fields(optional(fields, "behind", dict) or {})
+        is_service = member is not None and member.kind == "service"
+        outcomes = self.posts.accept(_sender(request), origin, maps(fields, "posts"), is_service)
+        self.losses.expect(_sender(request), origin, request.route, behind)
+        return {"outcomes": outcomes}
 
     def _command(self, request: Request) -> Fields | None:
         fields = request.fields
         service, command = required(fields, "service", str)[:200], required(fields, "command", str)
-        if len(self._tickets) + len(self._own_commands) >= OPEN_COMMANDS and command != "quit":
+        is_crowded = len(self._tickets) + len(self._own_commands) >= OPEN_COMMANDS
+        if is_crowded and command not in ALWAYS_TAKEN:
             raise Refused("too many commands are waiting for an answer")
         timeout = min(optional(fields, "timeout", float) or 10.0, LONGEST_COMMAND_SECONDS)
         expires = min(
@@ -186,21 +234,17 @@ class Requests:
             return None
         member = self._roster.named(service, now())
         number = next(self._ticket_numbers)
-        forwarded = {
-            "op": "command",
-            "ticket": number,
-            "daemon": self._hub.id,
-            "expires": expires,
-            "command": command[:200],
-            "args": args,
-        }
-        if not self._server.send(member.route, forwarded):
+        if not self._forward(member, number, command[:200], args, expires):
             raise Refused(f"service '{service}' has lost its connection; see `rigstream status`")
         # Answers may come after the deadline.
         self._tickets[number] = _Ticket(
             asker, member.client, now() + timeout + limits.SILENCE_SECONDS
         )
         return None
+
+    def _forward(self, to: Member, ticket: int, command: str, args: Fields, expires: int) -> bool:
+        head = {"op": "command", "ticket": ticket, "daemon": self._hub.id, "expires": expires}
+        return self._server.send(to.route, head | {"command": command, "args": args})
 
     def _answer(self, request: Request) -> Fields:
         number, member = required(request.fields, "ticket", int), self._roster.sender(request)
@@ -209,6 +253,20 @@ class Requests:
             del self._tickets[number]
             if (error := optional(request.fields, "error", str)) is not None:
                 self._server.decline(ticket.request, error)
+            elif is_too_deep(request.fields.get("result")):
+                self._server.decline(ticket.request, str(too_deep("the service's answer")))
             else:
                 self._server.reply(ticket.request, {"result": request.fields.get("result")})
         return {}
+
+
+def _sender(request: Request) -> Sender:
+    return request.holder.public, (optional(request.fields, "client", str) or "")[:100]
+
+
+def _why_not(holder: Holder) -> str:
+    if holder.role == REVOKED:
+        return "this key has been taken off the rig's allow-list"
+    return (
+        f"key '{holder.name}' may only view; marking, publishing and commanding need a control key"
+    )

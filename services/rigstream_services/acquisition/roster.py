@@ -22,6 +22,7 @@ from rigstream_protocols.wire.heartbeat import Stage, read_positions
 DAEMON_NAME = "acquire"
 PATIENCE = 15.0  # seconds for which a silent lossless subscriber is waited for
 CLIENT_MEMORY, SERVICE_MEMORY = 5.0, 3600.0  # how long a silent member stays on the roster
+REMEMBERED_CLIENTS = 1024  # beyond that, one that is idle makes room, and joins anew
 
 
 @dataclass
@@ -41,6 +42,15 @@ class Member:
     inherited: dict[str, int] | None = None  # its dead predecessor's, until it has its own
     connected: bool = True
     error: str | None = None
+
+    @property
+    def health(self) -> Fields:
+        health: Fields = self.about.get("health", {})
+        return health
+
+    @property
+    def is_trigger(self) -> bool:
+        return self.kind == "service" and self.stage == Stage.STIMULUS
 
     @property
     def shown_name(self) -> str:
@@ -94,6 +104,7 @@ class Roster:
         member.following = following if reports else member.inherited
         member.about, member.subscribed = about, bool(reports)
         member.route, member.heard, member.connected = request.route, now, True
+        member.error = None  # its key has been restored
         self.members[member.client] = member
         if member.name is None:
             self._name(member, now)
@@ -102,9 +113,9 @@ class Roster:
     def sender(self, request: Request) -> Member | None:
         member = self.members.get(optional(request.fields, "client", str) or "")
         if member is not None and member.holder != request.holder:
-            if member.holder.name != request.holder.name:
+            if member.holder.public != request.holder.public:
                 raise Refused("that client id belongs to another key")
-            del self.members[member.client]  # its key's role has changed, so it joins anew
+            del self.members[member.client]  # its key's role or name has changed, so it joins anew
             return None
         return member
 
@@ -137,6 +148,10 @@ class Roster:
         return [member for member in list(self.members.values()) if member.is_waited_for(now)]
 
     def describe(self, now: float) -> list[Fields]:
+        """Every service, and as many others as a heartbeat should carry, subscribers first."""
+        others = [member for member in self.members.values() if member.kind != "service"]
+        others.sort(key=lambda member: not member.subscribed)
+        unlisted = {member.client for member in others[limits.MEMBERS :]}
         return [
             member.about
             | {
@@ -149,6 +164,7 @@ class Roster:
                 "last_heard": now - member.heard,
             }
             for member in self.members.values()
+            if member.client not in unlisted
         ]
 
     def _newcomer(self, request: Request, now: float) -> Member:
@@ -167,10 +183,13 @@ class Roster:
     def _make_room(self, kind: str, now: float) -> None:
         # Services have places of their own, so that no crowd of clients keeps a recorder out.
         peers = [m for m in self.members.values() if (m.kind == "service") == (kind == "service")]
-        if len(peers) >= limits.MEMBERS:
+        if kind != "service":  # nobody is turned away, for it may have come to disarm
+            if len(peers) >= REMEMBERED_CLIENTS:
+                del self.members[min(peers, key=lambda m: (m.subscribed, m.heard)).client]
+        elif len(peers) >= limits.MEMBERS:
             oldest = min(peers, key=lambda member: member.heard)
             if oldest.state(now) == "live":
-                raise Refused(f"the rig already has {limits.MEMBERS} such members; close some")
+                raise Refused(f"the rig already has {limits.MEMBERS} services; stop some")
             del self.members[oldest.client]
 
     def _name(self, member: Member, now: float) -> None:

@@ -1,0 +1,72 @@
+"""A program's links to rigs, kept until their last marks are out, however the program ends."""
+
+import atexit
+import logging
+import os
+import sys
+import threading
+from concurrent.futures import Future
+
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.wire.fields import Fields
+
+log = logging.getLogger("rigstream")
+
+MOST_LEAVING = 16  # each has a thread and sockets, so a loop must not make them faster than they go
+WARNINGS_A_SECOND = 10
+
+_links: dict[Link, float] = {}  # each with how long it may wait for a rig that takes nothing
+_leaving: list[Link] = []
+
+
+def keep(link: Link, patience: float) -> None:
+    for each in list(_links):
+        if each.has_left:
+            _links.pop(each, None)
+    _leaving[:] = [each for each in _leaving if not each.has_left]
+    if len(_leaving) > MOST_LEAVING and _leaving[0].online.is_set():
+        _leaving[0].join(0.5)
+    # A forked child of multiprocessing ends without running atexit.
+    if not _links and (util := sys.modules.get("multiprocessing.util")) is not None:
+        util.Finalize(None, _close_all, exitpriority=0)
+    _links[link] = patience
+
+
+def release(link: Link) -> None:
+    """For a `Rig` that was dropped without being closed. It never waits."""
+    _leaving.append(link)
+    link.release()
+
+
+def _close_all() -> None:
+    """At the program's end. Subscriptions stay as they are, since threads may be reading them."""
+    began = now()
+    for link, patience in list(_links.items()):
+        # Those whose rig is gone share one wait.
+        link.close(patience if link.online.is_set() else max(began + patience - now(), 0))
+
+
+class LossWarnings:
+    """Tells the program of each mark or result that failed, without flooding its log."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._since, self._count = 0.0, 0
+
+    def if_failed(self, name: str, done: Future[Fields]) -> None:
+        if (error := done.exception()) is None:
+            return
+        with self._lock:
+            if now() > self._since + 1:
+                self._since, self._count = now(), 0
+            self._count = count = self._count + 1
+        if count < WARNINGS_A_SECOND:
+            log.warning("'%s' was not published: %s", name, error)
+        elif count == WARNINGS_A_SECOND:
+            log.warning("'%s' and more were not published: %s", name, error)
+
+
+atexit.register(_close_all)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_links.clear)  # their threads stay with the parent
