@@ -1,6 +1,7 @@
 """A live trigger's open devices, with their limits by the clock on the wall."""
 
 import logging
+import threading
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -21,6 +22,8 @@ class Devices:
         for each in rules:
             uses[each.target.line[:2]].append((each.target, each.train))
         self._open: dict[tuple[str, str], Device] = {}
+        self._lowering = threading.RLock()  # the watchdog's thread lowers them too
+        self._active_until = 0
         try:
             for place, own in uses.items():
                 self._open[place] = own[0][0].device(own, max_age)
@@ -36,6 +39,11 @@ class Devices:
     def __iter__(self) -> Iterator[Device]:
         return iter(self._open.values())
 
+    @property
+    def is_stimulating(self) -> bool:
+        """Whether a pulse or a train is under way."""
+        return now_ns() < self._active_until
+
     def objection(self, planned: Planned) -> str | None:
         device, limiter = self._of[planned.name]
         if not device.is_real:
@@ -49,24 +57,38 @@ class Devices:
             device.fire(planned.target, planned.train, planned.limits)
         finally:  # timed from after it left, so that a slow write cannot shorten the next pause
             if device.is_real:
-                limiter.add(now_ns(), planned.train)
+                limiter.add(sent := now_ns(), planned.train)
+                self._active_until = max(self._active_until, sent + planned.train.length)
 
     def low(self) -> None:
-        """Every one of them, even if another fails."""
-        failures = []
-        for device in self:
+        """Lower every device at once, so that none waits for another that is slow or fails."""
+        failures: list[str] = []
+
+        def lower(device: Device) -> None:
             try:
                 device.low()
-            except RigstreamError as error:
-                failures.append(str(error))
+            except Exception as error:
+                failures.append(str(error) if isinstance(error, RigstreamError) else repr(error))
+
+        with self._lowering:
+            real = [device for device in self if device.is_real]
+            threads = [threading.Thread(target=lower, args=(each,)) for each in real[1:]]
+            for thread in threads:
+                thread.start()
+            for device in real[:1]:
+                lower(device)
+            for thread in threads:
+                thread.join()
+            self._active_until = 0
         if failures:
             raise DeviceError("; ".join(failures))
 
     def close(self) -> None:
-        try:
-            self.low()
-        except DeviceError as error:
-            log.warning("%s", error)
-        for device in self:
-            device.close()
-        self._open.clear()
+        with self._lowering:
+            try:
+                self.low()
+            except DeviceError as error:
+                log.warning("%s", error)
+            for device in self:
+                device.close()
+            self._open.clear()

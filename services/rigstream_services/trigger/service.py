@@ -10,7 +10,7 @@ from typing import TypeVar
 from rigstream_protocols.bus.giving_way import GivingWay
 from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.bus.subscription import Subscription
-from rigstream_protocols.errors import Refused, RigstreamError
+from rigstream_protocols.errors import Refused, RigstreamError, Unreachable
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
@@ -33,7 +33,9 @@ from rigstream_services.streams import unknown_event_hint
 from rigstream_services.trigger.decider import FIRED, SHAM, Cause, Decider, Decision
 from rigstream_services.trigger.devices import Devices
 from rigstream_services.trigger.journal import FloodGuard, Tally, event_name
+from rigstream_services.trigger.log_check import LogCheck
 from rigstream_services.trigger.outputs.base import DeviceError
+from rigstream_services.trigger.ownership import Ownership, name_the_owner
 from rigstream_services.trigger.pace import Pace
 from rigstream_services.trigger.plan import followed, plan
 from rigstream_services.trigger.rules import kind_of
@@ -59,7 +61,13 @@ class TriggerService(Service):
         self._settings, self._rules = settings, plan(settings)
         for each in self._rules:
             kind_of(each.rule).prepare(each.rule)
-        self._devices = Devices(self._rules, settings.max_age)
+        try:
+            self._devices = Devices(self._rules, settings.max_age)
+        except RigstreamError as error:
+            if taken := name_the_owner((each.target for each in self._rules), settings):
+                raise RigstreamError(taken) from error
+            raise
+        self._unlogged: str | None = None  # why it disarmed itself, until it is armed again
         self._armed, self._armed_at = settings.arm, 0
         self._decider: Decider | None = None
         self._newest: Block | None = None
@@ -73,13 +81,18 @@ class TriggerService(Service):
         self._early: deque[Event] = deque(maxlen=1000)
 
     def subscribe(self) -> Subscription:
+        self._log_check, self._ownership = LogCheck(self.link), Ownership(self.link)
         # Lossless, so that whatever it was too late for is still logged as refused. Samples are
         # needed even for events, since only they show how old an edge in a backlog is.
         return Subscription(self.link, None, ("samples", "events"))
 
     def attached(self) -> None:
         self._name = (self.link.name or self.command_name)[: limits.NAME_CHARACTERS - 50]
-        disarmed = self.link.call("status", 10.0).get("disarmed")
+        try:
+            disarmed = self.link.call("status", 10.0).get("disarmed")
+        except Unreachable:  # so a `disarm` may have been missed
+            disarmed = None
+            self._disarm("because the daemon went silent")
         if disarmed is not None and disarmed >= self._started + self.link.clock.offset:
             self._disarm("by a command that came while it was starting")
         if self._chosen() is None:
@@ -112,6 +125,8 @@ class TriggerService(Service):
 
     def patience(self) -> float:
         decider = self._decider
+        if self._armed and (self.link.poster.waited or self._log_check.is_doubtful):
+            self._check_log()
         while decider is not None and (due := decider.next_due) is not None:
             # A timer may run a little ahead of the data, but not on into a silence.
             if self._pace is None or due > self._horizon():
@@ -122,15 +137,19 @@ class TriggerService(Service):
         return TICK_SECONDS / 2
 
     def tick(self) -> Fields:
-        if self._watchdog is not None:
-            self._watchdog.feed()
+        self._feed_watchdog()
         for device in self._devices:
             device.check()
-        tally, waiting = self._tally, None if self._decider else "its stream has not begun yet"
-        return {
-            "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
-            "warning": self._fault or waiting,
+        if not self._log_check.is_doubtful:
+            self._ownership.claim(self._feed_watchdog)
+        return self._health(None if self._decider else "its stream has not begun yet")
+
+    def _health(self, waiting: str | None = None) -> Fields:
+        tally = self._tally
+        return self._ownership.health | {
             "armed": self._armed,
+            "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
+            "warning": self._fault or self._unlogged or waiting,
             "rules": [each.name for each in self._rules[:LISTED_RULES]],
             "fired": tally.outcomes[FIRED],
             "sham": tally.outcomes[SHAM],
@@ -146,13 +165,16 @@ class TriggerService(Service):
     def finish(self) -> None:
         if self._watchdog is not None:
             self._watchdog.rest()
-        if self._armed:
-            self._mark("disarmed", {"why": "because it stopped"})
-        self._armed = False
+        was_armed, self._armed = self._armed, False
         self.close()
+        if was_armed:
+            self._mark("disarmed", {"why": "because it stopped"})
         if self._decider is not None:
             self._decider.end()
         print(self._tally.conclusion("Fired"), flush=True)
+
+    def left(self) -> None:
+        self._log_check.report()
 
     def close(self) -> None:
         self._devices.close()
@@ -167,7 +189,9 @@ class TriggerService(Service):
             return "stale"
         if now_ns() + link.clock.offset - self._taken(cause, is_due) > self._max_age:
             return "stale"
-        return "unloggable" if not link.online.is_set() or link.outbox.is_nearly_full else None
+        if self._log_check.is_doubtful:
+            return "unloggable"
+        return None if self._ownership.is_certain else "output not claimed"
 
     def output_objection(self, cause: Cause) -> str | None:
         return self._devices.objection(cause.planned)
@@ -200,22 +224,43 @@ class TriggerService(Service):
         self._post(event_name(self._name, decision), round(cause.due * step), value)
 
     def _arm(self) -> Fields:
+        self._log_check.forgive()
+        if self._log_check.is_doubtful:
+            reason = self._log_failure() or "the daemon does not acknowledge them"
+            raise Refused(f"it was not armed, because its decisions cannot be recorded: {reason}")
         if self._fault is not None and self._decider is not None:
             self._decider.restart(self._position)
         if not self._armed:
             log.warning("armed by command")
             self._mark("armed", None)
         self._armed, self._armed_at, self._fault = True, self._now(), None
+        self._unlogged = None
         return {"armed": True}
 
-    def _disarm(self, why: str) -> Fields:
+    def _log_failure(self) -> str | None:
+        newest = max(self._newest.clock if self._newest else 0, self.subscription.status["clock"])
+        return self._log_check.failure(newest, self._devices.is_stimulating)
+
+    def _check_log(self) -> None:
+        if (reason := self._log_failure()) is not None:
+            why = f"because its decisions cannot be recorded: {reason}"[:400]
+            self._unlogged = f"disarmed {why}"
+            self._disarm(why)
+            self.link.health = self._health()
+            self.link.nudge()
+
+    def _feed_watchdog(self) -> None:
+        if self._watchdog is not None:
+            self._watchdog.feed()
+
+    def _disarm(self, why: str, cancelled_as: str = "disarmed") -> Fields:
         was_armed, self._armed = self._armed, False
         self._devices.low()
         if self._decider is not None:
-            self._decider.cancel("disarmed")
+            self._decider.cancel(cancelled_as)
         if was_armed:
-            log.warning("disarmed %s", why)
             self._mark("disarmed", {"why": why})
+            log.warning("disarmed %s", why)
         return {"armed": False}
 
     def _fire(self, rule: str | None = None) -> Fields:
@@ -254,8 +299,8 @@ class TriggerService(Service):
             self._devices.low()
             decider.end()
         elif item.kind == "events":
+            self._disarm("because events were lost, which a `disarm` may have been among", "gap")
             decider.lost_events()
-            self._disarm("because events were lost, which a `disarm` may have been among")
         elif item.run == decider.info.run:
             decider.cancel("gap")
 
@@ -275,7 +320,10 @@ class TriggerService(Service):
         """On the watchdog's thread, while the loop's is stuck."""
         was_armed, self._armed = self._armed, False
         self._fault = fault = "a rule has hung for 2 s"
-        log.warning("%s; disarmed", fault)
+        try:
+            self._devices.low()
+        except DeviceError as error:
+            fault = f"{fault}, and {error}"[:400]
         self.link.health = self.link.health | {
             "armed": False,
             "warning": fault,
@@ -283,10 +331,7 @@ class TriggerService(Service):
         }
         if was_armed:
             self._mark("disarmed", {"why": f"because {fault}"})
-        try:
-            self._devices.low()
-        except DeviceError as error:
-            log.warning("%s", error)
+        log.warning("%s; disarmed", fault)
 
     def _chosen(self) -> StreamInfo | None:
         return followed(self.subscription.streams, self._settings.stream, self._rules)
@@ -303,6 +348,9 @@ class TriggerService(Service):
         self._position, self._flood = start.sample, FloodGuard(info.rate)
         for device in self._devices:
             device.attach(self.link, self._source, streams)
+        self.link.health = self._health()  # by which `disarm` knows it, before it can fire
+        self._ownership.want((each.target for each in self._rules), self._source, streams)
+        self._ownership.claim(self._feed_watchdog)
         self._decider = Decider(info, start.sample, self._rules, self)
         for name in {name for each in self._rules for name in each.events}:
             if all(hints := [unknown_event_hint(each, name) for each in (self._source, info)]):

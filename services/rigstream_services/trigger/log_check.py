@@ -1,0 +1,79 @@
+"""Whether a trigger's decisions are reaching the daemon, and so the recording."""
+
+import logging
+from collections import Counter, deque
+
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.names import counted
+from rigstream_protocols.wire.fields import Fields
+
+log = logging.getLogger(__name__)
+
+OVERDUE_SECONDS = 0.6  # without an answer; with the wait for the next check, under a second
+_AWAKE_NS = 150_000_000  # data stamped this long after a question shows that the daemon was running
+_REPLY_SECONDS = 0.3  # for which a daemon that is running again may still be busy
+_LISTED = 200
+
+
+class LogCheck:
+    def __init__(self, link: Link) -> None:
+        self._link, self._poster = link, link.poster
+        self._loss: str | None = None  # since the trigger was last armed
+        self._awake: tuple[int | None, float] | None = None  # which wait, and how far into it
+        self._stimuli: deque[str] = deque(maxlen=_LISTED)
+        self._lost: Counter[str] = Counter()
+        link.outbox.on_loss = self._on_loss
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether a decision made now might not be recorded. Nothing fires meanwhile."""
+        link, poster = self._link, self._poster
+        return bool(
+            poster.waited > OVERDUE_SECONDS
+            or poster.refusal
+            or self._loss
+            or link.rejection
+            or link.outbox.is_nearly_full
+            or not link.online.is_set()
+        )
+
+    def failure(self, newest: int, is_stimulating: bool) -> str | None:
+        """Why the trigger must disarm. `newest` is the daemon's clock in its latest data.
+
+        A daemon that neither answers nor sends data may only have stalled. That is a failure if a
+        stimulus is under way, and otherwise once it counts as silent.
+        """
+        link, poster = self._link, self._poster
+        if reason := poster.refusal or link.rejection or self._loss:
+            return reason
+        if link.outbox.is_nearly_full:
+            return "too many of them are waiting for the daemon"
+        waited, asked = poster.waited, poster.asked
+        if asked is None:
+            return None
+        if self._awake is None or self._awake[0] != asked:
+            is_awake = newest - link.clock.offset > asked + _AWAKE_NS
+            self._awake = (asked, waited) if is_awake else None
+        is_ignored = self._awake is not None and waited > self._awake[1] + _REPLY_SECONDS
+        if waited > OVERDUE_SECONDS and (is_ignored or is_stimulating or poster.is_disconnected):
+            return "the daemon does not acknowledge them"
+        return None
+
+    def forgive(self) -> None:
+        """Earlier losses no longer count against arming."""
+        self._loss = None
+
+    def report(self) -> None:
+        """Name what never reached the daemon, for the terminal is then its only record."""
+        if self._lost:
+            names = ", ".join(f"{count} {name}" for name, count in self._lost.items())
+            log.error("%s may not be recorded: %s", counted(self._lost.total(), "event"), names)
+        if self._stimuli:
+            log.error("the last stimuli and shams among them: %s", "; ".join(self._stimuli))
+
+    def _on_loss(self, post: Fields, error: Exception) -> None:
+        name, value = post["name"], post.get("value") or {}
+        self._loss = f"'{name}' was not logged ({error})"
+        self._lost[name] += 1
+        if "cause" in value and "why" not in value:
+            self._stimuli.append(f"{name} at sample {post['sample']}")

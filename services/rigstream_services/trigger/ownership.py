@@ -1,0 +1,158 @@
+"""One trigger for each output, agreed among the triggers through the daemon's roster.
+
+A trigger shows what it wants in its health, and only then looks at the others. Of two that want
+one output, at least one therefore sees the other. The daemon needs to know nothing of this.
+"""
+
+import hashlib
+import secrets
+import socket
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.devices.board import pulse_outputs
+from rigstream_protocols.errors import RigstreamError, Unreachable
+from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields, maps, required
+from rigstream_protocols.wire.heartbeat import CLAIM_KEY
+from rigstream_services.service import ServiceFailure
+from rigstream_services.settings import ServiceSettings
+from rigstream_services.trigger.outputs.base import Target
+
+_LOOK_SECONDS = 0.05
+_PORT_KINDS = ("serial", "firmata", "pulsepal")
+
+
+class Claim(NamedTuple):
+    """What a trigger shows in its health."""
+
+    token: str  # random; of two that want one output at once, the lower gets it
+    owned: bool  # False while it only wants them
+    ids: list[str]
+
+    @classmethod
+    def of(cls, member: Fields) -> "Claim | None":
+        """The claim of a service that has not failed."""
+        if member.get("kind") == "service" and member.get("state") != "failed":
+            match member["health"].get(CLAIM_KEY):
+                case {"token": str(token), "owned": bool(owned), "ids": list(ids)}:
+                    return cls(token, owned, ids)
+        return None
+
+
+class Ownership:
+    def __init__(self, link: Link) -> None:
+        self._link, self._token = link, secrets.token_hex(4)
+        self._targets: dict[str, Target] = {}  # by id
+        self._owned = False
+        self._lapses = -1  # the link's, when the outputs were granted
+
+    @property
+    def health(self) -> Fields:
+        return {CLAIM_KEY: Claim(self._token, self._owned, list(self._targets))._asdict()}
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether no other trigger can have taken the outputs, which it may once we seem silent."""
+        link = self._link
+        return not self._targets or (self._lapses == link.lapses and now() < link.live_until)
+
+    def want(
+        self, targets: Iterable[Target], source: StreamInfo, streams: list[StreamInfo]
+    ) -> None:
+        named = {_id(_with_board(each, source, streams)): each for each in targets if each.place}
+        if named.keys() != self._targets.keys():
+            self._targets, self._lapses = named, -1
+
+    def claim(self, on_wait: Callable[[], None]) -> None:
+        """Become certain, unless the daemon does not answer. Raises if an output has an owner."""
+        link = self._link
+        if self.is_certain or not link.online.is_set() or link.rejection or link.poster.refusal:
+            return
+        with suppress(Unreachable):
+            self._show(owned=False)
+            link.wait(link.beat(), limits.SILENCE_SECONDS)
+            lapses, began = link.lapses, now()
+            while self._must_wait(now() - began):
+                on_wait()
+                time.sleep(_LOOK_SECONDS)
+            self._show(owned=True)
+            self._lapses = lapses
+
+    def _show(self, owned: bool) -> None:
+        self._owned = owned
+        self._link.health = self._link.health | self.health
+        self._link.nudge()
+
+    def _must_wait(self, waited: float) -> bool:
+        """Whether a rival may yet turn out to be dead, or to give way."""
+        is_contested = False
+        for member in _members(self._link, limits.SILENCE_SECONDS):
+            rival = Claim.of(member)
+            if rival is None or rival.token == self._token or member["state"] != "live":
+                continue
+            for target in (each for name, each in self._targets.items() if name in rival.ids):
+                if target.kind in _PORT_KINDS:  # the system lets only one process open a port
+                    continue
+                is_alive = member["last_heard"] < waited
+                is_stuck = waited > 2 * limits.MEMBER_SILENCE_SECONDS
+                if is_alive and (rival.owned or rival.token < self._token or is_stuck):
+                    self._targets = {}
+                    raise ServiceFailure(_taken(target, member))
+                is_contested = True
+        return is_contested
+
+
+def name_the_owner(targets: Iterable[Target], settings: ServiceSettings) -> str | None:
+    """Why a port could not be opened, if that is because another trigger of this rig has it."""
+    ports = {_id(each): each for each in targets if each.kind in _PORT_KINDS}
+    if not ports:
+        return None
+    with (
+        suppress(RigstreamError),
+        closing(Link(Address.parse(settings.rig), "client", Key.find(settings.key))) as link,
+    ):
+        for member in sorted(_members(link, 1.0), key=lambda member: member["last_heard"]):
+            claim = Claim.of(member)
+            for name, target in ports.items():
+                if claim is not None and name in claim.ids and member["state"] == "live":
+                    return _taken(target, member)
+    return None
+
+
+def _members(link: Link, timeout: float) -> list[Fields]:
+    return maps(required(link.call("status", timeout), "status", dict), "members")
+
+
+def _taken(target: Target, owner: Fields) -> str:
+    return (
+        f"the output {target} belongs to the trigger '{owner['name']}' (process {owner['pid']} on "
+        f"{owner['host']}); stop that one, or give it this rule too with --rule, "
+        "so that both rules share the output's limits"
+    )
+
+
+def _with_board(target: Target, source: StreamInfo, streams: list[StreamInfo]) -> Target:
+    """The same pin with its board named, which a rule need not do."""
+    if target.kind != "board" or target.options.stream:
+        return target
+    having = [each.name for each in streams if target.place in map(str.lower, pulse_outputs(each))]
+    board = having[0] if len(having) == 1 else source.name
+    return target._replace(options=target.options.model_copy(update={"stream": board}))
+
+
+def _id(target: Target) -> str:
+    """The same on every machine of the rig, and short enough for hundreds to fit a heartbeat."""
+    name: tuple[object, ...] = target.line
+    if target.kind in _PORT_KINDS:
+        name = socket.gethostname(), target.place
+    elif target.kind == "openephys" and Address.of_peer(target.place, 1).is_loopback:
+        name = socket.gethostname(), *name
+    return hashlib.sha256(repr(name).encode()).hexdigest()[:10]
