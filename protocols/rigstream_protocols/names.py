@@ -1,7 +1,7 @@
 """Choosing, suggesting and counting names."""
 
 import difflib
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 
 _PRINTABLE_CHARACTERS = 90
 
@@ -13,6 +13,28 @@ def unused(name: str, taken: Container[str], separator: str = "_") -> str:
         number += 1
         candidate = f"{name}{separator}{number}"
     return candidate
+
+
+class UniqueNames:
+    """Names in order, each made unique as by `unused`, in a time that equal names do not grow."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}  # for each name, the last number that was put after it
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._numbers)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._numbers
+
+    def add(self, name: str) -> str:
+        """Take `name`, or else the first of name_2, name_3, ... that is free, and return it."""
+        candidate = name
+        while candidate in self._numbers:
+            self._numbers[name] += 1
+            candidate = f"{name}_{self._numbers[name]}"
+        self._numbers[candidate] = 1
+        return candidate
 
 
 def printable(text: str) -> str:

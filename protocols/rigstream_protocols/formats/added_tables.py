@@ -15,43 +15,57 @@ from rigstream_protocols.formats.recording import Recording, named
 from rigstream_protocols.formats.sampled import Moment, with_moments
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.formats.timeline import through_knots
+from rigstream_protocols.names import unused
 
 MOVED_EVENTS = "moved_events"  # in metadata: those that were put on the signal's clock
 TABLE_EVENTS = "table_events"  # in the metadata: the events that came from tables
 
 
 def with_table(recording: Recording, path: Path) -> Recording:
+    return with_tables(recording, {path: event_table.moments_in(path)[0]})
+
+
+def with_tables(recording: Recording, tables: dict[Path, list[Moment]]) -> Recording:
     """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
-    moments = event_table.moments_in(path)[0]
-    notes = event_table.near_namesakes(moments)
-    as_written, moved = moments, recording.metadata.get(MOVED_EVENTS, [])
-    if pairs := recording.metadata.get(COMPUTER_CLOCK):
-        moments = _from_computer_clock(moments, np.array(pairs), span(recording), path, notes)
-        moved = sorted({*moved, *(each.name for each in moments if moments is not as_written)})
-    earlier = recording.metadata.get(TABLE_EVENTS, [])
-    clashing = {each.name for each in moments} & set(recording.events)
-    renamed = {name: f"{path.stem}_{name}" for name in clashing if name in earlier}
-    moments = [each._replace(name=renamed.get(each.name, each.name)) for each in moments]
-    sampled = {name: f"{name}_sampled" for name in clashing if name not in earlier}
-    notes += [
-        f"'{a}' is in {path.name} too, so one is called '{b}'"
-        for a, b in (renamed | sampled).items()
-    ]
+    if not tables:
+        return recording
+    about, notes, every = recording.metadata, list[str](), list[Moment]()
+    moved, earlier = set(about.get(MOVED_EVENTS, [])), dict.fromkeys(about.get(TABLE_EVENTS, []))
+    taken, sampled, limits = set(recording.events), dict[str, str](), span(recording)
+    for path, as_written in tables.items():
+        notes += event_table.near_namesakes(moments := as_written)
+        if pairs := about.get(COMPUTER_CLOCK):
+            moments = _from_computer_clock(moments, np.array(pairs), limits, path, notes)
+            moved |= {each.name for each in moments if moments is not as_written}
+        clashing = [name for name in dict.fromkeys(each.name for each in moments) if name in taken]
+        renamed = {name: f"{path.stem}_{name}" for name in clashing if name in earlier}
+        lines = {name: unused(f"{name}_sampled", taken) for name in clashing if name not in earlier}
+        notes += [
+            f"'{a}' is in {path.name} too, so one is called '{b}'"
+            for a, b in (renamed | lines).items()
+        ]
+        moments = [each._replace(name=renamed.get(each.name, each.name)) for each in moments]
+        every += moments
+        sampled |= lines
+        earlier |= dict.fromkeys(each.name for each in moments)
+        taken |= {*lines.values(), *(each.name for each in moments)}
+
+    def name_of(line: str) -> str:
+        return name_of(sampled[line]) if line in sampled else line
 
     def added(stream: Stream) -> Stream:
         if sampled:
-            records = [replace(e, name=sampled.get(e.name, e.name)) for e in stream.records]
-            lines = tuple(sampled.get(name, name) for name in stream.info.lines)
-            stream = replace(stream, records=records, info=replace(stream.info, lines=lines))
-        return with_moments(stream, moments)
+            records = [replace(e, name=name_of(e.name)) for e in stream.records]
+            info = replace(stream.info, lines=tuple(map(name_of, stream.info.lines)))
+            stream = replace(stream, records=records, info=info)
+        return with_moments(stream, every)
 
-    names = list(dict.fromkeys([*earlier, *(each.name for each in moments)]))
     return replace(
         recording,
         streams=named(map(added, recording.streams.values())),
-        metadata=recording.metadata
-        | {TABLE_EVENTS: names}
-        | ({MOVED_EVENTS: moved} if moved else {}),
+        metadata=about
+        | {TABLE_EVENTS: [*earlier]}
+        | ({MOVED_EVENTS: sorted(moved)} if moved else {}),
         warnings=recording.warnings + notes,
     )
 
@@ -85,6 +99,7 @@ def span(recording: Recording) -> tuple[float, float]:
 
 
 def misfits(recording: Recording) -> Iterator[str]:
+    limits = span(recording)
     for name in recording.metadata.get(TABLE_EVENTS, []):
-        if found := misfit(name, recording.events[name].onsets, *span(recording)):
+        if found := misfit(name, recording.events[name].onsets, *limits):
             yield found.explanation

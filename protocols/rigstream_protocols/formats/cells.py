@@ -12,7 +12,7 @@ BLANKS = " \t\xa0\u202f\u200b\ufeff"
 NO_VALUE = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "–", "—")  # noqa: RUF001
 SPACES = " "  # as a separator: any run of them
 LARGEST = 4e12  # as seconds, its microseconds still fit 64 bits
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,. \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")  # 1,200.5
 
 

@@ -1,5 +1,6 @@
 """A session's folder: one recording, perhaps a file for each channel, and tables of events."""
 
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -19,7 +20,7 @@ from rigstream_protocols.formats import (
     signal_table,
     tdt_block,
 )
-from rigstream_protocols.formats.added_tables import misfits, with_table
+from rigstream_protocols.formats.added_tables import misfits, with_tables
 from rigstream_protocols.formats.cells import TABLE_SUFFIXES
 from rigstream_protocols.formats.number_table import layout_of
 from rigstream_protocols.formats.recording import ReadOptions, Recording
@@ -78,7 +79,9 @@ def session_in(folder: Path) -> Session:
             session.stray.append(part.path)
     if session.whole:  # its LEDs may have been saved once more, each by itself
         copies = [part for part in session.channels if part.load is neurophotometrics.load]
-        session.channels = [part for part in session.channels if part not in copies]
+        session.channels = [
+            part for part in session.channels if part.load is not neurophotometrics.load
+        ]
         plain += copies
     if not session.whole and not session.channels:
         session.whole = exported
@@ -86,7 +89,7 @@ def session_in(folder: Path) -> Session:
     if not session.whole and not session.channels:
         is_split = len(single) > 1 or not plain
         session.channels, session.whole = (single, []) if is_split else ([], plain)
-    used = [*session.whole, *session.channels]
+    used = {*session.whole, *session.channels}
     session.stray += [part.path for part in exported + plain + single if part not in used]
     return session
 
@@ -114,11 +117,13 @@ def read(folder: Path, options: ReadOptions) -> Recording:
         contents = _loaded_together(parts, options)
         _refuse_doubles(folder, contents)
         recording = recording_of(folder, contents)
+    tables = {}
     for path in session.events:
         try:
-            recording = with_table(recording, path)
+            tables[path] = event_table.moments_in(path)[0]
         except FormatError as error:
             warnings.append(f"events were left out: {error}")
+    recording = with_tables(recording, tables)
     if session.stray:
         listed = ", ".join(path.name for path in session.stray[:8])
         warnings.append(f"passed over, as not part of this recording: {listed}")
@@ -137,8 +142,8 @@ def _loaded_together(parts: list[Part], options: ReadOptions) -> Contents:
 
 
 def _refuse_doubles(folder: Path, contents: Contents) -> None:
-    names = [channel.name for sampled in contents.sampled for channel in sampled.channels]
-    if twice := next((name for name in names if names.count(name) > 1), None):
+    counts = Counter(channel.name for sampled in contents.sampled for channel in sampled.channels)
+    if twice := next((name for name, count in counts.items() if count > 1), None):
         raise FormatError(
             f"{folder} has the channel '{twice}' in several files; give each recording a folder"
         )

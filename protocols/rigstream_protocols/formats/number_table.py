@@ -47,6 +47,15 @@ def is_time(title: str) -> bool:
     return bool(_TIME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower()))
 
 
+def is_text(cell: str) -> bool:
+    """Whether it cannot stand in a column of numbers."""
+    try:
+        float(cell)
+    except ValueError:
+        return cell.lower() not in (*NO_VALUE, *_SWITCHES) and number_in(cell) is None
+    return False
+
+
 def time_unit(title: str) -> str | None:
     """As in "Time(ms)", "time_s" or "msTimestamp"."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
@@ -233,7 +242,8 @@ class _Reader:
         if layout.separator == SPACES:
             chunk = re.sub(rb"(?m)^ +", b"", re.sub(rb"  +", b" ", chunk))
         # One more than there should be, to notice rows that are too long.
-        kinds = [pl.Float64 if at in self._numeric else pl.String for at in range(layout.width + 1)]
+        numeric = set(self._numeric)
+        kinds = [pl.Float64 if at in numeric else pl.String for at in range(layout.width + 1)]
         empty_row = layout.separator.encode() * layout.width + b"\n"
         try:
             frame = pl.read_csv(
@@ -248,7 +258,8 @@ class _Reader:
             return None
         if frame[:, -1].null_count() < len(frame):
             return None
-        columns = [frame[:, at].to_numpy() for at in self._numeric]
+        series = frame.get_columns()
+        columns = [series[at].to_numpy() for at in self._numeric]
         if any(np.isinf(column).any() for column in columns):
             return None
         kept = np.ones(len(frame), bool)
@@ -256,7 +267,7 @@ class _Reader:
             kept[:] = ~np.isnan(columns).all(axis=0)
             columns = [column[kept] for column in columns]
         for place, found in self.texts.items():
-            texts = frame[:, place].filter(kept).to_list()
+            texts = series[place].filter(kept).to_list()
             found += [(row + at, text.strip()) for at, text in enumerate(texts) if text]
         return columns, len(frame)
 

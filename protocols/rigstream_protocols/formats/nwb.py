@@ -46,7 +46,7 @@ def recognises(path: Path) -> bool:
 
 
 def load(path: Path, options: ReadOptions) -> Contents:
-    contents = Contents(FORMAT)
+    contents, taken = Contents(FORMAT), set[str]()
     with hdf5.opened(path) as file:
         if "session_start_time" not in file:
             raise FormatError(f"{path} is HDF5, but not NWB: it has no session_start_time")
@@ -57,13 +57,14 @@ def load(path: Path, options: ReadOptions) -> Contents:
             kind = hdf5.text(group.attrs.get("neurodata_type", ""))
             data, is_timed = group.get("data"), "timestamps" in group or "starting_time" in group
             if is_timed and kind not in _NOT_SIGNALS and hdf5.is_numbers(data) and data.ndim <= 2:
-                _add_series(path, group, _KINDS.get(kind, "other"), contents)
+                _add_series(path, group, _KINDS.get(kind, "other"), contents, taken)
             else:
                 contents.moments += _moments(group, kind)
     return contents
 
 
-def _add_series(path: Path, group: Any, kind: str, contents: Contents) -> None:
+def _add_series(path: Path, group: Any, kind: str, contents: Contents, taken: set[str]) -> None:
+    """`taken` has the names of the channels so far, and gains this series'."""
     data, name = group["data"], group.name.rpartition("/")[2]
     times: Stamps
     if "timestamps" in group:
@@ -93,8 +94,8 @@ def _add_series(path: Path, group: Any, kind: str, contents: Contents) -> None:
     if offset := float(data.attrs.get("offset", 0.0)):
         column, scales = _Shifted(stored, scales, offset * factor), np.ones(width)
     names = _column_names(group, name, width)
-    taken = {channel.name for each in contents.sampled for channel in each.channels}
     names = [f"{name}_{each}" for each in names] if taken & set(names) else names
+    taken.update(names)
     channels = [Channel(n, unit, float(scale)) for n, scale in zip(names, scales, strict=True)]
     contents.sampled.append(Sampled(name, times, channels, [column], kind))
 

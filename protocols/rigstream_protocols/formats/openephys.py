@@ -15,7 +15,7 @@ from rigstream_protocols.formats.npy import map_npy
 from rigstream_protocols.formats.openephys_spikes import Electrode
 from rigstream_protocols.formats.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.stream import Segment, Stream, file_rows
-from rigstream_protocols.names import unused
+from rigstream_protocols.names import UniqueNames, unused
 from rigstream_protocols.textfiles import decode_text, read_json
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, required
@@ -90,9 +90,9 @@ def _add_spikes(
     warnings: list[str],
 ) -> None:
     """Those in the layout before GUI 0.6 do not say which channels they are from."""
-    names: list[str] = []
+    names = UniqueNames()
     for entry in (entry for entry in entries if "folder" in entry):
-        names.append(name := unused(str(entry.get("name") or "Electrode"), names))
+        name = names.add(str(entry.get("name") or "Electrode"))
         folder = _folder(parent, {"folder_name": entry["folder"]})
         owners = [s.get("stream_name") == entry.get("stream_name") for s in described]
         try:
@@ -130,8 +130,9 @@ def _folder(parent: Path, entry: Fields) -> Path | None:
 
 def _describe(entry: Fields, taken: list[str]) -> StreamInfo:
     channels: dict[str, Channel] = {}
+    names = UniqueNames()
     for fields in maps(entry, "channels"):
-        name = unused(required(fields, "channel_name", str), channels)
+        name = names.add(required(fields, "channel_name", str))
         scale, unit = required(fields, "bit_volts", float), str(fields.get("units") or "")
         channels[name] = describe_channel(name, scale, unit, fields.get("type", 0))
     if entry.get("num_channels", len(channels)) != len(channels):
@@ -211,6 +212,7 @@ def _events(
     parent: Path, entries: list[Fields], info: StreamInfo, warnings: list[str]
 ) -> list[Event]:
     events: list[Event] = []
+    taken: set[str] = set()
     for entry in entries:
         folder = _folder(parent, entry)
         numbers = _sample_numbers(folder) if folder else None
@@ -219,13 +221,13 @@ def _events(
                 f"events in {entry['folder_name']} are listed, but their files are missing"
             )
             continue
-        taken = {event.name for event in events}
-        renamed: dict[str, str] = {}
+        renamed, first = dict[str, str](), len(events)
         for event in _folder_events(folder, numbers, info, warnings):
             if event.edge and event.name in taken:
                 source = str(entry.get("source_processor", "other")).replace(" ", "_")
                 event.name = renamed.setdefault(event.name, unused(f"{source}_{event.name}", taken))
             events.append(event)
+        taken.update(event.name for event in events[first:])
     return events
 
 

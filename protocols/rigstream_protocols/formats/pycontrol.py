@@ -86,13 +86,14 @@ def _new_rows(
 ) -> Iterator[_Row]:
     skipped, separator, places = title
     is_resaved = separator != "\t" or lines[skipped].startswith('"')
+    content_is_last = places[-1] == lines[skipped].count("\t")
     for number, line in enumerate(lines[skipped + 1 :], skipped + 2):
         if not line.strip(' \t,;|"\xa0') or line.startswith("#"):
             continue
         # pyControl itself quotes nothing, so a printed quotation mark is only that.
         quoted = is_resaved or re.search(r'(^|\t)"\{""', line)
         cells = next(csv.reader([line], delimiter=separator)) if quoted else line.split("\t")
-        if places[-1] == lines[skipped].count("\t") and not quoted:  # printed text may hold tabs
+        if content_is_last and not quoted:  # printed text may hold tabs
             cells = line.split("\t", places[-1])
         cells += [""] * (max(places) + 1 - len(cells))
         time, kind, subtype, content = (cells[place].strip() for place in places)

@@ -1,6 +1,7 @@
 """From columns with a time for each row, as most photometry systems save them, to a Recording."""
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,12 +17,13 @@ from rigstream_protocols.formats.recording import ONE_CLOCK, Recording, named
 from rigstream_protocols.formats.stamps import CHUNK, Grid, Stamps, grid_of
 from rigstream_protocols.formats.stream import Segment, Stream
 from rigstream_protocols.formats.timeline import Timeline
-from rigstream_protocols.names import printable, unused
+from rigstream_protocols.names import UniqueNames, printable
 from rigstream_protocols.wire.description import DTYPES, Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Edge, Event, Gap
 
 FROM_FILE = "file"  # the origin of events that all of a file's streams share
+_END_ROWS = 1024
 _ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next onset
 
 
@@ -71,25 +73,28 @@ class Contents:
     format: str
     sampled: list[Sampled] = field(default_factory=list)
     moments: list[Moment] = field(default_factory=list)
-    lines: list[str] = field(default_factory=list)  # events that may never have happened
+    lines: UniqueNames = field(default_factory=UniqueNames)  # events that may never have happened
     warnings: list[str] = field(default_factory=list)
     metadata: Fields = field(default_factory=dict)
 
     def add(self, other: "Contents") -> None:
         self.sampled += other.sampled
         self.moments += other.moments
-        for name in set(self.lines) & set(other.lines):  # seen by each LED's file
-            edges = sorted((m for m in self.moments if m.name == name), key=lambda m: m.seconds)
-            self.moments = [m for m in self.moments if m.name != name]
-            self.moments += [next(same) for _, same in groupby(edges, lambda m: m.edge)]
-        self.lines = list(dict.fromkeys(self.lines + other.lines))
+        if shared := {name for name in other.lines if name in self.lines}:  # in each LED's file
+            edges = sorted(
+                (m for m in self.moments if m.name in shared), key=lambda m: (m.name, m.seconds)
+            )
+            self.moments = [m for m in self.moments if m.name not in shared]
+            self.moments += [next(same) for _, same in groupby(edges, lambda m: (m.name, m.edge))]
+        for name in other.lines:
+            if name not in shared:
+                self.lines.add(name)
         self.warnings += other.warnings
         self.metadata = other.metadata | self.metadata
 
     def add_line(self, name: str, times: Stamps, levels: Sliceable) -> None:
         """A line that is high from the start has no onset there."""
-        self.lines.append(name := unused(printable(name), self.lines))
-        level = None
+        name, level = self.lines.add(printable(name)), None
         for at in range(0, min(len(levels), len(times)), CHUNK):
             some = levels[at : min(at + CHUNK, len(times))]
             known = np.flatnonzero(~np.isnan(some))
@@ -104,13 +109,13 @@ class Contents:
 def recording_of(path: Path, contents: Contents) -> Recording:
     """Columns with the same times make one stream. Every stream has all the events."""
     streams: dict[str, Stream] = {}
-    warnings = list(contents.warnings)
+    warnings, names, lines = list(contents.warnings), UniqueNames(), tuple(contents.lines)
     for sampled in _merged(contents.sampled):
         if len(sampled.times) < 2:
             warnings.append(f"'{sampled.name}' has fewer than two samples, and is left out")
             continue
-        name = unused(printable(sampled.name).replace("/", "_"), streams)
-        stream = _stream(path, replace(sampled, name=name), contents.lines, warnings)
+        name = names.add(printable(sampled.name).replace("/", "_"))
+        stream = _stream(path, replace(sampled, name=name), lines, warnings)
         streams[name] = with_moments(stream, contents.moments)
     if not streams:
         raise FormatError("; ".join([f"{path} holds no samples", *warnings[:3]]))
@@ -130,23 +135,27 @@ def with_moments(stream: Stream, moments: Sequence[Moment]) -> Stream:
 
 def _merged(every: Iterable[Sampled]) -> list[Sampled]:
     merged: list[Sampled] = []
+    alike = defaultdict[object, list[Sampled]](list)  # so that few pairs are compared in full
     for sampled in every:
-        twin = next((each for each in merged if _belong_together(each, sampled)), None)
+        times, count = sampled.times, len(sampled.times)
+        ends = np.append(times[:_END_ROWS], times[max(count - _END_ROWS, 0) :]) + 0.0  # no -0.0
+        rivals = alike[sampled.kind, count, sampled.stated_rate, hash(ends.tobytes())]
+        twin = next((each for each in rivals if _belong_together(each, sampled)), None)
         if twin is None:
-            merged.append(replace(sampled))
+            own = replace(sampled, channels=[*sampled.channels], columns=[*sampled.columns])
+            merged.append(own)
+            rivals.append(own)
         else:
-            twin.channels = twin.channels + sampled.channels
-            twin.columns = twin.columns + sampled.columns
+            twin.channels += sampled.channels
+            twin.columns += sampled.columns
             twin.name = twin.name if twin.name == sampled.name else twin.kind
     return merged
 
 
 def _belong_together(one: Sampled, other: Sampled) -> bool:
     a, b = one.times, other.times
-    return (
-        (one.kind, len(a), one.stated_rate) == (other.kind, len(b), other.stated_rate)
-        and one.kind != "extracellular"
-        and all(np.array_equal(a[at : at + CHUNK], b[at : at + CHUNK]) for at in _chunks(len(a)))
+    return one.kind != "extracellular" and all(
+        np.array_equal(a[at : at + CHUNK], b[at : at + CHUNK]) for at in _chunks(len(a))
     )
 
 
@@ -154,13 +163,11 @@ def _chunks(rows: int, columns: int = 1) -> range:
     return range(0, rows, max(1, CHUNK // columns))
 
 
-def _stream(path: Path, sampled: Sampled, lines: list[str], warnings: list[str]) -> Stream:
+def _stream(path: Path, sampled: Sampled, lines: tuple[str, ...], warnings: list[str]) -> Stream:
     grid = grid_of(sampled.times, sampled.stated_rate, f"{path}: '{sampled.name}'")
     warnings += [f"'{sampled.name}': {each}" for each in grid.warnings]
-    names: list[str] = []
-    for channel in sampled.channels:
-        names.append(unused(printable(channel.name), names))
-    channels = tuple(replace(c, name=n) for c, n in zip(sampled.channels, names, strict=True))
+    names = UniqueNames()
+    channels = tuple(replace(c, name=names.add(printable(c.name))) for c in sampled.channels)
     stored = sampled.rows(0, 1).dtype.name
     dtype = stored if stored in DTYPES else "float64"
     # So that sample / rate, which is all that the wire knows, stays near the true time.
@@ -168,7 +175,7 @@ def _stream(path: Path, sampled: Sampled, lines: list[str], warnings: list[str])
     start = max(0, round(first_time * grid.rate))
     about = {ONE_CLOCK: True, "stated_rate": sampled.stated_rate}
     info = StreamInfo(
-        sampled.name, grid.rate, channels, dtype, sampled.kind, tuple(lines), start, "", about
+        sampled.name, grid.rate, channels, dtype, sampled.kind, lines, start, "", about
     )
     blank = _blank_rows(sampled, info, warnings) if dtype.startswith("float") else []
     segments = [

@@ -1,6 +1,9 @@
 """Signals as CSV: GuPPy's layout, Doric's exports, and any table with one time column or more."""
 
 import re
+import unicodedata
+from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +19,7 @@ from rigstream_protocols.formats.number_table import (
     Layout,
     NoNumber,
     Table,
+    is_text,
     is_time,
     layout_of,
     read_table,
@@ -100,9 +104,9 @@ def _columns(layout: Layout) -> tuple[list[int], list[int]]:
     named = [at for at, title in enumerate(layout.titles) if not _COUNTER_TITLE.fullmatch(title)]
     numeric = [at for at in named if layout.is_numeric(at)]
     clocks = [at for at in numeric if is_time(layout.titles[at])]
-    is_text = [_EVENT_TITLE.fullmatch(title) for title in layout.titles]
+    others = [at for at in numeric if not is_time(layout.titles[at])]
     values = [
-        at for at in numeric if at not in clocks and (not is_text[at] or all(layout.head(at)))
+        at for at in others if not _EVENT_TITLE.fullmatch(layout.titles[at]) or all(layout.head(at))
     ]
     return clocks, values
 
@@ -125,30 +129,28 @@ def load(path: Path, options: ReadOptions) -> Contents:
             f"{path} has no column of times among {', '.join(filter(None, titles))}; "
             "call one 'time', or give the rate (--rate, or rate= in Python)"
         )
-    marks = [at for at, t in enumerate(titles) if _EVENT_TITLE.fullmatch(t) and at not in values]
+    marks = sorted({at for at, t in enumerate(titles) if _EVENT_TITLE.fullmatch(t)} - {*values})
     _refuse_turns(layout)
     table = _read(layout, clocks, values, marks)
     values = [at for at in values if at in table.numbers]
     contents = Contents(DORIC if is_doric(layout) else PLAIN, warnings=table.warnings)
     if left := [
-        t for at, t in enumerate(titles) if t and not (at in marks or layout.is_numeric(at))
+        t for at, t in enumerate(titles) if t and not (at in table.texts or layout.is_numeric(at))
     ]:
         contents.warnings.append(f"columns of text were left out: {', '.join(left)}")
     owners = _owners(titles, clocks, values)
-    used = [at for at in clocks if at in owners.values()]
+    used = [at for at in clocks if at in owners]
     # A short column of times that no value has is a list of events, set beside the signal.
-    lists = [at for at in clocks if at not in used and np.isnan(table.numbers[at]).mean() > 0.5]
+    lists = [at for at in clocks if at not in owners and np.isnan(table.numbers[at]).mean() > 0.5]
     mark_owners = _owners(titles, sorted([*used, *lists]), marks)
-    for clock in dict.fromkeys(owners.values()):
-        own = [at for at in values if owners[at] == clock]
+    for clock, own in owners.items():
         if clock is None:
             times = Steady(0.0, options.rate or 1.0, len(table.numbers[values[0]]))[:]
         else:
             unit = _unit(titles[clock], table.numbers[clock], options, contents)
             times = table.numbers[clock] * SECONDS_IN[unit]
-        for at in marks:
-            if mark_owners[at] == clock:
-                _add_labels(table.texts[at], times, contents)
+        for at in mark_owners.get(clock, []):
+            _add_labels(table.texts[at], times, contents)
         times, *columns = _timed(times, [table.numbers[at] for at in own], contents)
         sampled = Sampled("photometry", times, [], [], stated_rate=options.rate)
         for title, column in zip((titles[at] for at in own), columns, strict=True):
@@ -161,16 +163,18 @@ def load(path: Path, options: ReadOptions) -> Contents:
                     Channel(with_unit[1], with_unit[2]) if with_unit else Channel(name)
                 )
                 sampled.columns.append(column)
-        if sampled.channels and len(set(owners.values())) > 1:
+        if sampled.channels and len(owners) > 1:
             sampled.name = sampled.channels[0].name
         contents.sampled += [sampled] if sampled.channels else []
     for clock in lists:
         unit = time_unit(titles[clock]) or contents.metadata.get("time_unit", "s")
         times = table.numbers[clock] * SECONDS_IN[unit]
-        if not (labelled := [at for at in marks if mark_owners[at] == clock]):
+        if not (labelled := mark_owners.get(clock, [])):
             contents.warnings.append(f"the times under '{titles[clock]}' were left out")
         for at in labelled:
             _add_labels(table.texts[at], times, contents, joined=False)
+    labels = [each for each in contents.moments if each.edge is None]
+    contents.warnings += event_table.near_namesakes(labels)
     return contents
 
 
@@ -192,11 +196,20 @@ def _read(layout: Layout, clocks: list[int], values: list[int], marks: list[int]
         at = error.column
         if at not in values or len(values) == 1 or any(layout.head(at)):
             raise
-        texts = read_table(layout, clocks or [n for n in values if n != at], [at]).texts[at]
-        if any(number_in(text) is not None for _, text in texts):
+        # All such columns are looked at in one pass, not in one each.
+        filled = [each for each in values if any(layout.head(each))]
+        blank = sorted({*values} - {*filled}) if clocks or filled else [at]
+        numeric = clocks or filled or [each for each in values if each != at]
+        remarks = {
+            place: layout.titles[place]
+            for place, texts in read_table(layout, numeric, blank).texts.items()
+            if (place == at or any(is_text(text) for _, text in texts))
+            and all(number_in(text) is None for _, text in texts)
+        }
+        if at not in remarks or len(remarks) == len(values):
             raise
-    table = _read(layout, clocks, [each for each in values if each != at], marks)
-    table.warnings.append(f"columns of text were left out: {layout.titles[at]}")
+    table = _read(layout, clocks, [each for each in values if each not in remarks], marks)
+    table.warnings.append(f"columns of text were left out: {', '.join(remarks.values())}")
     return table
 
 
@@ -219,25 +232,41 @@ def _guppy(layout: Layout) -> Contents:
     return contents
 
 
-def _owners(titles: list[str], clocks: list[int], values: list[int]) -> dict[int, int | None]:
-    """A value's clock has its wavelength or name in its title, or else is nearest to its left."""
-    if not clocks:
-        return dict.fromkeys(values)
+def _owners(titles: list[str], clocks: list[int], values: list[int]) -> dict[int | None, list[int]]:
+    """Each clock's values.
+
+    A value's clock has its wavelength or name in its title, or else is nearest to its left.
+    """
 
     def words(at: int) -> set[str]:
         return set(re.findall(r"\d{3}|[a-z]{3,}", titles[at].lower()))
 
-    def owner(value: int) -> int:
-        if len(named := [clock for clock in clocks if words(clock) & words(value)]) == 1:
-            return named[0]
-        left = max((clock for clock in clocks if clock < value), default=clocks[0])
-        row = [left]
-        while row[0] - 1 in clocks:  # time1, time2, ch1, ch2, or one moment on several clocks
-            row.insert(0, row[0] - 1)
-        number = re.findall(r"\d+", titles[value])
-        return next((c for c in row if number and re.findall(r"\d+", titles[c]) == number), row[0])
+    def numbers(at: int) -> tuple[str, ...]:
+        return tuple(re.findall(r"\d+", titles[at]))
 
-    return {value: owner(value) for value in values}
+    by_word = defaultdict[str, list[int]](list)
+    # Clocks may stand in a row: time1, time2, ch1, ch2, or one moment on several clocks.
+    row_starts: dict[int, int] = {}
+    by_number: dict[tuple[int, tuple[str, ...]], int] = {}
+    for clock in clocks:
+        row_starts[clock] = row_starts.get(clock - 1, clock)
+        if numbers(clock):
+            by_number.setdefault((row_starts[clock], numbers(clock)), clock)
+        for word in words(clock):
+            by_word[word].append(clock)
+
+    def owner(value: int) -> int | None:
+        if len(named := {clock for word in words(value) for clock in by_word[word][:2]}) == 1:
+            return named.pop()
+        if not (to_the_left := bisect_left(clocks, value)):
+            return clocks[0] if clocks else None
+        start = row_starts[clocks[to_the_left - 1]]
+        return by_number.get((start, numbers(value)), start)
+
+    owned: dict[int | None, list[int]] = {}
+    for value in values:
+        owned.setdefault(owner(value), []).append(value)
+    return owned
 
 
 def _unit(title: str, times: NDArray[np.float64], options: ReadOptions, contents: Contents) -> str:
@@ -285,7 +314,7 @@ def _add_labels(
 ) -> None:
     """If `joined`, text that goes on for several rows is one event."""
     labels = [
-        Moment(float(times[row]), printable(text))
+        Moment(float(times[row]), printable(unicodedata.normalize("NFC", text)))
         for (row, text), before in zip(texts, [None, *texts], strict=False)
         if text and not (joined and before == (row - 1, text))
     ]
