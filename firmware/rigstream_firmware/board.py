@@ -2,7 +2,10 @@
 
 It runs from RAM, on MicroPython that may be years old. Timer callbacks run with the heap locked:
 they may use no float, make no slice or tuple (as `a, b = c, d` does), add no attribute, and reach
-no integer of 2**30.
+no integer of 2**30. Nor may code that has interrupts off, since a collection would lose frames.
+
+What runs for every frame is compiled to machine code by its decorator, which the driver leaves out
+for an interpreter that cannot do that.
 """
 
 import struct
@@ -23,13 +26,13 @@ MODES = {
     "2EX_2EM_pulsed": (0, 1),
     "3EX_2EM_pulsed": (0, 1, 0),
 }
-FRAME_MASK, RING, NOTES = 0xFFFFFFF, 1024, 128
+FRAME_MASK, RING, RING_MASK, NOTES = 0xFFFFFFF, 1024, 1023, 128
 WATCHDOG_MS, GIVE_UP_MS = 2000, 600000
 RECOVERY_US, OVERDUE_US, EDGE_US, MOST_MISSED = 2500, 10000, 500, 100
 KEEP_ALIVE, SET_CURRENTS, PULSE, ABORT, HALT = range(5)
 DONE, BEYOND_LIMIT, BUSY, UNKNOWN = range(4)
 FAULT, FINISHED = 0x40, 0x80
-CURRENTS, ASLEEP, OUTPUT = range(3)
+CURRENTS, ASLEEP, OUTPUT, DROPPED = 0, 1, 2, 32
 
 CRC_TABLE = array("H", range(256))
 for byte in range(256):
@@ -37,11 +40,33 @@ for byte in range(256):
         CRC_TABLE[byte] = (CRC_TABLE[byte] << 1 ^ (CRC_TABLE[byte] >> 15) * 0x1021) & 0xFFFF
 
 
-def crc16(data: bytes) -> int:
-    crc, table = 0xFFFF, CRC_TABLE
-    for byte in data:
-        crc = (crc & 0xFF) << 8 ^ table[crc >> 8 ^ byte]
+def ptr16(buffer: "Any") -> "Any":
+    """In viper code this name and `ptr8` are casts, which make indexing a single instruction."""
+    return buffer
+
+
+ptr8 = ptr16
+
+
+@micropython.viper
+def crc16(data: object, size: int) -> int:
+    """`data` must be a bytearray, because before MicroPython 1.12 `ptr8` takes no bytes."""
+    crc = 0xFFFF
+    table = ptr16(CRC_TABLE)
+    content = ptr8(data)
+    for index in range(size):
+        crc = (crc & 0xFF) << 8 ^ table[crc >> 8 ^ content[index]]
     return crc
+
+
+@micropython.viper
+def word_of(readings: object) -> int:
+    """The 15-bit count of 64 conversions, above a free bit. `sum` takes a tenth of a frame."""
+    total = 0
+    values = ptr16(readings)
+    for index in range(64):
+        total += values[index]
+    return total >> 3 << 1
 
 
 def as_input(name: str) -> "Any":
@@ -62,6 +87,8 @@ class Board:
         if not 0 < self.tick_rate <= (260 if self.inputs else 1000):
             raise ValueError("rate beyond the mode's limit")
         self.period = 1000000 // self.tick_rate
+        # The slack outruns the timer's rounding, so that `due` is pulled back to real ticks.
+        self.step = self.period + 2 + (self.period >> 14)
         if self.inputs and not 100 <= self.settle <= min(2000, self.period - 500 - RECOVERY_US):
             raise ValueError("settling time beyond its limits")
         self.slope, self.offset = config["slope"], config["offset"]
@@ -104,81 +131,107 @@ class Board:
 
     # Callbacks, and what they call.
 
+    @micropython.native
     def tick(self, timer: object) -> None:
         now = ticks_us()
         late = ticks_diff(now, self.due)
-        missed = max(late, 0) // self.period
-        # The slack outruns the timer's rounding, so that `due` is pulled back to real ticks.
-        ahead = (min(missed, MOST_MISSED) + 1) * self.period + 2 + (self.period >> 14)
-        self.due = ticks_add(now if late < 0 else self.due, ahead)
-        if missed > MOST_MISSED:
-            self.flags = FAULT
+        self.due = ticks_add(now if late < 0 else self.due, self.step)
         # Checked here as well as in the main loop, so that either may fail.
         if self.flags or ticks_diff(ticks_ms(), self.heard) > WATCHDOG_MS:
             self.sleep()
+        if late >= self.period:
+            self.skip(late // self.period)
         if self.flags:
             return
-        for _ in range(missed):
-            self.next_slot()
-            self.whole = False
-        self.next_slot()
-        if not self.whole:
-            return
-        slot = self.slot
-        words = self.words
-        at = self.head * self.width
         if self.inputs:
-            adc = self.adcs[self.inputs[slot]]
-            at += 2 * slot
-            words[at + 1] = self.read(adc)
-            self.light(slot, True)
-            pyb.udelay(self.settle)
-            words[at] = self.read(adc)
-            self.light(slot, False)
-            if slot == 0 or self.slots == 2:
-                words[at] |= self.level(slot)
-        else:
+            self.next_slot()
+            if self.whole:
+                self.read_slot()
+            return
+        self.next_frame()
+        if self.whole:
+            words = self.words
+            at = self.head << 1
             words[at] = self.read(self.adcs[0]) | self.level(0)
             words[at + 1] = self.read(self.adcs[1]) | self.level(1)
+            self.numbers[self.head] = self.frame
+            self.head = (self.head + 1) & RING_MASK
+
+    def skip(self, missed: int) -> None:
+        """Count the ticks that went by unserved, so that their frames are an exact gap."""
+        self.due = ticks_add(self.due, min(missed, MOST_MISSED) * self.period)
+        if missed > MOST_MISSED:
+            self.flags = FAULT
+            self.sleep()
+        for _ in range(0 if self.flags else missed):
+            self.next_slot()
+            self.whole = False
+
+    @micropython.native
+    def read_slot(self) -> None:
+        slot = self.slot
+        words = self.words
+        at = self.head * self.width + 2 * slot
+        adc = self.adcs[self.inputs[slot]]
+        words[at + 1] = self.read(adc)
+        self.light(slot, True)
+        pyb.udelay(self.settle)
+        words[at] = self.read(adc)
+        self.light(slot, False)
+        if slot == 0 or self.slots == 2:
+            words[at] |= self.level(slot)
         if slot == self.slots - 1:
             self.numbers[self.head] = self.frame
-            self.head = (self.head + 1) % RING
+            self.head = (self.head + 1) & RING_MASK
 
+    @micropython.native
     def next_slot(self) -> None:
         self.slot = (self.slot + 1) % self.slots
-        if self.slot:
-            return
+        if not self.slot:
+            self.next_frame()
+
+    @micropython.native
+    def next_frame(self) -> None:
         self.frame = (self.frame + 1) & FRAME_MASK
-        self.whole = self.awake and (self.head + 1) % RING != self.tail
-        if self.awake and self.wanted != self.currents:
+        if not self.awake:
+            self.whole = False
+            return
+        self.whole = (self.head + 1) & RING_MASK != self.tail
+        if self.wanted != self.currents:
             self.currents = self.wanted
             self.note(CURRENTS, self.currents)
             for led in range(2):
                 self.levels[led] = self.wanted_levels[led]
                 self.light(led, not self.inputs)
-        if self.sync and self.awake:
-            self.sync_age += 1
-            if self.sync_age >= self.sync_interval:
-                self.sync_age = 0
+        if self.sync:
+            age = self.sync_age + 1
+            if age >= self.sync_interval:
+                age = 0
                 self.sync_interval = self.sync[1] + pyb.rng() % (self.sync[2] - self.sync[1] + 1)
-            self.lines[0].value(self.sync_age < self.sync[0])
+            self.sync_age = age
+            self.lines[0].value(age < self.sync[0])
 
+    @micropython.native
     def read(self, adc: "Any") -> int:
         adc.read_timed(self.readings, self.pacer)
-        return sum(self.readings) >> 3 << 1
+        return word_of(self.readings)
 
+    @micropython.native
     def level(self, line: int) -> int:
         """A pulse of our own shows for at least one frame, however short it was."""
-        pulsed = self.pulsed >> line & 1
-        self.pulsed &= ~(1 << line)
-        return 1 if pulsed or self.lines[line].value() else 0
+        if self.pulsed and self.pulsed >> line & 1:
+            self.pulsed &= ~(1 << line)
+            return 1
+        return 1 if self.lines[line].value() else 0
 
+    @micropython.native
     def light(self, led: int, lit: bool) -> None:
         if led == 2:
             self.lines[1].value(lit)
         else:
             self.dacs[led].write(self.levels[led] if lit else 0)
 
+    @micropython.native
     def edges(self, timer: object) -> None:
         now = ticks_us()
         for output in self.outputs:
@@ -186,7 +239,8 @@ class Board:
                 if ticks_diff(now, output.fall) > -EDGE_US // 2:
                     self.drive(output, 0)
             elif output.left and not self.can_note():
-                output.left = 0  # no pulse goes unreported
+                self.note(DROPPED + output.index, output.left)  # so no pulse goes unreported
+                output.left = 0
             elif output.left and ticks_diff(now, output.rise) > -EDGE_US // 2:
                 output.left -= 1
                 output.rise = ticks_add(output.rise, output.period)
@@ -194,6 +248,7 @@ class Board:
                 self.pulsed |= output.line
                 self.drive(output, 1)
 
+    @micropython.native
     def drive(self, output: Output, level: int) -> None:
         output.pin.value(level)
         output.high = level
@@ -223,9 +278,11 @@ class Board:
                 self.note(ASLEEP, 0)
         pyb.enable_irq(state)
 
+    @micropython.native
     def can_note(self) -> bool:
         return (self.noted - self.confirmed) & 0xFF < NOTES - 16
 
+    @micropython.native
     def note(self, what: int, value: int) -> None:
         """Only from a callback, or with interrupts off. It is sent until the host confirms it."""
         if (self.noted - self.confirmed) & 0xFF < NOTES:
@@ -311,7 +368,7 @@ class Board:
                 self.line.append(byte)
 
     def obey(self, line: bytes) -> None:
-        if len(line) < 6 or line[-5:] != ("%05d" % crc16(line[:-5])).encode():  # noqa: UP031
+        if len(line) < 6 or line[-5:] != ("%05d" % crc16(bytearray(line), len(line) - 5)).encode():  # noqa: UP031
             return
         number, confirmed, op, a, b, c, d = [int(word) for word in line[:-5].decode().split()]
         if (confirmed - self.confirmed) & 0xFF <= (self.noted - self.confirmed) & 0xFF:
@@ -342,7 +399,8 @@ class Board:
         if self.halted or not self.can_note():
             return BUSY
         state = pyb.disable_irq()
-        self.wanted_levels, self.wanted = levels, first << 12 | second
+        self.wanted_levels = levels
+        self.wanted = first << 12 | second
         pyb.enable_irq(state)
         return DONE
 
@@ -358,8 +416,10 @@ class Board:
             self.edging = True
             self.edger.init(freq=1000000 // EDGE_US)
             self.edger.callback(self.edges)
+        output.width, output.period = width, period
         state = pyb.disable_irq()
-        output.width, output.period, output.rise, output.left = width, period, ticks_us(), count
+        output.rise = ticks_us()
+        output.left = count
         self.edges(None)
         pyb.enable_irq(state)
         return DONE
@@ -395,4 +455,4 @@ class Board:
         body += bytes(memoryview(self.words)[at : at + count * self.width])
         self.tail = (self.tail + count) % RING
         start = struct.pack("<BBBB", 0xA5, 0x5A, len(body), len(body) ^ 0xFF)
-        return start + body + struct.pack("<HB", crc16(body), 0x96)
+        return start + body + struct.pack("<HB", crc16(bytearray(body), len(body)), 0x96)

@@ -223,7 +223,13 @@ def test_a_train_whose_reports_do_not_get_through_ends_and_none_is_lost(make_boa
     wait_until(lambda: bench.session.poll(bench.take) or len(pulses_on(board.log[:], "Y9")) >= 56)
     cable.inward = bytes
     bench.run_for(0.5).stop()
-    assert 2 * len(pulses_on(board.log, "Y9")) == len(bench.reports)
+    given = len(pulses_on(board.log, "Y9"))
+    *edges, dropped = bench.reports
+    assert (len(edges), dropped.name, dropped.value) == (
+        2 * given,
+        "pulse_Y9_dropped",
+        1000 - given,
+    )
 
 
 def damage(random, chance):

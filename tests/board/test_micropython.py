@@ -29,7 +29,15 @@ def test_it_compiles_for_the_pyboard(tmp_path, as_loaded):
     (tmp_path / "board.py").write_text(firmware_source() if as_loaded else source)
     command = [sys.executable, "-m", "mpy_cross", "-march=armv7emsp", "board.py"]
     subprocess.run(command, cwd=tmp_path, check=True)
-    assert 2000 < (tmp_path / "board.mpy").stat().st_size < 10_000
+    assert 2000 < (tmp_path / "board.mpy").stat().st_size < 16_000
+
+
+def test_a_pyboard_gets_the_callbacks_as_machine_code():
+    loaded = firmware_source()
+    for callback in ("tick", "edges"):
+        assert f"@micropython.native\n def {callback}(" in loaded
+    assert "@micropython.viper\ndef word_of(readings: object) -> int:" in loaded
+    assert "@" not in firmware_source(native=False)
 
 
 @posix_only

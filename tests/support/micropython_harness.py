@@ -1,4 +1,4 @@
-"""Runs inside MicroPython: the simulated pyboard, with the heap locked in its timers' callbacks."""
+"""Runs inside MicroPython: the simulated pyboard, its heap locked whenever interrupts are off."""
 
 import select
 import sys
@@ -42,6 +42,20 @@ for owner, names in (
 
 
 class Board(hardware.Hardware):
+    def disable_irq(self):
+        """An allocation could start a collection, which would keep interrupts off for 2 ms."""
+        state = hardware.Hardware.disable_irq(self)
+        if state:
+            LOCKED[0] = True
+            micropython.heap_lock()
+        return state
+
+    def enable_irq(self, state):
+        if state:
+            micropython.heap_unlock()
+            LOCKED[0] = False
+        self.interruptible = state
+
     def interrupt(self, timer):
         handler, LOCKED[0] = timer.handler, True
         micropython.heap_lock()

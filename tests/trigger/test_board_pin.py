@@ -99,6 +99,13 @@ def test_an_abort_that_the_daemon_refuses_is_an_error_with_a_remedy(pin, monkeyp
         wait_until(device.check)
 
 
+@pytest.mark.parametrize(("pulse", "is_warned"), [(0.001, True), (0.005, False), (0.099, True)])
+def test_pulses_or_pauses_that_the_board_times_roughly_are_warned_of(caplog, pulse, is_warned):
+    rule, stream = planned(pulse=pulse, max_duty=1), board_stream("photometry")
+    rule.target.device([(rule.target, rule.train)], 1).attach(None, stream, [stream])
+    assert ("over 1 ms late" in caplog.text) == is_warned
+
+
 def test_a_pin_is_one_output_whether_or_not_its_board_is_named():
     left, right = board_stream("left"), board_stream("right")
 

@@ -17,6 +17,7 @@ CURRENT_EVENT = "led_current"
 READING_SECONDS = {False: 64 / 300_000, True: 64 / 256_000}  # continuous, pulsed
 RECOVERY_SECONDS = 0.0025  # of the usual photoreceiver, once the light is off
 SHORTEST_PULSE, LONGEST_PERIOD = 0.0005, 120.0  # seconds
+ROUGH_PULSE = 0.002  # seconds; below this, the error of an edge is much of a pulse
 MOST_PULSES = 65535  # in a train
 # The reasons for a refusal after which the outputs are off anyway. Triggers look for these words.
 STOPPED = IS_STOPPING, HAS_STOPPED = "the board is stopping", "the board has stopped"

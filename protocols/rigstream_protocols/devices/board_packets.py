@@ -29,6 +29,7 @@ class Noted(IntEnum):
     CURRENTS = 0
     ASLEEP = 1
     OUTPUT = 2  # the first output; the others follow
+    DROPPED = 32  # likewise, for the pulses that a train left out
 
 
 REFUSALS = {

@@ -16,7 +16,7 @@ from rigstream_protocols.wire.fields import Fields, maps, required
 from rigstream_protocols.wire.limits import NAME_CHARACTERS, SILENCE_SECONDS
 from rigstream_services.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
-from rigstream_services.trigger.outputs.base import Device, DeviceError, Target
+from rigstream_services.trigger.outputs.base import Device, DeviceError, Target, shortest_level
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +93,12 @@ class BoardPin(Device):
                 for line, info in self._streams.items()
             ):
                 raise BadSetting(f"write board:{target.place} in the same way in every rule")
+            if shortest_level(train) < board.ROUGH_PULSE * 1e9 and target.line not in self._streams:
+                log.warning(
+                    "the edges on %s can be over 1 ms late, which is much for pulses or pauses "
+                    "this short; a Pulse Pal times them exactly",
+                    target,
+                )
             self._streams[target.line] = own
 
     def is_busy(self, target: Target) -> bool:

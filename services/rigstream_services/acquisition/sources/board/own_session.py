@@ -1,5 +1,6 @@
 """Driving rigstream's own firmware."""
 
+import logging
 from collections.abc import Callable
 
 from rigstream_protocols.bus.sockets import now
@@ -10,7 +11,7 @@ from rigstream_protocols.errors import Refused
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.sources.board.ports import BoardError
-from rigstream_services.acquisition.sources.board.program import firmware_source
+from rigstream_services.acquisition.sources.board.program import NATIVE_TRIAL, firmware_source
 from rigstream_services.acquisition.sources.board.repl import Repl
 from rigstream_services.acquisition.sources.board.session import (
     Frames,
@@ -20,6 +21,8 @@ from rigstream_services.acquisition.sources.board.session import (
     Report,
 )
 from rigstream_services.acquisition.sources.board.setup import Setup, pulse_event
+
+log = logging.getLogger(__name__)
 
 KEEP_ALIVE_SECONDS = 0.25
 ANSWER_QUESTIONS = 12  # keep-alives, after which an unanswered command is given up
@@ -49,6 +52,14 @@ def configuration(setup: Setup, block_seconds: float) -> Fields:
     }
 
 
+def _compiles_natively(repl: Repl) -> bool:
+    try:
+        repl.run(NATIVE_TRIAL)
+    except BoardError:
+        return False
+    return True
+
+
 def _train(pulse: Order) -> Fields:
     """As it was asked for. Edges are known only to the sample, so they cannot tell."""
     _, width, period, count = pulse.arguments
@@ -67,7 +78,7 @@ class OwnSession:
         self._spoke = 0.0, 0, 0  # when we last did: the time, the frame, the notes confirmed
         self._began: int | None = None  # the frame of the present order's first pulse
         self._finished = False
-        repl.run(firmware_source())
+        repl.run(firmware_source(_compiles_natively(repl)))
         repl.run(f"board = Board({configuration(setup, block_seconds)!r})")
 
     def start(self) -> None:
@@ -144,5 +155,15 @@ class OwnSession:
             return Report(frame, CURRENT_EVENT, value=list(board_packets.currents_of(note)))
         if note.what == Noted.ASLEEP:
             return Report(frame, WATCHDOG_EVENT)
-        output = list(self._setup.outputs)[note.what - Noted.OUTPUT]
+        outputs = list(self._setup.outputs)
+        if note.what >= Noted.DROPPED:
+            output = outputs[note.what - Noted.DROPPED]
+            log.warning(
+                "the board left out the last %d pulses of a train on %s, because it could not "
+                "report their edges fast enough; use a longer period",
+                note.value,
+                output,
+            )
+            return Report(frame, f"{pulse_event(output)}_dropped", value=note.value)
+        output = outputs[note.what - Noted.OUTPUT]
         return Report(frame, pulse_event(output), "rising" if note.value else "falling")
