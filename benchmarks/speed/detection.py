@@ -10,6 +10,7 @@ from ezmsg.util.messages.axisarray import AxisArray
 from scipy import signal
 
 import rigstream
+from rigstream_services.dsp.quality import QualityMonitor
 from rigstream_services.dsp.spikes import SpikeDetector
 from speed.table import Ratio, Row, duration, interleaved
 
@@ -61,6 +62,11 @@ class EzmsgChain(Peer):
         return self.band_pass(self.reference(AxisArray(values, ["time", "ch"], self.axes))).data
 
 
+def detector(info, reference, threshold):
+    quality = QualityMonitor(info, purpose="spikes")
+    return SpikeDetector(RATE, info.scales, BAND, reference, threshold, quality=quality)
+
+
 def measure(make, blocks):
     """Seconds for a block, and the detections, once it has settled."""
     chain, found = make(), 0
@@ -82,9 +88,9 @@ def compare(channels):
     blocks = [(at, data[at : at + ROWS]) for at in range(0, len(data), ROWS)]
     makers = {
         "sosfilt": partial(SciPyChain, scales),
-        "mean": partial(SpikeDetector, RATE, scales, BAND, "mean", THRESHOLD),
+        "mean": partial(detector, source.info, "mean", THRESHOLD),
         "ezmsg-sigproc": partial(EzmsgChain, scales),
-        "median": partial(SpikeDetector, RATE, scales, BAND, "median"),
+        "median": partial(detector, source.info, "median", np.nan),
     }
     runs = interleaved({name: partial(measure, m, blocks) for name, m in makers.items()}, REPEATS)
     counts = [runs[name][0, 1] for name in ("sosfilt", "mean", "ezmsg-sigproc")]

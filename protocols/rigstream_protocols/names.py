@@ -1,7 +1,7 @@
 """Choosing, suggesting and counting names."""
 
 import difflib
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 _PRINTABLE_CHARACTERS = 90
 
@@ -45,6 +45,11 @@ def printable(text: str) -> str:
 
 def counted(number: int, thing: str) -> str:
     return f"{number} {thing}{'' if number == 1 else 's'}"
+
+
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    """A list of names, as in "a, b and 3 more"."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:

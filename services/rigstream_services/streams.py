@@ -11,11 +11,11 @@ from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.channel_lists import parse_channels
+from rigstream_services.dsp.ranges import MICROVOLTS
 from rigstream_services.settings import BadSetting
 
 # How the names end that exist only once a `peth` has begun to publish.
 _DERIVED = re.compile(r".+_(lockin|dff|zscore|filtered|fit|transient)")
-MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}
 
 
 def choose_stream(streams: Mapping[str, StreamInfo], named: str | None, *uses: str) -> StreamInfo:

@@ -58,12 +58,12 @@ def test_the_dff_average_is_the_scene_s_response_and_leaves_out_the_warm_up():
     assert result["lags"][plot["mean"].argmax()] == pytest.approx(peak + 0.023, abs=0.015)
 
 
-def test_clipping_is_warned_of_and_a_trial_with_a_change_of_current_is_left_out():
+def test_a_trial_that_clips_or_has_a_change_of_current_is_left_out():
     board = StreamInfo("board", 100.0, (Channel("analog_1"),), metadata={"mode": "2EX_2EM_pulsed"})
-    data, events = SIGNAL[:, :1].copy(), [("cue", 500), ("cue", 2000)]
+    data, events = SIGNAL[:, :1].copy(), [("cue", 500), ("cue", 2000), ("cue", 4000)]
     assert Fed(board, data, 77, events, event="cue").result["warnings"] == []
-    data[600:603] = 32767
+    data[600:603] = 32_200
     result = Fed(board, data, 77, [*events, ("led_current", 2100)], event="cue").result
-    assert (result["trials"], result["rejected"]) == (1, {"LED current change": 1})
-    assert "analog_1 clipped in 3 samples" in result["warnings"][0]
+    assert (result["trials"], result["rejected"]) == (1, {"saturated": 1, "LED current change": 1})
+    assert result["warnings"][0] == "analog_1 was saturated (clipped) for 0.03 s"
     assert "different LED currents" in result["warnings"][1]

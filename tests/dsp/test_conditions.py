@@ -89,7 +89,7 @@ def test_conditions_go_by_edge_and_by_the_message_before():
 
 def test_every_trigger_is_used_or_rejected_with_its_reason():
     onsets = [100, 3000, 3001, 4500, 6000, 30_000, 60_010, 89_000]
-    data, events = signal([]), [("e", onset) for onset in onsets]
+    data, events = signal([(10, wire) for wire in range(1, 9)]), [("e", onset) for onset in onsets]
     settings = PLAIN | {"event": "e", "first_pulse": True, "train_gap": 0.06}
     result = Fed(probe(), data, 500, events, [(60_000, 60_001)], **settings).result
     reasons = {"before the start": 1, "hold-off": 1, "inside a train": 2, "gap": 1, "unfinished": 1}
@@ -97,19 +97,19 @@ def test_every_trigger_is_used_or_rejected_with_its_reason():
     assert result["warnings"] == []
 
 
-def test_a_nan_is_a_gap_unless_its_channel_is_disabled():
+def test_a_nan_costs_its_trial_unless_its_channel_is_disabled():
     data = signal([(3150, 1), (30_150, 1)]).astype(np.float32)
     data[3300, 7] = data[30_300, 1] = np.nan
     info = StreamInfo("probe", 30_000.0, probe().channels, "float32", "extracellular")
     events = [("e", 3000), ("e", 30_000)]
     result = Fed(info, data, 777, events, event="e", disabled="8", **PLAIN).result
-    assert (result["rejected"], found(result)) == ({"gap": 1}, {("e", "Tetrode 1"): [5]})
+    assert (result["rejected"], found(result)) == ({"not finite": 1}, {("e", "Tetrode 1"): [5]})
 
 
 def test_overlapping_windows_are_warned_of():
     result = counted([(4200, 1)], [("e", 3000), ("e", 4500)], event="e")
     assert found(result) == {("e", "Tetrode 1"): [-10, 40]}
-    assert "overlap" in result["warnings"][0]
+    assert "overlap" in result["warnings"][-1]
 
 
 def test_a_window_of_seconds_works():

@@ -71,9 +71,13 @@ def test_it_is_causal_and_does_not_depend_on_the_block_size():
             np.testing.assert_equal(cut.result, whole.result)
 
 
-@pytest.mark.parametrize(("gap", "withheld"), [(5 * RATE, 13), (11 * RATE, 30 * RATE)])
-def test_a_short_gap_keeps_the_fit_and_a_long_one_warms_up_again(gap, withheld):
+@pytest.mark.parametrize(
+    ("gap", "light", "withheld"),
+    [(5 * RATE, 1, 13), (11 * RATE, 1.04, 2 * RATE - 1), (11 * RATE, 1.3, 30 * RATE)],
+)
+def test_a_gap_keeps_the_fit_unless_it_is_long_and_the_light_has_changed(gap, light, withheld):
     simulator, data = scene(200)
+    data = np.concatenate([data[:10_000], (data[10_000:] * light).astype(data.dtype)])
     dff = Fed(simulator.info, data, gaps=[(10_000, 10_000 + gap)], **BOTH)["analog_1_dff"]
     unknown = np.flatnonzero(np.isnan(dff))[30 * RATE :]
     assert_array_equal(unknown, np.arange(10_000, 10_000 + gap + withheld))

@@ -81,7 +81,7 @@ def test_a_nan_costs_one_trial_and_not_the_result():
     data[[0, 505], 1] = np.nan
     info = StreamInfo("fiber", 100.0, FIBER.channels, "float32")
     result = analyse(info, data, [500, 900], size=70, window=(-0.1, 0.2))
-    assert result["rejected"] == {"gap": 1}
+    assert [plot["rejected"] for plot in result["plots"]] == [{}, {"not finite": 1}]
     assert_allclose(result["plots"][1]["mean"], data[890:921, 1] * -2)
 
 

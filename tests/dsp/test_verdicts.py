@@ -108,7 +108,7 @@ def test_real_spikes_are_not_taken_for_artifacts(reference, band):
     assert found == ["tagged"] * 8
 
 
-def placed(spikes, onsets, tetrodes, width=0.00018):
+def placed(spikes, onsets, tetrodes, width=0.00018, **settings):
     """Spikes with a large rebound, as (sample, tetrode from 0, µV on each wire), in white noise."""
     data = (
         np.random.default_rng(0).normal(0, 10, (onsets[-1] + 9000, 4 * tetrodes)).astype(np.float32)
@@ -120,7 +120,9 @@ def placed(spikes, onsets, tetrodes, width=0.00018):
         data[int(sample) + lags, 4 * tetrode : 4 * tetrode + 4] += shape[:, None] * sizes
     channels = tuple(Channel(f"CH{n}", "uV", 1) for n in range(4 * tetrodes))
     info = StreamInfo("probe", 30_000.0, channels, "float32", "extracellular")
-    return Fed(info, data, events=[("e", int(onset)) for onset in onsets], event="e").result
+    return Fed(
+        info, data, events=[("e", int(onset)) for onset in onsets], event="e", **settings
+    ).result
 
 
 ONSETS = 60_000 + 3000 * np.arange(100)
@@ -139,7 +141,10 @@ def test_a_spike_that_rings_counts_once_and_is_no_artifact_and_a_burst_goes_by_i
 @pytest.mark.parametrize("size", [200, 400])
 def test_a_small_reference_tags_no_second_tetrode_and_is_warned_of(size):
     result = placed(
-        [(sample, 0, size * np.array([1, 0.75, 0.6, 0.5])) for sample in EVOKED], ONSETS, 2
+        [(sample, 0, size * np.array([1, 0.75, 0.6, 0.5])) for sample in EVOKED],
+        ONSETS,
+        2,
+        reference="median",
     )
     assert [each == "tagged" for each in verdicts(result)] == [True, False]
     assert "a reference of 8 channels" in result["warnings"][0]

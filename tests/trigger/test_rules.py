@@ -17,31 +17,13 @@ from rigstream_services.trigger.plan import plan
 from rigstream_services.trigger.settings import TriggerSettings
 from support.analysis import Fed
 from support.rig import PROJECT
+from support.rules import decided, fired
 
 INFO = StreamInfo("signal", 1000.0, (Channel("a", "V", 1.0),), "float32")
 
 
-def decided(info, data, events=(), size=10**6, gaps=(), **given):
-    """(rule, due sample, "fired" or "sham" or the reason) for each decision."""
-    world, waiting, position = Rehearsal(), sorted(events, key=lambda each: each[1]), 0
-    decider = Decider(info, 0, plan(TriggerSettings.parse(given)), world)
-    for first, last in [*gaps, (len(data), len(data))]:
-        for start in range(position, first, size):
-            stop = min(start + size, first)
-            while waiting and waiting[0][1] < stop:
-                decider.event(Event(info, *waiting.pop(0)))
-            decider.block(Block(info, start, data[start:stop]))
-        position = last
-    decider.end()
-    return [(d.cause.planned.name, d.cause.due, d.why or d.outcome) for d in world.decisions]
-
-
 def on_events(events, length=5000, **given):
     return [each[1:] for each in decided(INFO, np.zeros((length, 1)), events, 50, **given)]
-
-
-def fired(decisions):
-    return [sample for _, sample, outcome in decisions if outcome == "fired"]
 
 
 def simulated(text, seconds):
@@ -97,7 +79,7 @@ def test_crossings_equal_a_plain_loop(values, hysteresis, length, size, sign):
             "sim:ephys:channels=6",
             1.5,
             [
-                "channel=1-4 spikes=2 window=0.1 ignore=0.002",
+                "channel=1-4 spikes=2 window=0.1 ignore=0.002 reference=median noise_factor=3.5",
                 "channel=CH5,6 spikes=1 reference=none threshold=40",
                 "event=ttl_1 pulse=0.01",
             ],

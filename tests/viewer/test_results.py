@@ -123,7 +123,7 @@ def test_averages_of_two_events_with_their_trials(rig, view):
 def test_a_spike_window_shows_the_trial_and_dragging_its_line_sets_the_threshold(rig, view):
     window, name = view((1366, 900)), "sim:ephys:channels=8"
     settings = "--condition", "off = ttl_1 falling", "--threshold", 40, "--thresholds", "8=70"
-    rig.start("peth", "--event", "ttl_1", *settings)
+    rig.start("peth", "--event", "ttl_1", "--reference", "median", *settings)
     rig.acquire(name, "--wait-for", "view,peth")
     grid, source = panel(window, "Histograms: peth"), rigstream.simulator(name)
     channel = until(lambda: grid.result and grid.result["plots"][0]["evidence"]["channel"])

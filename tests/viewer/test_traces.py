@@ -166,9 +166,7 @@ def test_the_spike_band_is_what_peth_searches(rig, view):
     choose(traces.signal, "Spike band")
     choose(traces.span, "10 ms")
     scales, truth = source.info.scales * (np.arange(8) != 1), np.empty((45_000, 8), np.float32)
-    SpikeDetector(30_000, scales, (300, 3000), "median").process(
-        0, source.samples(0, 45_000), truth
-    )
+    SpikeDetector(30_000, scales, (300, 3000), "none").process(0, source.samples(0, 45_000), truth)
     truth[:, 1] = np.nan
     until(lambda: traces.picture.span == (1.49, 1.5) and np.isnan(traces.picture.low[:, 1]).all())
     assert_allclose(traces.picture.low, truth[-300:], atol=0.01)

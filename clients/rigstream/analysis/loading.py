@@ -10,6 +10,7 @@ import numpy as np
 from rigstream.analysis import guppy
 from rigstream.analysis.channels import NONE, Pairing, Source, pairings, sources_of, spelled_as
 from rigstream.analysis.events import chosen_events
+from rigstream.analysis.quality import bad_stretches
 from rigstream.analysis.results import SAME_MOMENT, Doubles, Dropped, Occurrences, Site
 from rigstream.analysis.settings import Method, Period
 from rigstream_protocols import formats
@@ -187,7 +188,9 @@ def _site(pair: Pairing, sources: dict[str, Source], recording: Recording, metho
             f"{FEWEST_SAMPLES} samples after a trim of {method.trim:g} s"
         )
     control, unit = None if control is None else control[first:], own.stream.units[own.column]
-    return Site(pair.site, *pair[1:], unit, rate, times[first:], signal[first:], control, origin)
+    site = Site(pair.site, *pair[1:], unit, rate, times[first:], signal[first:], control, origin)
+    site.bad_signal = [each for name in pair[1:] if name for each in bad_stretches(sources[name])]
+    return site
 
 
 def _at_times(times: Doubles, own_times: Doubles, values: Doubles) -> Doubles:
@@ -223,6 +226,7 @@ def _covariates(name: str, sources: dict[str, Source]) -> dict[str, tuple[Double
 def _shift(loaded: Loaded, seconds: float) -> None:
     for site in loaded.sites:
         site.times, site.origin = site.times + seconds, site.origin + seconds
+        site.bad_signal = [each.shifted(seconds) for each in site.bad_signal]
     loaded.events = {
         name: Occurrences(times + seconds, [Dropped(at + seconds, why) for at, why in dropped])
         for name, (times, dropped) in loaded.events.items()
@@ -253,6 +257,11 @@ def _join(whole: Loaded, later: list[Loaded], method: Method) -> None:
         _shift(part, max(a.times[-1] + 1 / a.rate - b.times[0] for a, b in pairs))
         for site, more in pairs:
             site.parts.append(len(site.times))
+            site.bad_signal += [
+                each._replace(start=max(each.start, more.times[0]))  # not from its trimmed start
+                for each in more.bad_signal
+                if each.end > more.times[0]
+            ]
             site.times, site.signal = (
                 np.append(site.times, more.times),
                 np.append(site.signal, more.signal),

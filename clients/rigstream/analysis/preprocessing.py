@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from rigstream.analysis import guppy
 from rigstream.analysis.fitting import Piece, complaints
+from rigstream.analysis.quality import leave_out_bad_signal
 from rigstream.analysis.results import Doubles, Site
 from rigstream.analysis.settings import Method, Pair, Period
 from rigstream_services.dsp.bleaching import binned
@@ -30,6 +31,9 @@ def preprocess(site: Site, method: Method) -> list[str]:
         if values is not None and not np.fmax.reduce(values) > np.fmin.reduce(values):
             remedy = "choose another" if values is site.signal else "use --control none"
             raise BadSetting(f"'{name}' never changes, or is all artifact; {remedy}")
+    warnings += (bad := leave_out_bad_signal(site, method))
+    if bad and np.count_nonzero(~np.isnan(site.signal)) < FEWEST_FITTED:
+        raise BadSetting(f"too little of '{site.signal_name}' is left to analyse: {bad[0]}")
     stand_in = None
     if method.as_guppy and site.control is None and method.bleaching in ("shared", "term"):
         stand_in = guppy.exponential_control(site, units, warnings)

@@ -24,6 +24,17 @@ class Dropped(NamedTuple):
     reason: str
 
 
+class BadStretch(NamedTuple):
+    channel: str
+    kind: str  # "flat", "saturated" or "not finite"
+    start: float
+    end: float
+    recovered: float  # from when the channel is used again
+
+    def shifted(self, seconds: float) -> "BadStretch":
+        return BadStretch(self.channel, self.kind, *(each + seconds for each in self[2:]))
+
+
 class Occurrences(NamedTuple):
     """One event's times, and those that are already known to be unusable."""
 
@@ -119,6 +130,7 @@ class Site:
     zscore: Doubles = field(default_factory=lambda: np.empty(0))
     fits: list[Fields] = field(default_factory=list)  # one for each piece
     artifacts: list[tuple[float, float]] = field(default_factory=list)  # before any were closed
+    bad_signal: list[BadStretch] = field(default_factory=list)  # likewise
     closed: list[tuple[float, float]] = field(default_factory=list)  # from when, times moved by
     joins: list[int] = field(default_factory=list)  # samples that do not follow the one before
     findings: dict[Measure, Findings] = field(default_factory=dict)

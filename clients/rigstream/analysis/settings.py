@@ -5,7 +5,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from rigstream_services.help_texts import LEDS_HELP
+from rigstream_services.help_texts import LEDS_HELP, QUALITY_HELP
 from rigstream_services.settings import Flag, Names, Settings, UserPath, as_list
 
 Measure = Literal["dff", "zscore"]
@@ -112,6 +112,7 @@ class Method(Settings):
     artifact_mode: Annotated[Literal["nan", "join"], _ANY_CASE] = Field(
         "nan", description="Leave a hole there, or close it up."
     )
+    quality_check: bool = Field(True, description=QUALITY_HELP)
     fit_pieces: Annotated[bool, Flag(negatable=True)] = Field(
         False, description="Fit each piece between artifacts by itself."
     )

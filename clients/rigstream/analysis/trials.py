@@ -18,6 +18,7 @@ from rigstream.analysis.results import (
 from rigstream.analysis.settings import Method
 from rigstream.analysis.transients import BRIDGED
 from rigstream_services.dsp.bootstrap import mean_and_error
+from rigstream_services.dsp.quality_log import REASONS, said
 from rigstream_services.settings import BadSetting
 
 MOST_VALUES, MOST_BINS = 5 * 10**8, 1000  # in one event's trials
@@ -55,10 +56,10 @@ def psth(site: Site, trace: Doubles, occurrences: Occurrences, method: Method) -
         raise BadSetting(f"the baseline {start:g} to {end:g} s is shorter than one sample")
     trials = np.empty((len(occurrences.times), len(lags)), np.float32)
     times, levels = list[float](), list[float]()
-    for given, at in zip(
-        occurrences.times.tolist(), site.moved(occurrences.times).tolist(), strict=True
-    ):
-        reason = _objection(site, trace, given, at, method)
+    moved = site.moved(occurrences.times)
+    broken = _bad_signal(site, moved, lags) if method.quality_check else [None] * len(moved)
+    for given, at, bad in zip(occurrences.times.tolist(), moved.tolist(), broken, strict=True):
+        reason = _objection(site, trace, given, at, bad, method)
         if not reason and times and at - times[-1] < method.burst:
             reason = f"within {method.burst:g} s of the last kept event"
         if not reason:
@@ -85,13 +86,32 @@ def average(rows: Floats | Doubles, method: Method) -> Average:
     return guppy.with_its_error(found, len(rows)) if method.as_guppy else found
 
 
-def _objection(site: Site, trace: Doubles, given: float, at: float, method: Method) -> str | None:
+def _bad_signal(site: Site, times: Doubles, lags: Doubles) -> list[str | None]:
+    """For each event, the most telling way in which the signal is bad in its window."""
+    reasons: list[str | None] = [None] * len(times)
+    firsts, lasts = site.unmoved(times + lags[0]), site.unmoved(times + lags[-1])
+    for kind in reversed(REASONS):
+        own = sorted((e.start, e.recovered) for e in site.bad_signal if e.kind == kind)
+        if own:
+            starts, ends = np.array(own).T
+            begun = np.searchsorted(starts, lasts, "right")
+            reached = np.append(-np.inf, np.maximum.accumulate(ends))[begun] > firsts
+            for index in np.flatnonzero(reached):
+                reasons[index] = said(kind)
+    return reasons
+
+
+def _objection(
+    site: Site, trace: Doubles, given: float, at: float, bad: str | None, method: Method
+) -> str | None:
     if any(start <= given <= end for start, end in site.artifacts):
         return "in an artifact period"
     if at < site.times[0] - 1 / site.rate:
         return "in the trimmed start" if at >= site.origin - method.trim else "before the recording"
     if at > site.times[-1] + SAME_MOMENT:
         return "after the recording"
+    if bad:
+        return bad
     if method.as_guppy:
         return guppy.too_early(site, at, method)
     reach = BRIDGED / 2 + 1.5 / site.rate

@@ -9,6 +9,7 @@ from rigstream_protocols.formats.spikeglx_lines import Lines, connect_lines
 from rigstream_protocols.formats.spikeglx_meta import Meta
 from rigstream_protocols.formats.stream import Segment, Stream, file_rows
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
 
 FORMAT = "SpikeGLX"
 _NAME = re.compile(r"(.*?)\.?\b(imec\d*\.(?:ap|lf)|nidq|obx\d*(?:\.obx)?)\.meta", re.IGNORECASE)
@@ -64,7 +65,9 @@ def _stream(meta: Meta, name: str, warnings: list[str]) -> Lines:
     path, channels = meta.path.with_suffix(".bin"), meta.channels()
     start = int(meta.number("firstSample", 0))
     kind = "extracellular" if name.endswith(".ap") or channels[0].name[:2] == "MN" else "other"
-    about = {"spikeglx": {key: meta.text(key, "") for key in ("appVersion", "imDatPrb_pn")}}
+    about: Fields = {"spikeglx": {key: meta.text(key, "") for key in ("appVersion", "imDatPrb_pn")}}
+    if channels[0].name[:2] in ("AP", "LF"):  # a probe's converter has fewer than 16 bits
+        about["saturation"] = [-meta.largest_count(), meta.largest_count() - 1]
     info = StreamInfo(name, meta.rate(), tuple(channels), "int16", kind, (), start, "", about)
     rows, spare = divmod(size := path.stat().st_size, info.row_bytes)
     if size != (stated := int(meta.number("fileSizeBytes", size))) or spare:

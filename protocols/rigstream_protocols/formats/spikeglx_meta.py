@@ -63,6 +63,13 @@ class Meta:
         table = re.findall(r"\(([^()]*)\)", self.text("imroTbl", ""))
         return [self._channel(name, table) for name, _ in self.columns()]
 
+    def largest_count(self) -> float:
+        """The size of the number at which a probe's converter saturates."""
+        return self.number("imMaxInt", 512 if self._is_first_generation() else 8192)
+
+    def _is_first_generation(self) -> bool:
+        return int(self.number("imDatPrb_type", 0)) in (*_FIRST_GENERATION, _ULTRA_DENSE)
+
     def _count(self) -> int:
         if not 1 <= (count := int(self.number("nSavedChans"))) <= limits.CHANNELS:
             raise FormatError(f"in {self.path}, nSavedChans is {count}")
@@ -87,9 +94,8 @@ class Meta:
     def _probe_gain(self, name: str, table: list[str]) -> tuple[float, float]:
         """The largest count, and the gain."""
         probe, is_lf = int(self.number("imDatPrb_type", 0)), name.startswith("LF")
-        first_generation = probe in _FIRST_GENERATION or probe == _ULTRA_DENSE
-        top = self.number("imMaxInt", 512 if first_generation else 8192)
-        if first_generation:
+        top = self.largest_count()
+        if self._is_first_generation():
             try:
                 entry = table[0 if probe == _ULTRA_DENSE else 1 + int(name[2:])]
                 return top, float(re.split(r"[ ,]", entry)[3 + is_lf])

@@ -1,7 +1,7 @@
 """Threshold crossings, one for each wire that saw them, and which of them count as spikes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,14 @@ RINGING_SECONDS, RINGING_SHARE = 0.002, 0.25
 SECOND_TROUGH_SECONDS, BLUNT_SHARE = 0.0016, 1.2
 # A blunt one is still this high, this far to each side.
 BLUNT_HEIGHT, BLUNT_SECONDS = 0.33, (0.0001, 0.000167)
+ENOUGH_WIRES = 9  # a reference of fewer distorts spikes, and copies them between wires
+
+Reference = Literal["auto", "mean", "median", "none"]
+
+
+def reference_for(asked: Reference, wires: int) -> Reference:
+    """What "auto" comes to with this many channels."""
+    return asked if asked != "auto" else "median" if wires >= ENOUGH_WIRES else "none"
 
 
 def waveform_reach(rate: float) -> tuple[int, int]:

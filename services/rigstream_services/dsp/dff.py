@@ -9,7 +9,7 @@ from rigstream_services.dsp.kernels import photometry as kernels
 
 OUTPUTS = FILTERED, FIT, DFF, ZSCORE = range(4)
 BLEACHING_SECONDS = (math.inf, 100.0, 600.0, 3600.0)  # the level, and the exponentials
-LONGEST_GAP_SECONDS = 10.0  # after a longer one, the fit begins anew
+LONGEST_GAP_SECONDS = 10.0  # after a longer one, the baselines are learned again
 
 
 def butterworth_low_pass(cut_off: float, rate: float) -> NDArray[np.float64]:

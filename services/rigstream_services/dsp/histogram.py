@@ -35,22 +35,42 @@ class Histogram:
         self._bins = bins
         self._counts = np.zeros((0, len(bins.lags)), np.int64)
         self._samples = np.zeros(len(bins.lags), np.int64)
+        self._unused: dict[int, Integers] = {}  # by row, the samples of trials that it left out
 
-    @property
-    def seconds(self) -> NDArray[np.float64]:
-        """Of each bin, over all trials and without what was blanked; NaN if there is none."""
-        return np.where(self._samples > 0, self._samples / self._bins.rate, np.nan)
+    def seconds(self, row: int) -> NDArray[np.float64]:
+        """Each bin's, over the row's trials and without what was blanked; NaN if there is none."""
+        samples = self._samples - self._unused.get(row, 0)
+        return np.where(samples > 0, samples / self._bins.rate, np.nan)
 
     def counts(self, rows: int) -> Integers:
         if rows > len(self._counts):
             self._counts = np.pad(self._counts, ((0, rows - len(self._counts)), (0, 0)))
         return self._counts
 
-    def add(self, events: Integers, spikes: Detections, blanked: Spans) -> None:
+    def add(
+        self,
+        events: Integers,
+        spikes: Detections,
+        blanked: Spans,
+        left_out: NDArray[np.bool_] | None = None,
+    ) -> None:
+        """`left_out`, of events x rows, is true where a row must not count that trial."""
         bins = self._bins
         trials, which = around(spikes.samples, events, bins.first, bins.last)
+        if left_out is not None:
+            kept = ~left_out[trials, spikes.rows[which]]
+            trials, which = trials[kept], which[kept]
         places = np.searchsorted(bins.edges, spikes.samples[which] - events[trials], "right") - 1
         np.add.at(self.counts(spikes.rows.max(initial=-1) + 1), (spikes.rows[which], places), 1)
-        self._samples += np.diff(bins.edges) * len(events)
+        self._samples += self._samples_around(events, blanked)
+        if left_out is None:
+            return
+        for row in np.flatnonzero(left_out.any(axis=0)).tolist():
+            unused = self._samples_around(events[left_out[:, row]], blanked)
+            self._unused[row] = self._unused.get(row, 0) + unused
+
+    def _samples_around(self, events: Integers, blanked: Spans) -> Integers:
+        samples = np.diff(self._bins.edges) * len(events)
         if len(blanked):
-            self._samples -= np.diff(blanked.count_before(events[:, None] + bins.edges)).sum(axis=0)
+            samples -= np.diff(blanked.count_before(events[:, None] + self._bins.edges)).sum(axis=0)
+        return samples

@@ -54,8 +54,8 @@ class Spans:
         inside = np.clip(samples, self.starts[index], self.stops[index]) - self.starts[index]
         return np.asarray(self._before[index] + inside, np.int64)
 
-    def touches(self, starts: Integers, stops: Integers) -> NDArray[np.bool_]:
-        return self.count_before(stops) > self.count_before(starts)
+    def touches(self, starts: ArrayLike, stops: ArrayLike) -> NDArray[np.bool_]:
+        return self.count_before(np.asarray(stops)) > self.count_before(np.asarray(starts))
 
     def latest(self, most: int) -> "Spans":
         """Its last `most` samples."""

@@ -1,13 +1,22 @@
 """Spike detection on a continuous stream. The output does not depend on how it is cut up."""
 
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rigstream_services.dsp.detections import SECOND_TROUGH_SECONDS, Detections, waveform_reach
+from rigstream_services.dsp.detections import (
+    ENOUGH_WIRES,
+    SECOND_TROUGH_SECONDS,
+    Detections,
+    Reference,
+    waveform_reach,
+)
 from rigstream_services.dsp.kernels import spikes as kernels
+from rigstream_services.dsp.kernels.quality import is_unremarkable
+from rigstream_services.dsp.masking import Codes, Masked, Masker
+from rigstream_services.dsp.quality import QualityMonitor
 from rigstream_services.dsp.shapes import least_rebound
 
 HOLD_OFF_SECONDS = 0.00075  # from one threshold crossing to the next on the same channel
@@ -15,7 +24,7 @@ LONGEST_SECONDS = 0.01  # a channel that stays beyond threshold yields one spike
 WARM_UP_SECONDS = 0.1  # for an automatic threshold to find the noise
 MEDIAN_TO_SD = 1 / 0.6745
 _CHUNK_ROWS, _SPARE_SPIKES = 1024, 4096
-_NO_TRACE = np.empty((0, 0), np.float32)
+_NO_TRACE, _NO_CODES = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint8)
 
 
 def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
@@ -25,6 +34,12 @@ def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
     return room[first : first + rows * columns].reshape(rows, columns)
 
 
+def _read_only(data: NDArray[Any]) -> NDArray[Any]:
+    data = np.ascontiguousarray(data).view()
+    data.flags.writeable = False  # or numba would compile once more for writable arrays
+    return data
+
+
 class SpikeDetector:
     """A second-order Butterworth band-pass, a common reference, and a threshold.
 
@@ -32,7 +47,9 @@ class SpikeDetector:
     into µV; a channel whose scale is 0 is left out of everything. `threshold` is in µV, for all
     channels or for each. Where it is NaN, it is `noise_factor` times that channel's noise.
     Each of the `reference_sets` of channels has a reference of its own; by default there is one.
+    The reference "auto" is the median, once enough of a set's channels have had a signal.
     `at_once` gives each spike at its crossing, with no waveform and a hold-off past its ringing.
+    Where `quality` finds a channel bad, it is not searched, learned from, or part of a reference.
     """
 
     def __init__(
@@ -40,12 +57,13 @@ class SpikeDetector:
         rate: float,
         scales: NDArray[np.float64],
         band: tuple[float, float] | None = (600.0, 6000.0),
-        reference: Literal["mean", "median", "none"] = "mean",
+        reference: Reference = "mean",
         threshold: ArrayLike = np.nan,
         noise_factor: float = 5.0,
         reference_sets: Sequence[Sequence[int]] | None = None,
         positive: bool = False,
         at_once: bool = False,
+        quality: QualityMonitor | None = None,
     ) -> None:
         channels, enabled = len(scales), scales != 0
         fixed = np.where(enabled, np.abs(np.asarray(threshold, float)), np.inf)
@@ -55,6 +73,10 @@ class SpikeDetector:
         if at_once:
             longest = before = after = 0
         self.delay = max(longest, after) + 1  # a spike is reported within this many samples
+        self.masker = None if quality is None else Masker(quality, is_unremarkable)
+        self._good = np.zeros((1, channels), np.uint8)
+        self._has_floats_left_out = not enabled.all()
+        self.delay += quality.longest_doubt if quality else 0
         self._is_positive = positive
         self._sign = np.float32(-1 if positive else 1)  # the kernel looks for troughs only
         self._sos = np.empty((0, 6), np.float32)
@@ -67,21 +89,24 @@ class SpikeDetector:
 
         asked = [range(channels)] if reference_sets is None else reference_sets
         sets = [[c for c in each if enabled[c]] for each in asked]
-        sets = [each for each in sets if len(each) > 1]  # a lone channel is its own average
-        self._members = np.array([c for each in sets for c in each], np.int64)
-        self._bounds = np.cumsum([0, *map(len, sets)], dtype=np.int64)
+        self._fewest = ENOUGH_WIRES if reference == "auto" else 2  # a lone channel is its own mean
+        self._sets = sets = [
+            each for each in sets if reference != "none" and len(each) >= self._fewest
+        ]
+        self._members = np.array([[c for each in sets for c in each]] * 2, np.int64)
+        self._bounds = np.array([np.cumsum([0, *map(len, sets)])] * 2, np.int64)
         mean = kernels.PLAIN_MEAN if reference_sets is None else kernels.MEAN_OF_SETS
-        kind = {"mean": mean, "median": kernels.MEDIAN_OF_SETS}.get(reference if sets else "")
+        kind = mean if reference == "mean" else kernels.MEDIAN_OF_SETS
         hold_off = round((SECOND_TROUGH_SECONDS if at_once else HOLD_OFF_SECONDS) * rate)
-        settings = kind or kernels.NO_REFERENCE, automatic.any(), self.warm_up, hold_off, longest
-        self._numbers = np.array([*settings, before, after, 0], np.int64)
+        settings = kind * bool(sets), self._fewest, automatic.any(), self.warm_up, hold_off, longest
+        self._numbers = np.array([*settings, before, after, 0, 0, 0], np.int64)
 
         self._floats = _aligned(len(kernels.FLOAT_ROWS), (channels + 2 + 15) // 16 * 16)
         self._rows = rows = self._floats[:, :channels]  # the median needs two places more
         rows[kernels.SCALE] = scales * self._sign
         rows[kernels.FIXED] = np.where(automatic, 0, fixed)
         rows[kernels.FACTOR] = automatic * noise_factor * MEDIAN_TO_SD
-        rows[kernels.LEVEL] = -fixed
+        rows[kernels.SPREAD] = 1
         self._integers = np.zeros((len(kernels.INTEGER_ROWS), channels + 1), np.int64)
         self._phase = np.zeros(channels, np.uint8)
         self._flags = np.zeros(-(-channels // 32) * 32, np.uint8)
@@ -110,8 +135,24 @@ class SpikeDetector:
     @property
     def thresholds(self) -> NDArray[np.float32]:
         """Each channel's present threshold, in µV; NaN if it has none."""
-        levels = self._rows[kernels.LEVEL] * self._sign
-        return np.where(np.isfinite(levels), levels, np.float32(np.nan))
+        rows = self._rows
+        learned = rows[kernels.NOISE] * rows[kernels.FACTOR] * rows[kernels.SPREAD]
+        levels = -(rows[kernels.FIXED] + learned) * self._sign
+        unknown = (rows[kernels.FACTOR] > 0) & (rows[kernels.UPDATES] == 0)
+        return np.where(np.isfinite(levels) & ~unknown, levels, np.float32(np.nan))
+
+    def fragile_sets(self, dead: set[int]) -> Iterator[tuple[list[int], int]]:
+        """Each reference's channels, and how many must be bad for none of them to be searched."""
+        for each in self._sets if self.warm_up else ():
+            if (usual := len(set(each) - dead)) >= self._fewest:
+                yield each, usual - min(usual // 2, ENOUGH_WIRES - 1)
+
+    def compile_for(self, dtype: np.dtype[Any]) -> None:
+        """Compile its loops for such samples now, before there is a stream to fall behind."""
+        nothing = _read_only(np.empty((0, len(self._phase)), dtype))
+        self._search(0, nothing, _NO_TRACE, _NO_CODES)
+        limits = np.zeros((2, 0), dtype), np.zeros((2, 0), np.float32), np.zeros(0, np.uint8)
+        is_unremarkable(_read_only(nothing[:, :0]), *limits, 1, 1, 1)
 
     def process(
         self, start: int, data: NDArray[Any], trace: NDArray[np.float32] | None = None
@@ -122,6 +163,8 @@ class SpikeDetector:
         """
         if trace is not None and trace.shape != data.shape:
             raise ValueError(f"the trace must have the shape {data.shape}")
+        if trace is not None and self.masker is not None and self.masker.holds_back:
+            raise ValueError("a trace needs a monitor that holds no samples back")
         self.feed(start, data, _NO_TRACE if trace is None else trace)
         if trace is not None:
             trace *= self._sign
@@ -131,20 +174,37 @@ class SpikeDetector:
         """Search a block, and keep its spikes: collecting them costs a fifth of a 1 ms block."""
         if data.shape[1:] != self._phase.shape:
             raise ValueError(f"expected samples x {len(self._phase)} channels, not {data.shape}")
+        if (flags := data.flags).writeable or not flags.c_contiguous:
+            data = _read_only(data)
+        masker = self.masker
+        if masker is None or masker.passes(start, data):
+            self._search(start, data, trace, _NO_CODES)
+        else:
+            self._search_masked(masker.take(start, data), trace)
+
+    def _search_masked(self, masked: Masked, trace: NDArray[np.float32] = _NO_TRACE) -> None:
+        start, data, codes = masked
+        if not len(data):
+            return
+        if self._has_floats_left_out and data.dtype.kind == "f":  # a NaN times 0 is no 0
+            data = np.where(self._rows[kernels.SCALE] != 0, data, 0)
+        self._search(start, _read_only(data), trace, self._good if codes is None else codes)
+
+    def _search(
+        self, start: int, data: NDArray[Any], trace: NDArray[np.float32], codes: Codes
+    ) -> None:
         if len(data) > _CHUNK_ROWS:
             for at in range(0, len(data), _CHUNK_ROWS):
-                self.feed(start + at, data[at : at + _CHUNK_ROWS], trace[at : at + _CHUNK_ROWS])
+                rows = slice(at, at + _CHUNK_ROWS)
+                self._search(start + at, data[rows], trace[rows], codes[rows])
             return
-        if (flags := data.flags).writeable or not flags.c_contiguous:
-            data = np.ascontiguousarray(data).view()
-            data.flags.writeable = False  # or numba would compile once more for writable arrays
         if self._since_reset == 0 and len(self._sos) and len(data):
             # Measured from the first sample, an electrode's offset does not ring the filter.
-            self._rows[kernels.ORIGIN] = data[0]
+            self._rows[kernels.ORIGIN] = np.where(self._rows[kernels.SCALE] != 0, data[0], 0)
         if self._count > _SPARE_SPIKES:
             self._kept.append(self._emptied())
         self._count = kernels.detect_spikes(
-            data, start, self._since_reset, self._count, trace, *self._state
+            data, start, self._since_reset, self._count, trace, codes, *self._state
         )
         self._since_reset += len(data)
         self._position = start + len(data)
@@ -165,6 +225,8 @@ class SpikeDetector:
 
     def reset(self) -> Detections:
         """At a gap or the end: give the spikes still under way, and forget the signal."""
+        if self.masker is not None:
+            self._search_masked(self.masker.flush())
         for channel in np.flatnonzero(self._phase == kernels.IN_SPIKE):
             place = self._numbers[kernels.WAITING]
             self._waiting[place] = self._integers[kernels.PEAK_AT, channel], channel
@@ -175,7 +237,8 @@ class SpikeDetector:
         )
         self._phase[:] = kernels.IDLE
         self._recent[:] = self._floats[kernels.Z1 : kernels.Z4 + 1] = 0
-        self._floats[kernels.NOISE] = 10.0
+        self._floats[kernels.NOISE], self._floats[kernels.UPDATES] = 10.0, 0
+        self._integers[kernels.HAS_WORKED] = 0
         self._integers[kernels.RESUME_AT] = np.iinfo(np.int64).min
         self._since_reset = 0
         return self.collect()

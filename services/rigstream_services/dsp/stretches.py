@@ -12,6 +12,11 @@ def stretches(values: NDArray[np.generic]) -> Iterator[tuple[int, int, bool]]:
     if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
         yield 0, len(values), True
         return
-    good = finite.reshape(len(values), -1).all(axis=1)
-    for first, last in pairwise([0, *(np.flatnonzero(np.diff(good)) + 1).tolist(), len(good)]):
-        yield first, last, bool(good[first])
+    yield from runs(finite.reshape(len(values), -1).all(axis=1))
+
+
+def runs(flags: NDArray[np.bool_]) -> Iterator[tuple[int, int, bool]]:
+    """Rows from and to between which the flag stays the same, and that flag."""
+    edges = (np.flatnonzero(np.diff(flags)) + 1).tolist()
+    for first, last in pairwise([0, *edges, len(flags)] if len(flags) else []):
+        yield first, last, bool(flags[first])

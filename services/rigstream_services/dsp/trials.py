@@ -4,13 +4,19 @@ import heapq
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter, deque
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 BEFORE_START, GAP, WARM_UP = "before the start", "gap", "warm-up"
 TOO_LATE, UNFINISHED = "arrived too late", "unfinished"
 LATE_SECONDS = 30.0  # an event that arrives this long after its window still counts
+
+
+class Counts(NamedTuple):
+    seen: int
+    used: int
+    rejected: Counter[str]  # by reason
 
 
 class Trials:

@@ -7,8 +7,10 @@ from typing import Protocol
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap
+from rigstream_services.dsp.quality_log import QualityLog, summary_of
 from rigstream_services.help_texts import doubt_about_window
 from rigstream_services.peth.averages import Averages, Publish
+from rigstream_services.peth.groups import reference_of
 from rigstream_services.peth.settings import PethSettings
 
 
@@ -36,6 +38,10 @@ class Engine(Protocol):
     @property
     def progress(self) -> object:
         """Changes when the result does, for any other cause than a trial."""
+
+    @property
+    def quality(self) -> list[QualityLog]:
+        """The bad stretches of the channels that it uses."""
 
     def health(self) -> str | None: ...
 
@@ -73,7 +79,7 @@ class Analysis:
     def progress(self) -> object:
         """Changes whenever the result has."""
         trials = [(each.seen, each.used, each.rejected.total()) for _, each in self.engine.trials]
-        return trials, self.engine.progress
+        return trials, self.engine.progress, [log.changes for log in self.engine.quality]
 
     def take(self, item: Block | Event | Gap) -> None:
         if isinstance(item, Block):
@@ -117,6 +123,10 @@ class Analysis:
         top = {"trials": 0, "events_seen": 0, "rejected": {}} if first is None else events[first]
         return {"event": first, **top, "events": events}
 
+    def applied_settings(self) -> Fields:
+        """With the reference that "auto" has come to, since earlier viewers know no such value."""
+        return self.settings.of_analysis() | {"reference": reference_of(self.info, self.settings)}
+
     def result(self) -> Fields:
         own = self.engine.result()  # first, because it brings the counts up to date
         about = {
@@ -126,10 +136,13 @@ class Analysis:
             "span": [self.engine.start / self.info.rate, self.position / self.info.rate],
             "joined_late": self.engine.start > self.info.start,
             "lost_events": self.lost_events,
-            "settings": self.settings.of_analysis(),
+            "settings": self.applied_settings(),
+        }
+        own = own | {
+            "warnings": [*summary_of(self.engine.quality, self.engine.start), *own["warnings"]]
         }
         if (window := self.settings.window) and (doubt := doubt_about_window(*window)):
-            own = own | {"warnings": [*own.get("warnings", []), doubt]}
+            own = own | {"warnings": [*own["warnings"], doubt]}
         return self.counts() | about | own
 
     def _engine(self, settings: PethSettings, previous: Engine | None, afresh: bool) -> Engine:

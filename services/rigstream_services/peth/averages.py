@@ -1,18 +1,21 @@
 """The analysis of any stream but an extracellular one: averages, of dF/F too if it is asked for."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rigstream_protocols.devices.board import CLIPPING_COUNT, CURRENT_EVENT
+from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
 from rigstream_services.dsp.average import Average, Averaging, lag_numbers
-from rigstream_services.dsp.trials import GAP, WARM_UP, Trials
+from rigstream_services.dsp.masking import Masked, Masker
+from rigstream_services.dsp.quality import QualityMonitor
+from rigstream_services.dsp.quality_log import QualityLog
+from rigstream_services.dsp.trials import Counts
 from rigstream_services.peth.demodulation import Demodulation
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.settings import BadSetting
@@ -25,7 +28,7 @@ Publish: TypeAlias = Callable[[Block | Event | Result], None]
 
 USUAL_WINDOW = (-3.0, 7.0)
 CURRENT_CHANGE = "LED current change"
-LOCK_IN = "carrier", "detector", "lock_in_window", "lock_in_rate"
+LOCK_IN = "carrier", "detector", "lock_in_window", "lock_in_rate", "quality_check"
 DFF = "signal", "control", "low_pass", "memory", "warm_up", "transient_factor", "transient_height"
 AVERAGING = "event", "window", "channel", "baseline", "recency", "single_trials"
 # Lags x plots, and values of single trials. Live, each result must fit in one message.
@@ -70,9 +73,6 @@ class Averages:
         self._demodulation: Demodulation | None = None
         self._fluorescence: Fluorescence | None = None
         self.derived: list[StreamInfo] = []
-        names = info.channel_names if "mode" in info.metadata else []
-        self._readings = [at for at, name in enumerate(names) if name.startswith("analog_")]
-        self._clipped: NDArray[np.int64] = np.zeros(len(self._readings), np.int64)
         self._current_changes: int = 0
         if settings.carrier:
             same = kept(*LOCK_IN)
@@ -92,43 +92,46 @@ class Averages:
             self.derived.append(self._fluorescence.info)
         self._how = how = self._averaging(chosen := self._chosen())
         self._base_position: int = start
+        raw = [columns for own, columns in chosen if own is info and settings.event]
+        self._masker: Masker | None = None
+        if raw:
+            self._masker = Masker(QualityMonitor(info, raw[0], "signal", settings.quality_check))
         self._groups: list[_Group] = [
-            _Group(event, own, columns, Average(own.scales[columns], own.rate, how, start, why))
+            _Group(event, own, columns, Average(own.scales[columns], own.rate, how, start, bad))
             for event in settings.event
             for own, columns in chosen
-            for why in [GAP if own is info else WARM_UP]
+            for bad in [self._quality_of(own, columns)]
         ]
         if not afresh and (same := kept(*LOCK_IN, *DFF, *AVERAGING)):
             self.start, self.continues, self._groups = same.start, True, same._groups
-            self._clipped, self._current_changes = same._clipped, same._current_changes
+            self._masker, self._current_changes = same._masker, same._current_changes
 
     @property
-    def trials(self) -> list[tuple[str, Trials]]:
-        return [(group.event, group.average.trials) for group in self._groups]
+    def trials(self) -> list[tuple[str, Counts]]:
+        """Each group's counts are those of its first channel that has any trial."""
+        return [
+            (each.event, each.average.counts(int((each.average.used > 0).argmax())))
+            for each in self._groups
+        ]
+
+    @property
+    def quality(self) -> list[QualityLog]:
+        # Amplitudes are NaN while they warm up, which is no fault of the signal.
+        derived = self._demodulation or self._fluorescence
+        return [each.log for each in (self._masker, derived and derived.masker) if each]
 
     @property
     def progress(self) -> object:
-        return self._fluorescence and self._fluorescence.transients
+        used = [int(group.average.used.sum()) for group in self._groups]
+        return used, self._fluorescence and self._fluorescence.transients
 
     def health(self) -> str | None:
         return self._fluorescence.health() if self._fluorescence else None
 
     def block(self, block: Block) -> None:
-        if self._readings and block.data.max(initial=0) >= CLIPPING_COUNT:
-            self._clipped += (block.data[:, self._readings] >= CLIPPING_COUNT).sum(axis=0)
-        if self._demodulation is not None:
-            block = self._demodulation.process(block)
-            if not len(block.data):
-                return
-            self._publish(block)
-        for item in self._fluorescence.process(block) if self._fluorescence else ():
-            self._publish(item)
-            if isinstance(item, Block):
-                self._average(item)
-            else:
-                self._trigger(item.name, item.sample)
-        self._base_position = block.stop
-        self._average(block)  # last, or a transient early in a long block would come too late
+        self._derive(self._demodulation.process(block) if self._demodulation else block)
+        if self._masker is not None:  # last, or a transient early in a long block would be too late
+            self._average_raw(self._masker.take(block.start, block.data))
 
     def event(self, event: Event) -> None:
         sample = (event.sample + self._step // 2) // self._step
@@ -145,6 +148,7 @@ class Averages:
     def gap(self, gap: Gap) -> None:
         if gap.kind != "samples":
             return
+        self.end()
         stop = -(-gap.stop // self._step)
         if self._demodulation is not None:
             self._demodulation.skip_to(gap.stop)
@@ -152,7 +156,13 @@ class Averages:
             group.average.skip_to(stop)
 
     def end(self) -> None:
-        """Every trial that can be complete already is."""
+        """Give the samples that were held back, since none will follow on from them."""
+        if self._demodulation is not None:
+            self._derive(self._demodulation.flush())
+        if self._fluorescence is not None:
+            self._take_dff(self._fluorescence.flush())
+        if self._masker is not None:
+            self._average_raw(self._masker.flush())
 
     def abandon(self) -> None:
         for group in self._groups:
@@ -174,18 +184,52 @@ class Averages:
         return result
 
     def _warnings(self) -> list[str]:
-        clipped: dict[str, int] = {}
-        for column, count in zip(self._readings, self._clipped.tolist(), strict=True):
-            signal = self._info.channels[column].name.partition("_raw")[0]
-            clipped[signal] = max(count, clipped.get(signal, 0))
-        warnings = [
-            f"{signal} clipped in {count} samples, so its peaks are too low"
-            for signal, count in clipped.items()
-            if count
-        ]
         if self._current_changes and any(group.info is self._base for group in self._groups):
-            warnings.append("raw averages may pool trials of different LED currents")
-        return warnings
+            return ["raw averages may pool trials of different LED currents"]
+        return []
+
+    def _quality_of(
+        self, own: StreamInfo, columns: list[int]
+    ) -> Callable[[int, int], dict[int, str]]:
+        """For these columns: which are bad between two samples, by the signal that they are of."""
+        sources, masker, demodulation = (
+            [[column] for column in columns],
+            self._masker,
+            self._demodulation,
+        )
+        if self._fluorescence is not None and own is self._fluorescence.info:
+            sources, masker = (
+                [*map(self._fluorescence.sources_of, columns)],
+                self._fluorescence.masker,
+            )
+        if demodulation is not None:
+            sources = [[d for c in each for d in demodulation.sources_of(c)] for each in sources]
+            masker = demodulation.masker
+        assert masker is not None
+        return partial(_bad_among, masker, sources, demodulation)
+
+    def _derive(self, block: Block) -> None:
+        if not len(block.data):
+            return
+        if self._demodulation is not None:
+            self._publish(block)
+        if self._fluorescence is not None:
+            self._take_dff(self._fluorescence.process(block))
+        self._base_position = block.stop
+        if self._demodulation is not None:
+            self._average(block)
+
+    def _take_dff(self, items: list[Event | Block]) -> None:
+        for item in items:
+            self._publish(item)
+            if isinstance(item, Block):
+                self._average(item)
+            else:
+                self._trigger(item.name, item.sample)
+
+    def _average_raw(self, masked: Masked) -> None:
+        if len(masked.data):
+            self._average(Block(self._info, masked.start, masked.data))
 
     def _trigger(self, name: str, sample: int) -> None:
         for group in self._groups:
@@ -240,6 +284,7 @@ class Averages:
         event, info, columns, average = group
         mean, error, recent = average.mean(), average.standard_error(), average.recent_mean()
         samples, latest = average.latest(self._how.kept)
+        kept = ~np.isnan(latest[:, 0])
         return [
             {
                 "name": info.channels[column].name,
@@ -247,13 +292,23 @@ class Averages:
                 "channels": [column + 1],
                 "unit": info.channels[column].unit,
                 "event": event,
-                "trials": average.trials.used,
-                "rejected": dict(average.trials.rejected),
+                "trials": int(average.used[index]),
+                "rejected": dict(average.counts(index).rejected),
                 "mean": mean[:, index],
                 "sem": error[:, index],
                 "recent_mean": recent[:, index],
-                "single_trials": latest[:, :, index].astype(np.float32),
-                "single_trial_times": np.array(samples) / info.rate,
+                "single_trials": latest[kept[:, index], :, index].astype(np.float32),
+                "single_trial_times": np.array(samples)[kept[:, index]] / info.rate,
             }
             for index, column in enumerate(columns)
         ]
+
+
+def _bad_among(
+    masker: Masker, sources: list[list[int]], through: Demodulation | None, first: int, last: int
+) -> dict[int, str]:
+    if not masker.log.changes:
+        return {}
+    reasons = masker.log.reasons(*(through.reach(first, last) if through else (first, last)))
+    found = ([reasons[column] for column in each if column in reasons] for each in sources)
+    return {index: own[0] for index, own in enumerate(found) if own}

@@ -10,6 +10,9 @@ from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block
 from rigstream_services.dsp.lock_in import LockIn, find_carrier, window_needed
+from rigstream_services.dsp.masking import Masked, Masker
+from rigstream_services.dsp.quality import QualityMonitor
+from rigstream_services.dsp.quality_log import CONSTANT
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.settings import BadSetting
 from rigstream_services.streams import column_of, derived_stream
@@ -37,6 +40,12 @@ class Demodulation:
         self._columns = sorted({*(detectors or others), *(c for c in references if c is not None)})
         self._detectors = [self._columns.index(column) for column in detectors or others]
         self._references = [None if c is None else self._columns.index(c) for c in references]
+        # A reference may well be a square wave, so only the detectors are watched.
+        self._watched = detectors or others
+        self.masker = Masker(
+            QualityMonitor(parent, self._watched, "signal", settings.quality_check)
+        )
+        self._clock = 0
         self.step = max(1, round(parent.rate / settings.lock_in_rate))
         channels = [
             Channel(f"{detector.name}_{carrier}", detector.unit)
@@ -56,9 +65,30 @@ class Demodulation:
         window = self._lock_in and 2 * self._lock_in.half / self._parent.rate
         return {"frequencies": self._frequencies, "window": window, "rate": self.info.rate}
 
+    def sources_of(self, column: int) -> list[int]:
+        """The detector that one of its own columns is worked out from."""
+        return [self._watched[column // len(self._frequencies)]]
+
+    def reach(self, first: int, last: int) -> tuple[int, int]:
+        """The parent's samples that these of its own are worked out from."""
+        half = self._lock_in.half if self._lock_in else 0
+        return first * self.step - half, (last - 1) * self.step + half + 1
+
     def process(self, block: Block) -> Block:
-        start = block.start
-        data = block.data[:, self._columns] * self._parent.scales[self._columns]
+        self._clock = block.clock
+        return self._demodulated(self.masker.take(block.start, block.data))
+
+    def flush(self) -> Block:
+        """At a gap or the end: what comes of the samples that were held back."""
+        return self._demodulated(self.masker.flush())
+
+    def _demodulated(self, masked: Masked) -> Block:
+        start, data = masked.start, masked.values(self._columns, self._parent.scales, CONSTANT)
+        if not len(data):
+            return Block(
+                self.info, self._position, np.empty((0, len(self.info.channels)), np.float32)
+            )
+        stop = start + len(data)
         while self._lock_in is None and len(data):
             wanted = self._listening - sum(map(len, self._heard))
             self._heard.append(data[:wanted])
@@ -69,10 +99,10 @@ class Demodulation:
         if self._lock_in is not None:
             first, values = self._lock_in.process(start, data)
         # Never beyond the samples that have come, or a gap would be covered up.
-        unknown = min(first, -(-block.stop // self.step)) - self._position
+        unknown = min(first, -(-stop // self.step)) - self._position
         values = np.concatenate([np.full((unknown, values.shape[1]), np.nan), values])
         start, self._position = self._position, self._position + len(values)
-        return Block(self.info, start, values.astype(np.float32), block.clock)
+        return Block(self.info, start, values.astype(np.float32), self._clock)
 
     def skip_to(self, sample: int) -> None:
         """The parent has a gap that ends here."""

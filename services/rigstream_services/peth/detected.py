@@ -1,7 +1,5 @@
 """Spikes that are found in the signal."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,9 +8,10 @@ from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block
 from rigstream_services.channel_lists import parse_thresholds
 from rigstream_services.dsp.detections import Detections
+from rigstream_services.dsp.quality import Purpose, QualityMonitor
+from rigstream_services.dsp.quality_log import QualityLog
 from rigstream_services.dsp.spikes import SpikeDetector
-from rigstream_services.dsp.stretches import stretches
-from rigstream_services.peth.groups import channel_groups, enabled_columns
+from rigstream_services.peth.groups import channel_groups, enabled_columns, reference_of
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.streams import check_band, microvolt_scales
 
@@ -27,7 +26,8 @@ def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
     enabled = enabled_columns(info, settings)
     return {
         "spikes": "detect",
-        "reference": settings.reference,
+        "reference": reference_of(info, settings),
+        "quality_check": settings.quality_check,
         "reference_groups": [g.channels for g in channel_groups(info, settings)]
         if by_group
         else None,
@@ -41,7 +41,9 @@ def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
 
 
 class Detected:
-    def __init__(self, info: StreamInfo, settings: PethSettings) -> None:
+    def __init__(
+        self, info: StreamInfo, settings: PethSettings, purpose: Purpose = "spikes"
+    ) -> None:
         self.columns = columns = enabled_columns(info, settings)
         self.rows = len(info.channels)
         scales = microvolt_scales(info, columns)
@@ -52,36 +54,33 @@ class Detected:
         for column in columns:
             thresholds[column] = each.get(column, thresholds[column])
         sets = [group.rows for group in channel_groups(info, settings)]
+        monitor = QualityMonitor(info, columns, purpose, settings.quality_check)
         self.detector = SpikeDetector(
             info.rate,
             scales,
             settings.band if settings.filter else None,
-            settings.reference,
+            reference_of(info, settings) if settings.reference_per_group else settings.reference,
             thresholds,
             settings.noise_factor,
             sets if settings.reference_per_group else None,
             settings.polarity == "positive",
+            quality=monitor,
         )
         self.warm_up, self.delay = self.detector.warm_up, self.detector.delay
         self.least_rebound = self.detector.least_rebound
-        self.detector.process(0, np.empty((0, self.rows), info.sample_type))  # compiles it now
+        self.detector.compile_for(info.sample_type)
 
     @property
     def thresholds(self) -> NDArray[np.float32]:
         return self.detector.thresholds
 
-    def feed(self, block: Block) -> Iterator[tuple[int, bool]]:
-        """Up to each sample, whether it was searched: a NaN would poison the filter."""
-        start, data = block.start, block.data
-        if data.dtype.kind != "f" or (finite := np.isfinite(data)).all():
-            self.detector.feed(start, data)
-            yield block.stop, True
-            return
-        cleaned = np.where(finite, data, 0)  # one in a channel that is left out costs nothing
-        for first, last, good in stretches(data[:, self.columns]):
-            if good:
-                self.detector.feed(start + first, cleaned[first:last])
-            yield start + last, good
+    @property
+    def quality(self) -> QualityLog:
+        assert self.detector.masker is not None
+        return self.detector.masker.log
+
+    def feed(self, block: Block) -> None:
+        self.detector.feed(block.start, block.data)
 
     def collect(self) -> Detections:
         return self.detector.collect()

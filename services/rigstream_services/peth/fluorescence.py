@@ -10,6 +10,8 @@ from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.dsp.dff import DFF, OUTPUTS, ZSCORE, Correction
+from rigstream_services.dsp.masking import Masked, Masker
+from rigstream_services.dsp.quality import QualityMonitor
 from rigstream_services.dsp.transients import Transient, TransientDetector
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.settings import BadSetting
@@ -36,6 +38,10 @@ class _Site:
         self.count, self.total_amplitude, self.searched = 0, 0.0, 0
 
     @property
+    def columns(self) -> list[int]:
+        return [self.signal, *([] if self.control is None else [self.control])]
+
+    @property
     def channels(self) -> list[Channel]:
         """In the order of OUTPUTS."""
         return [
@@ -48,8 +54,7 @@ class _Site:
     def process(
         self, start: int, values: NDArray[np.float64]
     ) -> tuple[NDArray[np.float64], list[Transient]]:
-        control = None if self.control is None else values[:, self.control]
-        out = self.correction.process(values[:, self.signal], control)
+        out = self.correction.process(*values.T)
         trusted = np.isfinite(out[:, ZSCORE])
         found = self.detector.process(start, out[:, DFF], trusted)
         out[~trusted, DFF] = np.nan
@@ -85,9 +90,11 @@ class Fluorescence:
         lines = [f"{site.name}_transient" for site in self._sites]
         about, step = self._about | {"controls": self._controls}, round(parent.rate / base.rate)
         self.info = derived_stream(parent, name, channels, start, about, step, lines)
-        self._position = start
+        self._base, self._position, self._clock = base, start, 0
+        needed = sorted({column for site in self._sites for column in site.columns})
+        self.masker = Masker(QualityMonitor(base, needed, "signal", settings.quality_check))
         self._restarts: list[int] = []
-        self._process(start, np.zeros((0, len(base.channels))))  # compiles it now
+        self._process(start, [np.zeros((0, 1))] * len(self._sites))  # compiles it now
 
     @property
     def transients(self) -> int:
@@ -96,22 +103,38 @@ class Fluorescence:
     def restart_at(self, sample: int) -> None:
         heapq.heappush(self._restarts, sample)
 
+    def sources_of(self, column: int) -> list[int]:
+        """The columns that one of its own is worked out from."""
+        return self._sites[column // len(OUTPUTS)].columns
+
     def process(self, block: Block) -> list[Event | Block]:
-        if block.start > self._position:
+        items = self.flush() if block.start != self.masker.expected else []
+        self._clock = block.clock
+        return items + self._corrected(self.masker.take(block.start, block.data))
+
+    def flush(self) -> list[Event | Block]:
+        """At a gap or the end: the samples that were held back."""
+        return self._corrected(self.masker.flush())
+
+    def _corrected(self, masked: Masked) -> list[Event | Block]:
+        if not len(masked.data):
+            return []
+        if (start := masked.start) > self._position:
             for site in self._sites:
-                site.correction.skip(block.start - self._position)
+                site.correction.skip(start - self._position)
                 site.detector.skip()
-        start, values, self._position = block.start, block.values(), block.stop
+        values = [masked.signal_and_control(s.columns, self._base.scales) for s in self._sites]
+        stop = self._position = start + len(masked.data)
         items: list[Event | Block] = []
-        while len(values):
+        while start < stop:
             while self._restarts and self._restarts[0] <= start:
                 heapq.heappop(self._restarts)
                 for site in self._sites:
                     site.correction.restart()
                     site.detector.restart()
-            count = min([len(values), *(sample - start for sample in self._restarts[:1])])
-            items += self._process(start, values[:count], block.clock)
-            start, values = start + count, values[count:]
+            count = min([stop, *self._restarts[:1]]) - start
+            items += self._process(start, [each[:count] for each in values], self._clock)
+            start, values = start + count, [each[count:] for each in values]
         return items
 
     def describe(self) -> Fields:
@@ -124,12 +147,12 @@ class Fluorescence:
         return " and ".join(f"{rate or 0:.0f}" for rate in rates) + " transients a minute"
 
     def _process(
-        self, start: int, values: NDArray[np.float64], clock: int = 0
+        self, start: int, values: list[NDArray[np.float64]], clock: int = 0
     ) -> list[Event | Block]:
-        data, events = np.empty((len(values), len(self.info.channels)), np.float32), []
+        data, events = np.empty((len(values[0]), len(self.info.channels)), np.float32), []
         for index, (site, line) in enumerate(zip(self._sites, self.info.lines, strict=True)):
             columns = slice(index * len(OUTPUTS), (index + 1) * len(OUTPUTS))
-            data[:, columns], found = site.process(start, values)
+            data[:, columns], found = site.process(start, values[index])
             for sample, amplitude, rise in found:
                 value = {"amplitude": amplitude, "rise": rise}
                 events.append(Event(self.info, line, sample, value=value, clock=clock))

@@ -6,6 +6,7 @@ import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_services.channel_lists import parse_channels, parse_groups
+from rigstream_services.dsp.detections import Reference, reference_for
 from rigstream_services.dsp.spans import Integers
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.settings import BadSetting
@@ -25,6 +26,14 @@ def enabled_columns(info: StreamInfo, settings: PethSettings) -> list[int]:
     if not columns:
         raise BadSetting(f"--disabled leaves no channel of '{info.name}'")
     return columns
+
+
+def reference_of(info: StreamInfo, settings: PethSettings) -> Reference:
+    """What is subtracted, which is never "auto". Whoever asks for one in each group gets one."""
+    if settings.reference == "auto" and settings.reference_per_group:
+        return "median"
+    wires = set(info.main_columns) - set(parse_channels(settings.disabled))
+    return reference_for(settings.reference, len(wires))
 
 
 def channel_groups(info: StreamInfo, settings: PethSettings) -> list[Group]:

@@ -10,13 +10,14 @@ from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
 from rigstream_services.channel_lists import parse_channels
-from rigstream_services.dsp.detections import waveform_reach
+from rigstream_services.dsp.detections import ENOUGH_WIRES, waveform_reach
 from rigstream_services.dsp.histogram import Bins, bin_numbers
+from rigstream_services.dsp.quality_log import QualityLog
 from rigstream_services.dsp.verdict import Judgement
 from rigstream_services.peth import plots
 from rigstream_services.peth.conditions import EventLog, Line
 from rigstream_services.peth.detected import Detected, detection_of
-from rigstream_services.peth.groups import enabled_columns
+from rigstream_services.peth.groups import enabled_columns, reference_of
 from rigstream_services.peth.judging import BETWEEN, Judge
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
 from rigstream_services.peth.spike_batches import spike_batches
@@ -26,7 +27,6 @@ from rigstream_services.settings import BadSetting
 
 STEP_SECONDS = 0.1
 MOST_LABELS = 64
-FEW_WIRES = 9
 # Lags x (channels + 2 x groups) x conditions. Live, each result must fit in one message.
 MOST_POINTS_LIVE, MOST_POINTS_OFFLINE = 500_000, 40_000_000
 MOST_RASTER_SPIKES_LIVE, MOST_RASTER_SPIKES_OFFLINE = 100_000, 2_000_000
@@ -81,6 +81,10 @@ class Histograms:
         last = max((each.latest[-1] for _, each in self.trials if each.latest), default=0)
         return self._recounts, self._record.source.rows, self._judge.is_complete(last)
 
+    @property
+    def quality(self) -> list[QualityLog]:
+        return [source.quality] if isinstance(source := self._record.source, Detected) else []
+
     def health(self) -> str | None:
         return None
 
@@ -131,7 +135,9 @@ class Histograms:
             for name, counted in tally.labels.items():
                 verdicts, baseline = self._verdicts(name, counted, tally.condition.line, len(named))
                 latest = sorted(counted.latest)[::-1][: self._settings.raster_trials]
-                times, rasters = plots.rasters(view, self._bins, latest, most // len(named))
+                times, rasters = plots.rasters(
+                    view, self._bins, latest, most // len(named), self.start
+                )
                 every += plots.histogram_plots(view, name, counted, verdicts, rasters)
                 conditions[name] = {
                     "trigger": tally.condition.line.event,
@@ -224,9 +230,9 @@ class Histograms:
                 warnings.append(f"--disabled names channel {beyond[0]}, which there is not")
             wires = len(enabled_columns(info, settings))
             if (
-                settings.reference != "none"
+                reference_of(info, settings) != "none"
                 and not settings.reference_per_group
-                and 1 < wires < FEW_WIRES
+                and 1 < wires < ENOUGH_WIRES
             ):
                 warnings.append(
                     f"a reference of {wires} channels distorts spikes; compare --reference none"

@@ -1,5 +1,8 @@
 """Choosing the trials and the baseline that a condition's verdicts rest on."""
 
+from functools import reduce
+from operator import or_
+
 import numpy as np
 
 from rigstream_protocols.wire.fields import Fields
@@ -23,7 +26,7 @@ from rigstream_services.peth.tally import Counted
 
 OUTSIDE, BETWEEN = "outside trains", "between pulses"
 MOST_TRIALS, MOST_TRIAL_SECONDS = 500, 60.0
-FEW_TRAINS = 3
+FEW_TRAINS, MOST_LOTS = 3, 3
 LONGEST_REACH = 1.0  # seconds after a pulse in which the rate is compared
 LEAD_SECONDS = (0.0005, 0.005)  # searched before a pulse, as far as the last one allows
 BASELINE_SECONDS = (0.5, 30.0)
@@ -56,8 +59,45 @@ class Judge:
     def verdicts(
         self, onsets: Integers, line: Line, looks: int, conditions: int
     ) -> tuple[list[Judgement], Fields | None]:
-        """For each group, and what the baseline was."""
+        """For each group, and what the baseline was. No group is judged on its bad signal."""
+        sound = self._verdicts(onsets, line, looks, conditions, Spans())
+        if not len(onsets):
+            return sound
+        verdicts, baseline = [*sound[0]], sound[1]
+        for groups, bad in self._by_bad_signal(onsets):
+            own = self._untouched(onsets, bad)
+            found, _ = self._verdicts(own, line, looks - len(onsets) + len(own), conditions, bad)
+            for group in groups:
+                verdicts[group] = found[group]
+        return verdicts, baseline
+
+    def _untouched(self, onsets: Integers, bad: Spans) -> Integers:
+        return onsets[~bad.touches(onsets - self._samples(LEAD_SECONDS[1]), onsets + self._reach)]
+
+    def _by_bad_signal(self, onsets: Integers) -> list[tuple[list[int], Spans]]:
+        """Groups that are judged together. Each lot costs a whole judgement, so there are few."""
+        first = max(int(onsets[0]) - self._samples(LOOK_BACK_SECONDS), self._start)
+        broken = self._view.broken(first, int(onsets[-1]) + self._reach, self._start)
+        lots: dict[bytes, tuple[list[int], Spans]] = {}
+        for group, own in broken.items():
+            bad = reduce(or_, own.values())
+            lots.setdefault(bad.starts.tobytes() + bad.stops.tobytes(), ([], bad))[0].append(group)
+        ordered = sorted(lots.values(), key=lambda lot: -lot[1].total)
+        hopeless = [lot for lot in ordered if len(self._untouched(onsets, lot[1])) < FEWEST_TRIALS]
+        rest = [lot for lot in ordered if not any(lot is each for each in hopeless)]
+        if others := rest[MOST_LOTS - 1 :]:
+            joined = (
+                [g for groups, _ in others for g in groups],
+                reduce(or_, (s for _, s in others)),
+            )
+            rest = [*rest[: MOST_LOTS - 1], joined]
+        return hopeless + rest
+
+    def _verdicts(
+        self, onsets: Integers, line: Line, looks: int, conditions: int, bad: Spans
+    ) -> tuple[list[Judgement], Fields | None]:
         view, record = self._view, self._view.record
+        unusable = record.unusable | bad
         undecided = [Judgement(UNDECIDED, no_evidence(len(onsets)))] * len(view.groups), None
         if len(onsets) < FEWEST_TRIALS or not view.groups:
             return undecided
@@ -65,9 +105,9 @@ class Judge:
         lit = self._lit(since - self._train_gap, record.settled)
         trains = Spans(lit.starts, lit.stops + self._train_gap)
         own = np.unique(np.searchsorted(trains.starts, onsets, "right") - 1)
-        kind, baseline = OUTSIDE, self._outside(trains, own, since)
+        kind, baseline = OUTSIDE, self._usable(self._outside(trains, own, since), unusable)
         if baseline.total < self._samples(BASELINE_SECONDS[0]):
-            kind, baseline = BETWEEN, self._between(lit, onsets)
+            kind, baseline = BETWEEN, self._usable(self._between(lit, onsets), unusable)
         if baseline.total < self._samples(BASELINE_SECONDS[0] / 25):
             return undecided
         record.store.protect(baseline)
@@ -78,7 +118,7 @@ class Judge:
         # Before a pulse's end, a response is to its beginning and says nothing of the TTL.
         lead, ends = (
             0 if line.falling else int(np.clip(room, least, most)),
-            self._ends(onsets, line),
+            self._ends(onsets, line, unusable),
         )
         near = Spans.around(onsets, -lead, self._searched) | self._after(ends)
         found = view.on_every_wire(near, waveforms=True)
@@ -94,7 +134,11 @@ class Judge:
         )
         spontaneous = view.counted(baseline.latest(self._samples(SPONTANEOUS_SECONDS)), True)
         # Against so few stretches before trains, only a very large change could not be drift.
-        pauses = self._between(lit, onsets) if len(own) <= FEW_TRAINS else Spans()
+        pauses = (
+            self._usable(self._between(lit, onsets), unusable)
+            if len(own) <= FEW_TRAINS
+            else Spans()
+        )
         between = (pauses, view.counted(pauses)) if pauses.total else None
         counted = view.on_every_wire(baseline), view.counted(baseline)
         quiet = Quiet(baseline, *counted, spontaneous, between)
@@ -124,7 +168,7 @@ class Judge:
         # Just after joining, the end of a train that was never seen may still be felt.
         unseen = recovery if since > self._view.record.info.start else 0
         wanted = Spans(np.maximum(starts[own] - lengths, since + unseen), starts[own])
-        return self._usable(wanted - Spans(starts - lead, lasts + recovery))
+        return wanted - Spans(starts - lead, lasts + recovery)
 
     def _between(self, lit: Spans, onsets: Integers) -> Spans:
         """For a train without end: the last two fifths of each pause."""
@@ -132,19 +176,19 @@ class Judge:
         stops = lit.starts[index[index > 0]]
         lengths = (stops - lit.stops[index[index > 0] - 1]) * 2 // 5
         starts = np.maximum(stops - np.minimum(lengths, self._train_gap), self._start)
-        return self._usable(Spans(starts, stops - self._samples(LEAD_SECONDS[0])))
+        return Spans(starts, stops - self._samples(LEAD_SECONDS[0]))
 
-    def _usable(self, spans: Spans) -> Spans:
-        spans = spans - self._view.record.unusable - self._view.blanked(spans)
+    def _usable(self, spans: Spans, unusable: Spans) -> Spans:
+        spans = spans - unusable - self._view.blanked(spans)
         return spans.latest(self._samples(BASELINE_SECONDS[1]))
 
-    def _ends(self, onsets: Integers, line: Line) -> Integers:
+    def _ends(self, onsets: Integers, line: Line, unusable: Spans) -> Integers:
         record = self._view.record
         last = record.settled - self._samples(OFF_SECONDS[1])
         others = self._log.between(line.opposite, onsets[0], last)
         ends = np.unique(_until(onsets, others).stops)
         first, after = (self._samples(each) for each in OFF_SECONDS)
-        return np.asarray(ends[~record.unusable.touches(ends + first, ends + after)], np.int64)
+        return np.asarray(ends[~unusable.touches(ends + first, ends + after)], np.int64)
 
     def _after(self, ends: Integers) -> Spans:
         return Spans.around(ends, *(self._samples(each) for each in OFF_SECONDS))

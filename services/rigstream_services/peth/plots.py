@@ -15,7 +15,7 @@ RASTER_SECONDS = 120.0  # of windows, which bounds the work for each result
 
 
 def rasters(
-    view: SpikeView, bins: Bins, newest_first: list[int], most_spikes: int
+    view: SpikeView, bins: Bins, newest_first: list[int], most_spikes: int, since: int
 ) -> tuple[NDArray[np.float64], list[Fields]]:
     """The times of as many of these trials as fit, and each group's spikes in them."""
     most_trials = max(1, int(RASTER_SECONDS * view.rate / (bins.last - bins.first)))
@@ -23,6 +23,9 @@ def rasters(
     events = events[~view.record.store.forgotten.touches(events + bins.first, events + bins.last)]
     spikes = view.counted(Spans.around(events, bins.first, bins.last))
     trials, which = around(spikes.samples, events, bins.first, bins.last)
+    if (reasons := view.left_out(events + bins.first, events + bins.last, since)) is not None:
+        kept = reasons[trials, view.group_of_row[spikes.rows[which]]] == ""
+        trials, which = trials[kept], which[kept]
     if len(trials) > most_spikes:
         events = events[: trials[most_spikes]]
         trials, which = trials[trials < len(events)], which[trials < len(events)]
@@ -38,7 +41,7 @@ def histogram_plots(
     view: SpikeView, name: str, counted: Counted, verdicts: list[Judgement], raster: list[Fields]
 ) -> list[Fields]:
     source = view.record.source
-    counts, seconds = counted.histogram.counts(source.rows), counted.histogram.seconds
+    counts = counted.histogram.counts(source.rows)
     thresholds, by_wire = source.thresholds, isinstance(source, Detected)
 
     def with_channel(response: Fields) -> Fields:
@@ -46,14 +49,18 @@ def histogram_plots(
         return rest | {"channel": response["row"] + 1 if by_wire and response["after"] else None}
 
     plots = []
-    for group, (verdict, evidence), spikes in zip(view.groups, verdicts, raster, strict=True):
+    for number, (group, (verdict, evidence), spikes) in enumerate(
+        zip(view.groups, verdicts, raster, strict=True)
+    ):
         own, artifact = counts[group.rows], evidence["artifact"]
+        seconds, left_out = counted.histogram.seconds(group.rows[0]), counted.left_out[number]
         plot = {
             "name": group.name,
             "channels": group.channels,
             "unit": "spikes/s",
             "event": name,
-            "trials": counted.used,
+            "trials": counted.used - left_out.total(),
+            "rejected": dict(counted.rejected + left_out),
             "mean": own.sum(axis=0) / seconds,
             "counts": own.sum(axis=0),
             "verdict": verdict,

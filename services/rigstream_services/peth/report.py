@@ -1,6 +1,6 @@
 """A peri-event result in words."""
 
-from rigstream_protocols.names import counted
+from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.fields import Fields
 
 NOTABLE = ("tagged", "responsive", "artifact")
@@ -22,11 +22,9 @@ def summary(result: Fields) -> str:
         since = f" since {result['span'][0]:.1f} s" if result["joined_late"] else ""
         parts.append(_trials_of(event, counts["trials"]) + since)
         if counts["rejected"]:
-            reasons = ", ".join(f"{n} ({why})" for why, n in counts["rejected"].items())
-            parts.append(f"left out: {reasons}")
+            parts.append(f"left out: {_reasons(counts['rejected'])}")
         own = [plot for plot in result["plots"] if plot["event"] == event]
-        if fewer := [plot for plot in own if plot["trials"] < counts["trials"]]:
-            parts.append(f"{fewer[0]['trials']} of them usable in {fewer[0]['name']}")
+        parts += _other_counts(own, counts["trials"])
         parts += verdicts_in(own)
     for name, signal in result.get("dff", {}).get("signals", {}).items():
         if not signal["seconds"]:
@@ -40,6 +38,23 @@ def summary(result: Fields) -> str:
     if result["lost_events"]:
         parts.append(f"{result['lost_events']} events were lost")
     return "; ".join(parts) or f"{result['span'][1] - result['span'][0]:.1f} s demodulated"
+
+
+def _reasons(rejected: dict[str, int]) -> str:
+    return ", ".join(f"{count} ({why})" for why, count in rejected.items())
+
+
+def _other_counts(plots: list[Fields], usual: int) -> list[str]:
+    """A phrase for the plots that have another number of trials than their event."""
+    names: dict[tuple[int, str], list[str]] = {}
+    for plot in plots:
+        if plot["trials"] != usual:
+            why = _reasons(plot.get("rejected", {}))
+            names.setdefault((plot["trials"], why), []).append(plot["name"])
+    return [
+        f"{trials} usable in {some_of(own)}" + f", which left out {why}" * bool(why)
+        for (trials, why), own in list(names.items())[:MOST_NAMED]
+    ]
 
 
 def title_of(plot: Fields, result: Fields) -> str:
@@ -60,8 +75,7 @@ def verdicts_in(groups: list[Fields]) -> list[str]:
     parts = []
     for verdict in NOTABLE:
         if names := [each["name"] for each in groups if each.get("verdict") == verdict]:
-            more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
-            parts.append(f"{verdict}: {', '.join(names[:MOST_NAMED])}{more}")
+            parts.append(f"{verdict}: {some_of(names)}")
     others = {each["verdict"] for each in groups if "verdict" in each}
     return parts or (["undecided" if "undecided" in others else "no response"] if others else [])
 

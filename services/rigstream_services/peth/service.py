@@ -14,6 +14,7 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
+from rigstream_services.dsp.quality_log import warning_of
 from rigstream_services.peth import report, saved, track
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.exports import Files
@@ -95,7 +96,7 @@ class PethService(Service):
         parts += [*self._verdicts, analysis.engine.health() or ""]
         return {
             "summary": "; ".join(filter(None, parts))[:500],
-            "warning": self._publisher.problem or missing,
+            "warning": self._publisher.problem or missing or warning_of(analysis.engine.quality),
             "trials": counts["trials"],
             "rejected": counts["rejected"],
         }
@@ -319,7 +320,7 @@ class PethService(Service):
         return result | {"track": list(self._track), "changes": list(self._changes)}
 
     def _publish_settings(self, analysis: Analysis, changed: Fields) -> None:
-        info, settings = analysis.info, self._settings.of_analysis()
+        info, settings = analysis.info, analysis.applied_settings()
         about = {"stream": info.name, "run": info.run, "time": analysis.position / info.rate}
         about["files"] = self._settings.model_dump(mode="json", include={*FILES})
         self._publisher.result(SETTINGS_RESULT, about | {"changed": changed, "settings": settings})

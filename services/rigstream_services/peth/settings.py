@@ -5,6 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from rigstream_services.channel_lists import parse_channels, parse_groups, parse_thresholds
+from rigstream_services.dsp.detections import Reference
+from rigstream_services.help_texts import QUALITY_HELP, REFERENCE_HELP
 from rigstream_services.peth.conditions import Condition, Line
 from rigstream_services.settings import (
     BadSetting,
@@ -171,9 +173,7 @@ class PethSettings(ServiceSettings):
     polarity: Literal["negative", "positive"] = Field(
         "negative", description="Spikes: look for troughs, or for peaks."
     )
-    reference: Literal["mean", "median", "none"] = Field(
-        "median", description="Spikes: what is subtracted from every channel."
-    )
+    reference: Reference = Field("auto", description=REFERENCE_HELP)
     reference_per_group: Annotated[bool, Flag(negatable=True)] = Field(
         False, description="Spikes: take the reference over each group, not over all channels."
     )
@@ -181,6 +181,7 @@ class PethSettings(ServiceSettings):
         (600.0, 6000.0), description="Spikes: the band-pass, in Hz."
     )
     filter: bool = Field(True, description="Spikes: apply the band-pass.")
+    quality_check: bool = Field(True, description=QUALITY_HELP)
     publish_spikes: bool = Field(True, description="Spikes: publish them, for recorders to store.")
     spike_memory: Annotated[float, Flag("MIB")] = Field(
         512.0, ge=1, le=1e6, description="Spikes: the memory for their times and waveforms."

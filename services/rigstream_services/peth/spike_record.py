@@ -1,6 +1,7 @@
 """What has happened so far: detections, events and bad stretches. It outlives the settings."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
@@ -10,6 +11,7 @@ from rigstream_services.dsp.detections import RINGING_SECONDS, Detections, large
 from rigstream_services.dsp.spans import Integers, Spans
 from rigstream_services.dsp.spike_store import SpikeStore
 from rigstream_services.dsp.trials import GAP, WARM_UP
+from rigstream_services.peth.broken_groups import broken_groups
 from rigstream_services.peth.conditions import EventLog
 from rigstream_services.peth.detected import Detected, detection_of
 from rigstream_services.peth.groups import Group, channel_groups, group_of_rows
@@ -42,10 +44,9 @@ class SpikeRecord:
         return self._bad[GAP] | self._bad[WARM_UP] | self.store.forgotten
 
     def block(self, block: Block) -> None:
-        for stop, searched in self.source.feed(block):
-            if not searched:
-                self.gap(self.position, stop)
-            self.position = stop
+        if isinstance(self.source, Detected):
+            self.source.feed(block)
+        self.position = block.stop
 
     def event(self, event: Event, wanted: bool) -> None:
         if event.name != SPIKE_EVENT:
@@ -116,6 +117,23 @@ class SpikeView:
     @property
     def group_of_row(self) -> Integers:
         return self._numbers if self.groups else self._numbers[:0]
+
+    def broken(self, first: int, last: int, since: int) -> dict[int, dict[str, Spans]]:
+        """By group and reason, its bad signal between these samples; see `broken_groups`."""
+        source = self.record.source
+        if not (isinstance(source, Detected) and source.quality.changes):
+            return {}
+        return broken_groups(source, self.groups, first, last, since)
+
+    def left_out(self, starts: Integers, stops: Integers, since: int) -> NDArray[np.object_] | None:
+        """Windows x groups: why each is of no use to that group, or "". None if all are."""
+        if not len(starts) or not (broken := self.broken(starts.min(), stops.max(), since)):
+            return None
+        reasons = np.full((len(starts), len(self.groups)), "", object)
+        for group, own in broken.items():
+            for why, spans in reversed(own.items()):
+                reasons[spans.touches(starts, stops), group] = why
+        return reasons
 
     def blanked(self, near: Spans) -> Spans:
         if not (self._blank and len(near)):

@@ -1,9 +1,7 @@
 """One condition's triggers: which became trials, why the others did not, and their histograms."""
 
 import math
-from collections import Counter, deque
-
-import numpy as np
+from collections import Counter, defaultdict, deque
 
 from rigstream_services.dsp.histogram import Bins, Histogram
 from rigstream_services.dsp.spans import Integers, Spans
@@ -24,6 +22,8 @@ class Counted:
         self.histogram = Histogram(bins)
         self.used = self.waiting = self.overlapping = 0
         self.rejected: Counter[str] = Counter()
+        # By group, those of the `used` trials in which its own signal was bad.
+        self.left_out: dict[int, Counter[str]] = defaultdict(Counter)
         self.latest: deque[int] = deque(maxlen=REMEMBERED_TRIALS)
 
     @property
@@ -85,6 +85,7 @@ class Tally:
         starts, stops = samples + bins.first, samples + bins.last
         bad = {why: spans.touches(starts, stops) for why, spans in record.spoiled.items()}
         bad = {BEFORE_START: starts < self._start} | bad
+        reasons = self._view.left_out(starts, stops, self._start)
         good: dict[Counted, list[int]] = {}
         for index, sample in enumerate(samples.tolist()):
             why = self._why_skipped(sample) or next((why for why in bad if bad[why][index]), None)
@@ -92,6 +93,9 @@ class Tally:
                 continue
             if counted is self._others and self.condition.message == EVERY_MESSAGE:
                 why = TOO_MANY
+            own = [] if reasons is None else reasons[index].tolist()
+            if why is None and own and all(own):
+                why = own[0]
             if why is not None:
                 counted.rejected[why] += 1
                 continue
@@ -99,10 +103,16 @@ class Tally:
                 counted.overlapping += 1
             counted.used += 1
             counted.latest.append(sample)
-            good.setdefault(counted, []).append(sample)
-        for counted, own in good.items():
-            spans = Spans.around(events := np.array(own, np.int64), bins.first, bins.last)
-            counted.histogram.add(events, self._view.counted(spans), self._view.blanked(spans))
+            for group, reason in enumerate(own):
+                if reason:
+                    counted.left_out[group][reason] += 1
+            good.setdefault(counted, []).append(index)
+        for counted, chosen in good.items():
+            view, spans = self._view, Spans.around(samples[chosen], bins.first, bins.last)
+            left_out = None if reasons is None else (reasons[chosen] != "")[:, view.group_of_row]
+            counted.histogram.add(
+                samples[chosen], view.counted(spans), view.blanked(spans), left_out
+            )
             record.store.protect(spans)
 
     def _counted_for(self, sample: int) -> Counted | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
+from rigstream_services.dsp.quality_log import QualityLog
 from rigstream_services.trigger.gates import Gate
 from rigstream_services.trigger.limits import Limiter
 from rigstream_services.trigger.plan import Planned
@@ -86,6 +87,12 @@ class Decider:
     def detector(self, name: str) -> Detector:
         return self._rules[name].detector
 
+    @property
+    def quality(self) -> list[QualityLog]:
+        """Of the channels that the rules need. A derived stream's NaN is only its warm-up."""
+        maskers = (each.detector.masker for each in self._watching if not self.info.parent)
+        return [masker.log for masker in maskers if masker]
+
     def block(self, block: Block) -> None:
         if block.start != self.position:
             self.interrupt("gap", block.start)
@@ -94,7 +101,9 @@ class Decider:
                 self._note(running, sample, block)
         self.position = block.start + len(block.data)
         if self._found or self._waiting:
-            self.advance(self.position - 1)
+            # Causes are decided in order, so none before all rules have seen its sample.
+            maskers = (each.detector.masker for each in self._watching)
+            self.advance(min([self.position, *(own.position for own in maskers if own)]) - 1)
 
     def rehearse(self, block: Block) -> None:
         """Go through the checks to no effect, so that they are in the cache for the next cause."""
@@ -233,7 +242,9 @@ class Decider:
     def _conclude(self, cause: Cause) -> None:
         planned, rate = cause.planned, self.info.rate
         running = self._rules[planned.name]
-        if why := self._last_objection(running, cause):
+        waited = cause.item is not None and cause.due > cause.sample
+        why = running.detector.broken_between(cause.sample, cause.due) if waited else None
+        if why := why or self._last_objection(running, cause):
             self._refuse(cause, why)
             return
         outcome = SHAM if planned.rule.sham and _is_sham(planned, cause.sample) else FIRED

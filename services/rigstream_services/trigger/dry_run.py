@@ -1,6 +1,7 @@
 """`rigstream trigger PATH`: the same rules and limits, on a recording and with no output."""
 
 import json
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from rigstream_protocols.formats.tables import write_table
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Block, Event
+from rigstream_services.dsp.quality_log import summary_of
 from rigstream_services.files import check_destination, described, items_of, open_recording
 from rigstream_services.settings import BadSetting
 from rigstream_services.trigger.decider import Cause, Decider, Decision
@@ -16,6 +18,8 @@ from rigstream_services.trigger.figure import Overview, draw
 from rigstream_services.trigger.journal import Tally
 from rigstream_services.trigger.plan import followed, plan
 from rigstream_services.trigger.settings import TriggerSettings
+
+log = logging.getLogger(__name__)
 
 COLUMNS = "rule", "outcome", "why", "time", "sample", "cause"
 
@@ -81,6 +85,8 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
         elif item.kind == "events":
             decider.lost_events()
     decider.end()
+    for phrase in summary_of(decider.quality):
+        log.warning("%s, which caused no stimulus", phrase)
 
     if settings.out is not None:
         _write(settings.out, world.decisions, decider, step)

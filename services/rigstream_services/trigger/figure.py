@@ -9,6 +9,7 @@ import numpy as np
 
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.wire.values import Block
+from rigstream_services.dsp.spans import Spans
 from rigstream_services.trigger.decider import FIRED, REFUSED, SHAM, Decision
 from rigstream_services.trigger.plan import Planned
 from rigstream_services.trigger.rules.base import Detector
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 COLUMNS, MOST_TRIALS, MOST_RULES = 3000, 100, 12
 COLOURS = {FIRED: "#D55E00", SHAM: "#009E73", REFUSED: "#999999"}
+BAD_COLOURS = {"flat": "#E69F00", "saturated": "#CC79A7", "not finite": "#56B4E9"}
 BLUE = "#0072B2"
 
 
@@ -30,9 +32,11 @@ class Overview:
         self.low, self.high = np.full((2, math.ceil(len(stream) / self.step)), np.nan)
 
     def add(self, block: Block) -> None:
-        column, trace = self.detector.column, self.detector.trace
-        values = block.data[:, column] * block.info.scales[column] if trace is None else trace
-        places = (np.arange(block.start, block.stop) - self.stream.info.start) // self.step
+        column = self.detector.column
+        raw = block.start, block.data[:, column] * block.info.scales[column]
+        start, values = self.detector.trace or raw
+        values = np.where(np.isinf(values), np.nan, values)
+        places = (start + np.arange(len(values)) - self.stream.info.start) // self.step
         firsts = np.flatnonzero(np.diff(places, prepend=-1))
         for kept, pick in ((self.low, np.fmin), (self.high, np.fmax)):
             kept[places[firsts]] = pick(kept[places[firsts]], pick.reduceat(values, firsts))
@@ -66,12 +70,13 @@ def _whole(axes: "Axes", overview: Overview, samples: dict[str, list[int]]) -> N
     if detector.trace is not None:
         level = rule.below if rule.above is None else rule.above
         axes.axhline(level or 0, color="k", linewidth=0.6, linestyle=":")
+    _shade_bad_signal(axes, overview)
     low, high = axes.get_ylim()
     for row, (kind, own) in enumerate(samples.items()):
         heights = np.full(len(own), high + (high - low) * (0.2 - 0.08 * row))
         label = f"{kind} ({len(own)})"
         axes.plot(np.array(own) / stream.rate, heights, "|", color=COLOURS[kind], label=label)
-    axes.legend(ncols=3, fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98))
+    axes.legend(ncols=6, fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98))
     name = overview.planned.name
     axes.set_title(f"{name}: " * bool(name) + detector.description, fontsize=9, loc="left")
     raw = f"{stream.channels[detector.column]} ({stream.units[detector.column]})"
@@ -79,6 +84,21 @@ def _whole(axes: "Axes", overview: Overview, samples: dict[str, list[int]]) -> N
     axes.set_xlim(
         stream.info.start / stream.rate, max(stream.stop, stream.info.start + 1) / stream.rate
     )
+
+
+def _shade_bad_signal(axes: "Axes", overview: Overview) -> None:
+    detector = overview.detector
+    bad = [] if detector.masker is None else detector.masker.log.stretches()
+    for kind, colour in BAD_COLOURS.items():
+        if own := [each for each in bad if each.kind == kind and detector.depends_on(each.column)]:
+            spans = Spans([each.start for each in own], [each.stop + overview.step for each in own])
+            bars = (
+                np.column_stack([spans.starts, spans.stops - spans.starts]) / overview.stream.rate
+            )
+            place = axes.get_xaxis_transform()
+            axes.broken_barh(
+                bars.tolist(), (0, 1), transform=place, color=colour, alpha=0.3, lw=0, label=kind
+            )
 
 
 def _near(axes: "Axes", overview: Overview, fired: list[int]) -> None:

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from rigstream_services.dsp.detections import Reference
+from rigstream_services.help_texts import QUALITY_HELP, REFERENCE_HELP
 from rigstream_services.settings import (
     BadSetting,
     Flag,
@@ -35,7 +37,7 @@ class Rule(Settings):
     channel: Annotated[str | None, Flag("CHANNELS")] = Field(
         None,
         min_length=1,
-        description='A name or a number. Spikes and bands take several: "1-4, 17".',
+        description='A name or a number. Spikes, bands and functions take several: "1-4, 17".',
     )
     above: Annotated[float | None, Flag("LEVEL")] = Field(
         None, description="Fire on rising through this level. For --phase, the least amplitude."
@@ -104,9 +106,8 @@ class Rule(Settings):
     polarity: Literal["negative", "positive"] = Field(
         "negative", description="Spikes: troughs, or peaks."
     )
-    reference: Literal["mean", "median", "none"] = Field(
-        "median", description="Spikes: what is subtracted, taken over all electrode channels."
-    )
+    reference: Reference = Field("auto", description=REFERENCE_HELP)
+    quality_check: bool = Field(True, description=QUALITY_HELP)
     every: Annotated[float | None, Flag("SECONDS")] = Field(
         None, ge=0.001, le=_YEAR, description="Fire on a schedule."
     )
@@ -225,7 +226,7 @@ def _is_set(value: object) -> bool:
 
 _LEVELS = ("level", "band")
 _ONLY_FOR = {
-    "channel": (*_LEVELS, "phase", "spikes"),
+    **dict.fromkeys(("channel", "quality_check"), (*_LEVELS, "phase", "spikes", "function")),
     "above": (*_LEVELS, "phase"),
     "band": ("band", "phase", "spikes"),
     **dict.fromkeys(("control", "low_pass"), ("level",)),

@@ -66,6 +66,10 @@ def _preprocessing(album: Album, site: Site) -> None:
         (site.zscore, "z-score", BLUE),
     ]
     caption = "From the smoothed channels to dF/F. Artifact periods are grey, and joins dotted."
+    caption += " Flat, saturated and non-finite signal is red." * bool(site.bad_signal)
+    bad = site.moved(np.array([each[2:4] for each in site.bad_signal]).reshape(-1, 2))
+    bad = np.clip(bad, site.times[0], site.times[-1])
+    bars = [(start, end - start) for start, end in bad.tolist()]
     with album.figure(
         [site.name, "preprocessing"], caption, (WIDE, 1.2 * len(stages) + 0.5)
     ) as figure:
@@ -91,6 +95,9 @@ def _preprocessing(album: Album, site: Site) -> None:
                     alpha=0.3,
                     linewidth=0,
                 )
+            if bars:
+                place = axes.get_xaxis_transform()
+                axes.broken_barh(bars, (0, 1), transform=place, color=RED, alpha=0.3, lw=0.5)
             for join in site.joins:
                 axes.axvline(site.times[join], color=BLACK, linewidth=0.6, linestyle=":")
         grid[0].set_title(

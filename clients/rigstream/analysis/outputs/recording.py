@@ -57,6 +57,7 @@ def _page(summary: Fields, pictures: list["Picture"]) -> Page:
             "Signal",
             [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
         )
+        page.table("Flat, saturated (clipped) or non-finite signal (s)", site["bad_signal"])
         page.table("Fit", site["fits"])
         for found in each_measure(site):
             events, unit = found["events"].items(), found["unit"]

@@ -10,6 +10,8 @@ from rigstream.analysis.settings import UNITS, Measure, Method
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
 
+MOST_STRETCHES = 1000  # the warnings count them all
+
 
 def plain(value: Any) -> Any:
     """As JSON can hold it, with null for NaN."""
@@ -48,6 +50,10 @@ def _site(site: Site, method: Method) -> Fields:
         "missing": np.count_nonzero(np.isnan(site.dff)),
         "start": site.times[0],
         "end": site.times[-1],
+        "bad_signal": [
+            {key: getattr(each, key) for key in ("channel", "kind", "start", "end")}
+            for each in sorted(site.bad_signal, key=lambda each: each.start)[:MOST_STRETCHES]
+        ],
         "fits": site.fits,
     }
     slow = {"epochs": site.epochs, "covariates": site.covariates}

@@ -53,6 +53,9 @@ def measured(window: Window, rows: slice, method: Method) -> dict[str, object]:
 
 def _of_site(site: Site, method: Method) -> Iterator[tuple[str, Block]]:
     yield "bins", site.bins
+    if site.bad_signal:
+        channels, kinds, starts, ends, _ = map(np.array, zip(*site.bad_signal, strict=True))
+        yield "bad_signal", {"channel": channels, "kind": kinds, "start_s": starts, "end_s": ends}
     yield from (("epochs", each) for each in site.epochs)
     yield from (("covariates", each) for each in site.covariates)
     for measure, findings in site.findings.items():

@@ -70,12 +70,11 @@ class SpikeFilter(Filter):
     def __init__(self, source: StreamInfo, settings: PethSettings) -> None:
         from rigstream_services.peth.detected import Detected  # numba is slow to import
 
-        detected = Detected(source, settings)
+        detected = Detected(source, settings, "report")
         super().__init__(source, detected.columns, "uV")
         self.lead, self._detector = round(SPIKE_LEAD_SECONDS * source.rate), detected.detector
 
     def _fill(self, out: NDArray[np.float32], block: Block, afresh: bool) -> None:
         if afresh:
             self._detector.reset()
-        data = np.nan_to_num(block.data, posinf=0, neginf=0) if self._others else block.data
-        self._detector.process(block.start, data, out)
+        self._detector.process(block.start, block.data, out)

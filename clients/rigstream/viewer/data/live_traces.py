@@ -9,11 +9,13 @@ import numpy as np
 from rigstream.viewer.data.envelope import LEVEL_BYTES, LONGEST_SECONDS, Pyramid
 from rigstream.viewer.data.filters import MakeFilter
 from rigstream.viewer.data.lanes import Lanes
-from rigstream.viewer.data.traces import Picture, Request, Traces, picture_of
+from rigstream.viewer.data.traces import Bad, Picture, Request, Traces, bad_in, picture_of
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.values import Block, Gap
+from rigstream_services.dsp.quality import QualityMonitor, monitor_for
+from rigstream_services.dsp.quality_log import warning_of
 
 MOST_GAPS = 1000
 FILTER_BYTES, FILTER_REST_SECONDS = 2 * MIB, 0.02
@@ -24,7 +26,14 @@ class LiveTraces(Traces):
 
     longest = LONGEST_SECONDS
 
-    def __init__(self, pyramid: Pyramid, lanes: Lanes, gaps: deque[Gap] | None = None) -> None:
+    def __init__(
+        self,
+        pyramid: Pyramid,
+        lanes: Lanes,
+        gaps: deque[Gap] | None = None,
+        monitor: QualityMonitor | None = None,
+    ) -> None:
+        self._monitor = monitor
         self.info, self.lanes = pyramid.info, lanes
         self.gaps: deque[Gap] = deque(maxlen=MOST_GAPS) if gaps is None else gaps
         self.arrived = now()
@@ -33,7 +42,13 @@ class LiveTraces(Traces):
 
     @classmethod
     def of(cls, info: StreamInfo, start: int, lanes: Lanes) -> "LiveTraces":
-        return cls(Pyramid(info, start), lanes)
+        return cls(Pyramid(info, start), lanes, monitor=monitor_for(info))
+
+    @property
+    def warning(self) -> str | None:
+        """Which of its channels are flat, saturated or not finite now."""
+        with self._lock:
+            return warning_of([self._monitor.log] if self._monitor else [])
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -50,6 +65,8 @@ class LiveTraces(Traces):
             data = np.concatenate([block.data for block in self._pending])
             with self._lock:
                 self._pyramid.add(Block(self.info, self._pending[0].start, data))
+                if self._monitor is not None:
+                    self._monitor.take(self._pending[0].start, data)
             self._pending, self.arrived = [], now()
 
     def blocks(self, start: int, stop: int) -> list[Block]:
@@ -63,14 +80,21 @@ class LiveTraces(Traces):
     def picture(self, request: Request) -> Picture:
         with self._lock:
             envelope = self._pyramid.read(*request)
-        return picture_of(self.info, request, envelope, self.lanes, self.gaps.copy())
+        return picture_of(
+            self.info, request, envelope, self.lanes, self.gaps.copy(), self.bad_in(request)
+        )
+
+    def bad_in(self, request: Request) -> Bad:
+        with self._lock:
+            return bad_in(self._monitor, request)
 
     def filtered(self, make: MakeFilter) -> Traces:
         return _Filtered(self, make)
 
     def frozen(self) -> "LiveTraces":
         with self._lock:
-            return LiveTraces(copy.deepcopy(self._pyramid), self.lanes.frozen(), self.gaps.copy())
+            pyramid, monitor = copy.deepcopy((self._pyramid, self._monitor))
+            return LiveTraces(pyramid, self.lanes.frozen(), self.gaps.copy(), monitor)
 
 
 class _Filtered(Traces):
@@ -87,7 +111,9 @@ class _Filtered(Traces):
         return self._raw.extent[0], (self._done or self._raw).extent[1]
 
     def picture(self, request: Request) -> Picture | None:
-        return self._done.picture(request) if self._done else None
+        if self._done is None:
+            return None
+        return self._done.picture(request)._replace(bad=self._raw.bad_in(request))
 
     def frozen(self) -> Traces | None:
         return self._done.frozen() if self._done else None

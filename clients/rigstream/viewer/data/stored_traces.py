@@ -5,9 +5,10 @@ import threading
 from rigstream.viewer.data.envelope import Envelope, Ring
 from rigstream.viewer.data.filters import Filter, MakeFilter
 from rigstream.viewer.data.lanes import Lanes
-from rigstream.viewer.data.traces import Picture, Request, Traces, picture_of
+from rigstream.viewer.data.traces import Picture, Request, Traces, bad_in, picture_of
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.wire.limits import MIB
+from rigstream_services.dsp.quality import monitor_for
 
 PICTURE_BYTES, PIECE_BYTES = 512 * MIB, 4 * MIB
 
@@ -50,12 +51,16 @@ class StoredTraces(Traces):
             lead = self._filter.lead if self._filter else 0
             ring = Ring(step, max(last - first, 1), len(columns), info.sample_type)
             rows = max(PIECE_BYTES // self.info.row_bytes, 1)
+            monitor = monitor_for(self.info)
             for block in self.stream.blocks(first * step - lead, last * step, rows):
                 if self._wanted != request:
                     return
+                if monitor is not None:
+                    monitor.take(block.start, block.data)
                 data = (self._filter(block) if self._filter else block).data[:, columns]
                 ring.add(Envelope(block.start, 1, data, data).coarser(step))
             envelope = ring.read(first, last, list(range(len(columns))))
-            self._ready = request, picture_of(info, request, envelope, self.lanes, self.stream.gaps)
+            rest = self.lanes, self.stream.gaps, bad_in(monitor, request)
+            self._ready = request, picture_of(info, request, envelope, *rest)
         except Exception as error:  # the panel says so
             self.failure = str(error)

@@ -11,6 +11,11 @@ from rigstream.viewer.data.filters import MakeFilter
 from rigstream.viewer.data.lanes import Lanes, Marks
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Gap
+from rigstream_services.dsp.quality import QualityMonitor
+from rigstream_services.dsp.quality_log import KINDS
+
+# Bad stretches by column and kind, as rows of seconds from and to.
+Bad = dict[tuple[int, str], NDArray[np.float64]]
 
 
 class Request(NamedTuple):
@@ -31,6 +36,7 @@ class Picture(NamedTuple):
     high: NDArray[Any]
     marks: list[Marks]
     gaps: list[tuple[float, float, Gap]]
+    bad: Bad
 
 
 class Traces:
@@ -63,7 +69,12 @@ class Traces:
 
 
 def picture_of(
-    info: StreamInfo, request: Request, envelope: Envelope, lanes: Lanes, gaps: Sequence[Gap]
+    info: StreamInfo,
+    request: Request,
+    envelope: Envelope,
+    lanes: Lanes,
+    gaps: Sequence[Gap],
+    bad: Bad,
 ) -> Picture:
     rate, columns = info.rate, request.columns
     span = request.start / rate, request.stop / rate
@@ -78,4 +89,19 @@ def picture_of(
         *envelope.values(info.scales[columns]),
         lanes.between(*span),
         [(gap.start / rate, gap.stop / rate, gap) for gap in inside],
+        bad,
     )
+
+
+def bad_in(monitor: QualityMonitor | None, request: Request) -> Bad:
+    if monitor is None or not monitor.log.changes:
+        return {}
+    rows, rate = monitor.log.between(request.start, request.stop), monitor.info.rate
+    rows = rows[np.isin(rows[:, 0], request.columns)]
+    rows = rows[np.lexsort((rows[:, 2], -rows[:, 1], rows[:, 0]))]
+    bad: Bad = {}
+    for own in np.split(rows, np.flatnonzero(np.diff(rows[:, :2], axis=0).any(axis=1)) + 1):
+        if len(own):
+            key, times = (int(own[0, 0]), KINDS[own[0, 1]]), own[:, 2:] / rate
+            bad[key] = np.sort(np.concatenate([bad[key], times]), axis=0) if key in bad else times
+    return bad

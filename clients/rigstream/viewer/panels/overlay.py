@@ -1,6 +1,7 @@
 """Events and gaps, painted over traces and in the lanes beneath them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from rigstream.viewer.panels.parts import (
     small_font,
 )
 from rigstream_protocols.wire.continuity import SKIPPED
+from rigstream_services.dsp.quality_log import REASONS
 
 GAP, NOT_SHOWN, LOST_EVENTS = "gap", "skipped by this viewer", "events lost"
+BAD = "bad signal"
 MOST_FLAGS, FLAG_PIXELS = 300, 8
 
 
@@ -30,11 +33,12 @@ class Shape(NamedTuple):
     starts: NDArray[np.float64]
     stops: NDArray[np.float64]
     texts: list[tuple[float, str]]
+    rows: tuple[float, float] = (0.0, 1.0)  # from the top, the shares of the height that it covers
 
 
 def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
     """Of its lanes, and of its gaps."""
-    colours, (left, right) = theme.current(), picture.span
+    colours = theme.current()
     fixed = {
         lanes.MARK: colours.foreground,
         lanes.TRANSIENT: theme.GREEN,
@@ -43,9 +47,7 @@ def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
         lanes.WITHHELD: colours.faint,
     }
 
-    def place(times: Any) -> Any:
-        return np.minimum(np.maximum((np.asarray(times) - left) / (right - left), 0), 1)
-
+    place = partial(_place, picture)
     lines = sorted(each.name for each in picture.marks if each.kind == lanes.LINE)
     events = []
     for name, kind, starts, stops, texts in picture.marks:
@@ -65,6 +67,25 @@ def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
         )
         gaps.append(Shape(kind, GAP, colour, starts, stops, [(starts.min(), kind)]))
     return events, gaps
+
+
+def bad_shapes(picture: Picture, rows: Mapping[int, tuple[float, float]]) -> list[Shape]:
+    """The flat, saturated and non-finite stretches of these columns, each on its own rows."""
+    shapes: list[Shape] = []
+    for kind in REASONS:
+        columns = [column for column in rows if (column, kind) in picture.bad]
+        names = [picture.channels[picture.columns.index(column)].name for column in columns[:3]]
+        text = kind if len(rows) == 1 else f"{', '.join(names)}{', …' * (len(columns) > 3)} {kind}"
+        for column in columns:
+            starts, stops = _place(picture, picture.bad[column, kind]).T
+            texts = [(starts[0], text)] if column == columns[0] else []
+            shapes.append(Shape(kind, BAD, theme.ORANGE, starts, stops, texts, rows[column]))
+    return shapes
+
+
+def _place(picture: Picture, times: Any) -> Any:
+    left, right = picture.span
+    return np.minimum(np.maximum((np.asarray(times) - left) / (right - left), 0), 1)
 
 
 def pixel_runs(shape: Shape, width: int) -> list[tuple[int, int]]:
@@ -128,18 +149,23 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 brush = QBrush(_faded(shape.colour, 190 if strong or self.on_image else 60))
                 _fill(painter, runs, 0, tall, brush, least=1)
         for shape in self.gaps:
-            _fill(
-                painter, pixel_runs(shape, width), 0, height, QBrush(_faded(shape.colour, 110)), 2
-            )
+            top, bottom = (height * share for share in shape.rows)
+            brush = QBrush(_faded(shape.colour, 110))
+            painter.save()
+            if self.on_image and shape.kind == BAD:  # a row of pixels may hold a sound channel too
+                painter.setCompositionMode(QPainter.CompositionMode.CompositionMode_Lighten)
+                brush = QBrush(QColor(shape.colour))
+            _fill(painter, pixel_runs(shape, width), top, max(bottom - top, 1), brush, 2)
+            painter.restore()
         painter.setFont(self._font)
         if self.title:
             _write(painter, self.title, 2, FLAG_PIXELS - 2, theme.current().foreground)
-        if self._labelled:
-            self._label(painter, width)
+        named = [s for s in (*self.events, *self.gaps) if self._labelled or s.kind == BAD]
+        self._label(painter, width, named)
 
-    def _label(self, painter: QPainter, width: int) -> None:
+    def _label(self, painter: QPainter, width: int, shapes: list[Shape]) -> None:
         metrics, ends = painter.fontMetrics(), [0.0] * 3
-        texts = [(at, text, s.colour) for s in (*self.events, *self.gaps) for at, text in s.texts]
+        texts = [(at, text, s.colour) for s in shapes for at, text in s.texts]
         for at, text, colour in sorted(texts):
             size = metrics.horizontalAdvance(text) + 6
             x = max(min(at * width + 2, width - size), 0)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from rigstream.viewer.data.traces import Picture
 from rigstream.viewer.panels.boxes import Box, Fixed
 from rigstream.viewer.panels.canvas import Canvas
 from rigstream.viewer.panels.heat import Heat, scale_width
-from rigstream.viewer.panels.overlay import Overlay, Shape, shapes_of
+from rigstream.viewer.panels.overlay import Overlay, Shape, bad_shapes, shapes_of
 from rigstream.viewer.panels.parts import (
     Curve,
     as_html,
@@ -203,9 +204,12 @@ class TracePlot(Canvas):
     def _draw_events(self, picture: Picture, look: Look, mode: str) -> None:
         events, gaps = shapes_of(picture)
         events = [shape for shape in events if shape.name not in look.hidden]
-        for overlay, channel in zip(self.overlays, picture.channels, strict=False):
+        for index, (overlay, channel) in enumerate(
+            zip(self.overlays, picture.channels, strict=False)
+        ):
             own = [each for each in events if mode != APART or _concerns(each, channel.name)]
-            overlay.show_shapes(own, gaps)
+            bad = bad_shapes(picture, _rows_of(picture, mode, index)) if picture.bad else []
+            overlay.show_shapes(own, gaps + bad)
         # The lanes that are there stay for as long as they can, or the plots would keep jumping.
         room = int(np.clip(LANES_SHARE * self.height() / line_height(), 2, MOST_LANES))
         needing = [each for each in events if _needs_lane(each, mode)]
@@ -223,6 +227,15 @@ class TracePlot(Canvas):
             self._lanes.getAxis("left").setTicks([ticks])
             self._lanes.setYRange(0, count, padding=0)
             self.lay_out()
+
+
+def _rows_of(picture: Picture, mode: str, plot: int) -> dict[int, tuple[float, float]]:
+    """By column, the shares of a plot's height between which it is drawn."""
+    if mode == APART:
+        return {picture.columns[plot]: (0.0, 1.0)}
+    margin = 0.5 * (mode == STACKED)
+    edges = (np.arange(len(picture.columns) + 1) + margin) / (len(picture.columns) + 2 * margin)
+    return dict(zip(picture.columns, pairwise(edges.tolist()), strict=True))
 
 
 def _centres(picture: Picture) -> NDArray[np.float64]:

@@ -6,13 +6,16 @@ from rigstream_services.dsp.kernels import Doubles, compiled
 
 # The running values of one photometry signal's correction.
 AGE, MISSING, FILTERED_FOR, GAIN, SIZE, FAST_SIZE, SHARED, CONTROL_POWER, MEAN, VARIANCE = range(10)
-CORRECTION_VALUES = 10
+LEVELLING, CORRECTION_VALUES = 10, 11  # samples until the baselines' levels are known again
 # Those of each of its two channels. ERROR is what lies above its baseline, FAST that part's change.
 DELAY_1, DELAY_2, FIRST, SMOOTH, ERROR, FAST_MEAN, FAST = range(7)
 CHANNEL_VALUES = 7
 BLEACHING_DOUBT = 50.0  # how large each exponential may be, in SDs of a one-second mean
 MOTION_SECONDS = 1.0  # the control's gain is fitted on what changes faster than this
 OUTLIER_SIZES = 4.0
+# After a long gap, light within this share of what it was needs only its level learned again.
+SAME_LIGHT, LEVELLING_SECONDS = 0.1, 2.0
+OTHER_LIGHT = 0.5
 
 
 @compiled()
@@ -87,7 +90,14 @@ def correct_photometry(
             values[MISSING] += 1
             values[FILTERED_FOR] = 0
             continue
-        if values[AGE] == 0 or values[MISSING] > longest_gap:
+        if values[MISSING] > longest_gap:
+            doubt[0, 0], values[LEVELLING] = 1e6, LEVELLING_SECONDS * rate
+            for c in range(2):
+                if abs(data[row, c] - _sum(terms[c])) > SAME_LIGHT * abs(data[row, c]):
+                    values[AGE] = 0
+        if values[MISSING] and abs(data[row, 1] - _sum(terms[1])) > OTHER_LIGHT * abs(data[row, 1]):
+            values[AGE] = 0  # as when a dead control has come alive
+        if values[AGE] == 0:
             _restart_correction(values, channels, terms, doubt, data[row])
         values[MISSING] = 0
         for c in range(2):
@@ -121,7 +131,8 @@ def correct_photometry(
         if age > rate and values[CONTROL_POWER] > 1e-18 * control[SMOOTH] ** 2:
             values[GAIN] = values[SHARED] / values[CONTROL_POWER]
 
-        if values[FILTERED_FOR] <= settling:
+        values[LEVELLING] = max(values[LEVELLING] - 1, 0)
+        if values[FILTERED_FOR] <= settling or values[LEVELLING] > 0:
             continue
         out[row, 0], out[row, 1] = signal[SMOOTH], signal[SMOOTH] - residual
         if age <= warm_up // 3 or baseline <= 2 * values[SIZE]:  # the latter: there is no light

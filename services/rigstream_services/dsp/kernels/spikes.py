@@ -9,12 +9,23 @@ from numpy.typing import NDArray
 from rigstream_services.dsp.kernels import NO_ALLOCATION, Floats, Integers, compiled
 
 # Rows of the two arrays that hold each channel's state.
-SCALE, ORIGIN, Z1, Z2, Z3, Z4, LEVEL, NOISE, PEAK, FIXED, FACTOR, SCRATCH = FLOAT_ROWS = range(12)
-RUN_START, PEAK_AT, RESUME_AT, LISTED = INTEGER_ROWS = range(4)
+FLOAT_ROWS, INTEGER_ROWS = range(18), range(7)
+SCALE, ORIGIN, Z1, Z2, Z3, Z4, LEVEL, NOISE, PEAK, FIXED, FACTOR, SCRATCH = FLOAT_ROWS[:12]
+# The first two are 1 where the noise is learned, and where it is still warming up. MUTED is
+# infinite where nothing is detected, and SPREAD is what the reference adds to the threshold.
+LEARNS, WARMS, UPDATES, MUTED, SPREAD, SET_ASIDE = FLOAT_ROWS[12:]
+RUN_START, PEAK_AT, RESUME_AT, LISTED, CODE, LEFT_OUT, HAS_WORKED = INTEGER_ROWS
 IDLE, IN_SPIKE, STUCK = range(3)
 NO_REFERENCE, PLAIN_MEAN, MEAN_OF_SETS, MEDIAN_OF_SETS = range(4)
-# A spike detector's whole numbers: its settings, then how many spikes wait for their waveforms.
-REFERENCE, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER, WAITING = range(8)
+# A spike detector's whole numbers. First its settings: a reference needs FEWEST channels.
+NUMBERS = range(11)
+REFERENCE, FEWEST, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER = NUMBERS[:8]
+# Then the spikes that wait for their waveforms, the bad channels, and when a warm-up next ends.
+WAITING, BAD_CHANNELS, NEXT_WARM = NUMBERS[8:]
+# The rows of `members` and `bounds`: each reference's channels, and those that are sound now.
+ALL, SOUND = range(2)
+GOOD, CONSTANT = range(2)  # as in quality_log.py; every higher code is a broken signal
+NEVER, ENOUGH_WIRES = 2**62, 9
 
 QUIETEST = 0.25  # µV; keeps a dead channel's threshold away from zero
 NOISE_STRIDE = 16  # after the warm-up, the noise estimate looks at one sample in this many
@@ -132,6 +143,8 @@ def _subtract_references(
 ) -> None:
     for index in range(len(bounds) - 1):
         first, size = bounds[index], bounds[index + 1] - bounds[index]
+        if size == 0:
+            continue
         whole = size == len(work)
         if whole:
             for c in range(size):
@@ -153,15 +166,114 @@ def _subtract_references(
                 work[members[first + c]] -= common
 
 
-@_loop()
-def _track_noise(work: Floats, floats: Floats, updates: int) -> None:
+@_loop(error_model="numpy")
+def _track_noise(work: Floats, floats: Floats, which: Floats) -> None:
     """Step toward the median of |signal|, which spikes and artifacts hardly move."""
-    noise, level, fixed, factor = floats[NOISE], floats[LEVEL], floats[FIXED], floats[FACTOR]
-    up = np.float32(1 + max(3 / (updates + 8), SLOWEST_STEP))
-    down = np.float32(1) / up
+    noise, updates, one = floats[NOISE], floats[UPDATES], np.float32(1)
     for c in range(len(work)):
-        noise[c] = max(noise[c] * (up if abs(work[c]) > noise[c] else down), np.float32(QUIETEST))
-        level[c] = -(fixed[c] + noise[c] * factor[c])
+        step = max(np.float32(3) / (updates[c] + np.float32(8)), np.float32(SLOWEST_STEP))
+        up = one + which[c] * step
+        factor = up if abs(work[c]) > noise[c] else one / up
+        noise[c] = max(noise[c] * factor, np.float32(QUIETEST))
+        updates[c] += which[c]
+    _set_levels(floats, len(work))
+
+
+@_loop()
+def _set_levels(floats: Floats, channels: int) -> None:
+    noise, level, fixed, factor = floats[NOISE], floats[LEVEL], floats[FIXED], floats[FACTOR]
+    spread, muted = floats[SPREAD], floats[MUTED]
+    for c in range(channels):
+        level[c] = -(fixed[c] + noise[c] * factor[c] * spread[c] + muted[c])
+
+
+@_loop(error_model="numpy")
+def _median_spread(wires: int) -> float:
+    """How much higher a threshold must be, for noise to cross it no more often than without.
+
+    Less the median of a few wires, noise is often near zero, but its extremes are as large as
+    before. The figures are from simulated Gaussian noise, at 5 SD.
+    """
+    if wires < 6:
+        return (1.0, 1.0, 1.0, 2.49, 1.52, 1.52)[wires]
+    return 1 + 1.7 / wires + 3 / wires**2
+
+
+@_loop()
+def _arrange_channels(
+    now: int,
+    numbers: Integers,
+    members: Integers,
+    bounds: Integers,
+    floats: Floats,
+    integers: Integers,
+    phase: NDArray[np.uint8],
+) -> None:
+    """Work out from each channel's code whether it is referenced, learned from and searched."""
+    codes, worked = integers[CODE], integers[HAS_WORKED]
+    numbers[BAD_CHANNELS], numbers[NEXT_WARM] = 0, NEVER
+    for c in range(len(phase)):
+        good, is_automatic = codes[c] == GOOD, floats[FACTOR, c] > 0
+        worked[c] |= good
+        floats[LEARNS, c], floats[SPREAD, c] = good, 1
+        floats[MUTED, c] = 0 if good or (codes[c] == CONSTANT and not is_automatic) else np.inf
+        if not good:
+            integers[LEFT_OUT, numbers[BAD_CHANNELS]] = c
+            numbers[BAD_CHANNELS] += 1
+    for index in range(bounds.shape[1] - 1):
+        own = members[ALL, bounds[ALL, index] : bounds[ALL, index + 1]]
+        first, sound, usual = bounds[SOUND, index], 0, 0
+        for c in own:
+            usual += worked[c]
+            if codes[c] == GOOD:
+                members[SOUND, first + sound] = c
+                sound += 1
+        is_used = usual >= numbers[FEWEST]
+        bounds[SOUND, index + 1] = first + sound * (is_used and sound > 1)
+        # With few wires left the noise is not what it was, and with very few it is not removed.
+        is_thin = is_used and sound < min(usual, ENOUGH_WIRES)
+        for c in own:
+            if is_used and numbers[REFERENCE] == MEDIAN_OF_SETS:
+                floats[SPREAD, c] = _median_spread(usual)
+            if is_thin and floats[UPDATES, c] >= numbers[WARM_UP]:
+                floats[LEARNS, c] = 0
+            if is_thin and 2 * sound <= usual and floats[FACTOR, c] > 0:
+                floats[MUTED, c] = np.inf
+    for c in range(len(phase)):
+        left = numbers[WARM_UP] - np.int64(floats[UPDATES, c])
+        floats[WARMS, c] = floats[LEARNS, c] if left > 0 else 0
+        if left > 0:
+            floats[MUTED, c] = np.inf
+            if floats[LEARNS, c]:
+                numbers[NEXT_WARM] = min(numbers[NEXT_WARM], now + left)
+        if floats[MUTED, c] and phase[c] != IDLE:  # it was the way into the bad stretch
+            phase[c] = IDLE
+    _set_levels(floats, len(phase))
+
+
+@_loop()
+def _take_codes(
+    row: NDArray[Any], codes: NDArray[np.uint8], filters: bool, floats: Floats, integers: Integers
+) -> bool:
+    """Whether any channel's code has changed. One that comes back starts its filter at rest."""
+    known, changed = integers[CODE], False
+    for c in range(len(codes)):
+        changed |= known[c] != codes[c]
+    if changed:
+        for c in range(len(codes)):
+            if filters and known[c] > CONSTANT and codes[c] <= CONSTANT:
+                floats[ORIGIN, c] = row[c]
+            known[c] = codes[c]
+    return changed
+
+
+@_loop()
+def _set_aside(work: Floats, bad: Integers, floats: Floats, codes: Integers) -> None:
+    """Keep bad channels out of a mean, and what is broken out of its own filter."""
+    for c in bad:
+        floats[SET_ASIDE, c], work[c] = work[c], 0
+        if codes[c] > CONSTANT:
+            floats[SET_ASIDE, c] = floats[Z1, c] = floats[Z2, c] = floats[Z3, c] = floats[Z4, c] = 0
 
 
 @_loop()
@@ -229,6 +341,7 @@ def detect_spikes(
     since_reset: int,
     count: int,
     trace: Floats,
+    codes: NDArray[np.uint8],
     numbers: Integers,
     members: Integers,
     bounds: Integers,
@@ -247,36 +360,44 @@ def detect_spikes(
 
     `flags` is padded to a multiple of 32. `recent` is a ring of the last 2^n filtered rows,
     small enough for the cache; `held` has the waveform of a peak whose run outlasts it.
-    `trace`, unless empty, receives the filtered signal.
+    `trace`, unless empty, receives the filtered signal. `codes` has the quality of each sample
+    in the first rows, and the last of them holds on.
     """
     scale, origin, level, peak = floats[SCALE], floats[ORIGIN], floats[LEVEL], floats[PEAK]
-    reference, warm_up, longest = numbers[REFERENCE], numbers[WARM_UP], numbers[LONGEST]
+    reference, longest = numbers[REFERENCE], numbers[LONGEST]
     listed, channels = integers[LISTED], len(phase)
     for row in range(len(data)):
         now = start + row
         work = recent[now & (len(recent) - 1)]
+        changed = row < len(codes) and _take_codes(
+            data[row], codes[row], len(sos) > 0, floats, integers
+        )
+        if changed or since_reset + row == 0 or now >= numbers[NEXT_WARM]:
+            _arrange_channels(now, numbers, members, bounds, floats, integers, phase)
         if len(sos):
             _band_pass(data[row], sos, floats, work)
         else:
             for c in range(channels):
                 work[c] = _scaled(data[row, c], origin[c], scale[c])
-        if reference == PLAIN_MEAN:  # channels that are left out hold zero
-            common = _total(work) / np.float32(len(members))
+        bad = integers[LEFT_OUT, : numbers[BAD_CHANNELS]]
+        if len(bad):
+            _set_aside(work, bad, floats, integers[CODE])
+        if reference == PLAIN_MEAN and bounds[SOUND, 1]:  # channels that are left out hold zero
+            common = _total(work) / np.float32(bounds[SOUND, 1])
             for c in range(channels):
                 work[c] -= common
-        elif reference != NO_REFERENCE:
-            _subtract_references(
-                work, members, bounds, reference == MEDIAN_OF_SETS, floats[SCRATCH]
-            )
+        elif reference > PLAIN_MEAN:
+            is_median = reference == MEDIAN_OF_SETS
+            _subtract_references(work, members[SOUND], bounds[SOUND], is_median, floats[SCRATCH])
+        for c in bad:
+            work[c] = floats[SET_ASIDE, c]
         if len(trace):
             for c in range(channels):
                 trace[row, c] = work[c]
-        age = since_reset + row
-        if age < warm_up:
-            _track_noise(work, floats, age)
-            continue
-        if numbers[TRACKS_NOISE] and age % NOISE_STRIDE == 0:
-            _track_noise(work, floats, warm_up + age // NOISE_STRIDE)
+        if numbers[TRACKS_NOISE] and (since_reset + row) % NOISE_STRIDE == 0:
+            _track_noise(work, floats, floats[LEARNS])
+        elif numbers[NEXT_WARM] != NEVER:
+            _track_noise(work, floats, floats[WARMS])
 
         _flag(work, level, phase, flags)
         for index in range(_list_flagged(flags, listed)):

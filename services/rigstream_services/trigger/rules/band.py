@@ -3,12 +3,13 @@
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.values import Block
 from rigstream_services.dsp.band_power import BandPower
+from rigstream_services.dsp.masking import Masked
+from rigstream_services.dsp.quality_log import CONSTANT, GOOD
 from rigstream_services.dsp.stretches import stretches
 from rigstream_services.settings import BadSetting
 from rigstream_services.streams import check_band, columns_of
-from rigstream_services.trigger.rules.base import Detector, Values
+from rigstream_services.trigger.rules.base import SignalDetector, Values
 from rigstream_services.trigger.rules.level import comparison, crossings_of
 from rigstream_services.trigger.settings import Rule
 
@@ -21,12 +22,13 @@ class _Envelope:
         assert rule.band is not None
         check_band(info, rule.band)
         self.columns = columns_of(info, channels)
-        self._scales = info.scales[self.columns]
+        self._scales, self._worst = info.scales, CONSTANT if rule.measure == "raw" else GOOD
         warm_up = None if rule.measure == "raw" else rule.warm_up or USUAL_WARM_UP
         self.power = BandPower(info.rate, rule.band, len(self.columns), warm_up, rule.memory)
 
-    def process(self, block: Block) -> Values:
-        values, out = block.data[:, self.columns] * self._scales, np.full(len(block.data), np.nan)
+    def process(self, masked: Masked) -> Values:
+        values = masked.values(self.columns, self._scales, self._worst)
+        out = np.full(len(values), np.nan)
         for first, last, finite in stretches(values):
             if finite:
                 out[first:last] = self.power.process(values[first:last])
@@ -35,7 +37,7 @@ class _Envelope:
         return out
 
 
-class Band(Detector):
+class Band(SignalDetector):
     def __init__(self, info: StreamInfo, rule: Rule) -> None:
         super().__init__(info, rule)
         assert rule.band is not None
@@ -45,27 +47,31 @@ class Band(Detector):
             raise BadSetting("a channel cannot be its own --veto")
         self._crossings, self.column = crossings_of(rule, info.rate, 0.5), self._own.columns[0]
         self._veto_level = rule.veto_level or VETO_SHARE * (rule.above or 0)
-        self._vetoes = np.empty(0, np.int64)  # in the last block, and the one before those
+        self._vetoes = np.empty(0, np.int64)
+        # A cause may wait while another rule's samples are held back.
+        self._remembered = (VETO_SECONDS + 0.5) * info.rate
         self.unit = info.channels[self.column].unit if rule.measure == "raw" else "SD"
         band = f"{rule.band[0]:g}-{rule.band[1]:g} Hz"
         self.description = f"{rule.channel} at {band} {comparison(rule, self.unit)}"
+        self.watch(self._own.columns + (self._other.columns if self._other else []))
 
     @classmethod
     def prepare(cls, rule: Rule) -> None:
         BandPower(1000, (150, 250), 1, None, 60)
 
-    def block(self, block: Block) -> list[int]:
-        self.trace = self._own.process(block)
+    def search(self, masked: Masked) -> list[int]:
+        start, envelope = self.trace = masked.start, self._own.process(masked)
         if self._other is not None:  # which also vetoes while it is unknown
-            rows = np.flatnonzero(~(self._other.process(block) < self._veto_level))
-            self._vetoes = np.append(self._vetoes[-1:], block.start + rows)
-        return [block.start + row for row in self._crossings.process(self.trace)]
+            rows = np.flatnonzero(~(self._other.process(masked) < self._veto_level))
+            recent = self._vetoes >= start - self._remembered
+            self._vetoes = np.append(self._vetoes[recent], start + rows)
+        return [start + row for row in self._crossings.process(envelope)]
 
     def is_vetoed(self, sample: int) -> bool:
         since = sample - self._vetoes
         return bool(((since >= 0) & (since <= VETO_SECONDS * self.info.rate)).any())
 
-    def skip(self, count: int) -> None:
+    def forget(self, count: int) -> None:
         self._crossings.reset()
         for envelope in filter(None, (self._own, self._other)):
             envelope.power.reset()

@@ -6,11 +6,13 @@ import numpy as np
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.values import Block, Event
+from rigstream_protocols.wire.values import Event
 from rigstream_services.dsp.crossings import Crossings
+from rigstream_services.dsp.masking import Masked
+from rigstream_services.dsp.quality_log import CONSTANT
 from rigstream_services.settings import BadSetting
 from rigstream_services.streams import column_of, low_pass_of
-from rigstream_services.trigger.rules.base import Detector, Values
+from rigstream_services.trigger.rules.base import SignalDetector, Values
 from rigstream_services.trigger.settings import Rule
 
 USUAL_WARM_UP = 30.0
@@ -27,15 +29,19 @@ def comparison(rule: Rule, unit: str) -> str:
     return f"{level} {unit}".rstrip()
 
 
-class Level(Detector):
+class Level(SignalDetector):
     def __init__(self, info: StreamInfo, rule: Rule) -> None:
         super().__init__(info, rule)
         self.column = column_of(info, str(rule.channel))
         channel = info.channels[self.column]
-        self._scale, self._crossings = np.float64(channel.scale), crossings_of(rule, info.rate)
+        self._crossings = crossings_of(rule, info.rate)
         self.unit = {"dff": "% dF/F", "zscore": "SD"}.get(rule.measure or "", channel.unit)
         self.description = f"{channel.name} {comparison(rule, self.unit)}"
         self._corrected = _Corrected(info, rule, self.column) if _is_corrected(rule) else None
+        if self._corrected:
+            self.watch(self._corrected.columns)
+        else:
+            self.watch([self.column], "level")
 
     @classmethod
     def prepare(cls, rule: Rule) -> None:
@@ -44,17 +50,20 @@ class Level(Detector):
 
             Correction(100, 10, 300, 30).process(np.empty(0))
 
-    def block(self, block: Block) -> list[int]:
-        values = block.data[:, self.column] * self._scale
-        self.trace = self._corrected.process(block, values) if self._corrected else values
-        return [block.start + row for row in self._crossings.process(self.trace)]
+    def search(self, masked: Masked) -> list[int]:
+        if self._corrected:
+            values = self._corrected.process(masked)
+        else:
+            values = masked.values([self.column], self.info.scales, CONSTANT)[:, 0]
+        self.trace = masked.start, values
+        return [masked.start + row for row in self._crossings.process(values)]
 
     def event(self, event: Event, sample: int) -> bool:
         if self._corrected and event.name == CURRENT_EVENT:
             heapq.heappush(self._corrected.restarts, sample)
         return False
 
-    def skip(self, count: int) -> None:
+    def forget(self, count: int) -> None:
         self._crossings.reset()
         if self._corrected:
             self._corrected.correction.skip(max(count, 1))
@@ -70,23 +79,24 @@ class _Corrected:
     def __init__(self, info: StreamInfo, rule: Rule, signal: int) -> None:
         from rigstream_services.dsp import dff  # raw levels never wait for numba
 
-        self._control = None if rule.control is None else column_of(info, rule.control)
-        if self._control == signal:
+        control = [] if rule.control is None else [column_of(info, rule.control)]
+        if signal in control:
             raise BadSetting(f"'{rule.channel}' cannot be its own control")
+        self.columns, self._scales = [signal, *control], info.scales
         how = low_pass_of(info, rule.low_pass), rule.memory, rule.warm_up or USUAL_WARM_UP
         self.correction = dff.Correction(info.rate, *how)
         self.restarts: list[int] = []
         self._wanted, self._trusted = dff.DFF if rule.measure == "dff" else dff.ZSCORE, dff.ZSCORE
 
-    def process(self, block: Block, signal: Values) -> Values:
-        column, out, first = self._control, np.empty(len(signal)), 0
-        control = None if column is None else block.data[:, column] * block.info.scales[column]
-        while first < len(signal):
-            while self.restarts and self.restarts[0] <= block.start + first:
+    def process(self, masked: Masked) -> Values:
+        start, values = masked.start, masked.signal_and_control(self.columns, self._scales)
+        out, first = np.empty(len(values)), 0
+        while first < len(values):
+            while self.restarts and self.restarts[0] <= start + first:
                 heapq.heappop(self.restarts)
                 self.correction.restart()
-            rows = slice(first, min([block.stop, *self.restarts[:1]]) - block.start)
-            part = self.correction.process(signal[rows], None if control is None else control[rows])
+            rows = slice(first, min([start + len(values), *self.restarts[:1]]) - start)
+            part = self.correction.process(*values[rows].T)
             out[rows] = np.where(np.isfinite(part[:, self._trusted]), part[:, self._wanted], np.nan)
             first = rows.stop
         return out

@@ -2,20 +2,18 @@
 
 import math
 
-import numpy as np
-
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.values import Block
+from rigstream_services.dsp.masking import Masked
 from rigstream_services.dsp.phase import PhaseCrossings, PhaseTracker
 from rigstream_services.dsp.stretches import stretches
 from rigstream_services.streams import check_band, column_of
-from rigstream_services.trigger.rules.base import Detector
+from rigstream_services.trigger.rules.base import SignalDetector
 from rigstream_services.trigger.settings import Rule
 
 THETA = (6.0, 10.0)
 
 
-class Phase(Detector):
+class Phase(SignalDetector):
     def __init__(self, info: StreamInfo, rule: Rule) -> None:
         super().__init__(info, rule)
         check_band(info, band := rule.band or THETA)
@@ -24,23 +22,24 @@ class Phase(Detector):
         self._crossings = PhaseCrossings(math.radians(rule.phase or 0))
         name = info.channels[self.column].name
         self.description = f"{name} at {rule.phase:g}° of {band[0]:g}-{band[1]:g} Hz"
+        self.watch([self.column])
 
     @classmethod
     def prepare(cls, rule: Rule) -> None:
         PhaseTracker(1000, THETA, 0)
 
-    def block(self, block: Block) -> list[int]:
-        signal, found = block.data[:, self.column] * self.info.scales[self.column], []
+    def search(self, masked: Masked) -> list[int]:
+        signal, found = masked.values([self.column], self.info.scales)[:, 0], []
         for first, last, finite in stretches(signal):
             if not finite:
-                self.skip(last - first)
+                self.forget(last - first)
                 continue
-            phase, amplitude = self._tracker.process(signal[first:last].astype(np.float64))
+            phase, amplitude = self._tracker.process(signal[first:last])
             rows = self._crossings.process(phase)
             least = self.rule.above or 0
-            found += [block.start + first + row for row in rows if amplitude[row] > least]
+            found += [masked.start + first + row for row in rows if amplitude[row] > least]
         return found
 
-    def skip(self, count: int) -> None:
+    def forget(self, count: int) -> None:
         self._tracker.reset()
         self._crossings.reset()

@@ -2,16 +2,15 @@
 
 import math
 from collections import deque
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.detections import TOGETHER_SECONDS
+from rigstream_services.dsp.detections import TOGETHER_SECONDS, reference_for
+from rigstream_services.dsp.quality import QualityMonitor
 from rigstream_services.dsp.spikes import SpikeDetector
-from rigstream_services.dsp.stretches import stretches
 from rigstream_services.streams import check_band, columns_of, microvolt_scales
 from rigstream_services.trigger.rules.base import Detector
 from rigstream_services.trigger.settings import Rule
@@ -24,14 +23,25 @@ class Spikes(Detector):
         super().__init__(info, rule)
         check_band(info, band := rule.band or USUAL_BAND)
         chosen = columns_of(info, str(rule.channel))
-        needed = sorted({*chosen, *(info.main_columns if rule.reference != "none" else ())})
+        reference = reference_for(rule.reference, len({*chosen, *info.main_columns}))
+        needed = sorted({*chosen, *(info.main_columns if reference != "none" else ())})
         self.column, self._needed = chosen[0], None if len(needed) == len(info.channels) else needed
-        thresholds = np.where(np.isin(needed, chosen), rule.threshold or np.nan, np.inf)
-        how = band, rule.reference, thresholds, rule.noise_factor, None, rule.polarity == "positive"
-        scales = microvolt_scales(info, needed)[needed]
-        self._detector = SpikeDetector(info.rate, scales, *how, at_once=True)
-        self._detector.process(0, np.empty((0, len(needed)), info.sample_type))
-        self._may_be_nan = info.sample_type.kind == "f"
+        self._is_chosen = np.isin(needed, chosen)
+        thresholds = np.where(self._is_chosen, rule.threshold or np.nan, np.inf)
+        own = replace(info, channels=tuple(info.channels[column] for column in needed))
+        self._detector = SpikeDetector(
+            info.rate,
+            microvolt_scales(info, needed)[needed],
+            band,
+            "none" if reference == "none" else rule.reference,
+            thresholds,
+            rule.noise_factor,
+            positive=rule.polarity == "positive",
+            at_once=True,
+            quality=QualityMonitor(own, range(len(needed)), "spikes", rule.quality_check),
+        )
+        self._detector.compile_for(info.sample_type)
+        self.masker = self._detector.masker
         self._together, self._last = TOGETHER_SECONDS * info.rate, -math.inf
         self._counted: deque[int] = deque(maxlen=rule.spikes)
         many = f"{rule.spikes} spikes in {rule.window:g} s" if rule.spikes != 1 else "a spike"
@@ -39,26 +49,19 @@ class Spikes(Detector):
 
     @classmethod
     def prepare(cls, rule: Rule) -> None:
-        SpikeDetector(30_000, np.ones(2)).process(0, np.empty((0, 2), np.int16))
+        SpikeDetector(30_000, np.ones(2)).compile_for(np.dtype(np.int16))
 
     def block(self, block: Block) -> list[int]:
         data = block.data if self._needed is None else block.data[:, self._needed]
-        find = self._crossings_around_nan if self._may_be_nan else self._detector.crossings
         found = []
-        for sample in find(block.start, data):
+        for sample in self._detector.crossings(block.start, data):
             if sample - self._last > self._together:  # several wires see one spike
                 found.append(sample)
                 self._last = sample
         return found
 
-    def _crossings_around_nan(self, start: int, data: NDArray[Any]) -> list[int]:
-        crossings = []
-        for first, last, finite in stretches(data):
-            if finite:
-                crossings += self._detector.crossings(start + first, data[first:last])
-            else:
-                self._detector.reset()
-        return crossings
+    def depends_on(self, column: int) -> bool:
+        return bool(self._is_chosen[column])
 
     def completes(self, sample: int) -> bool:
         counted = self._counted
