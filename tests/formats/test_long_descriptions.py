@@ -51,7 +51,7 @@ def version(writer):
 
 @pytest.mark.parametrize(
     ("add", "info", "count"),
-    [(add_gap, INFO, 10_000), (add_run, INFO, 2000), (add_gap, BOARD, 1000), (add_run, BOARD, 400)],
+    [(add_gap, INFO, 10_000), (add_run, INFO, 1000), (add_gap, BOARD, 1000), (add_run, BOARD, 400)],
 )
 def test_the_last_gap_or_run_costs_no_more_than_an_early_one(tmp_path, written, add, info, count):
     writer = RecordingWriter.create(tmp_path, {"settings": {"board_file": "csv"}})

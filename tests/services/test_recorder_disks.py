@@ -60,11 +60,13 @@ def test_a_hung_disk_is_left_for_the_fallback_which_gets_the_whole_history(rig):
 
 
 def test_a_fallback_that_is_named_after_the_history_has_moved_on_is_filled_from_memory(rig):
-    recorder = faulty_recorder(rig)
+    recorder = faulty_recorder(rig, setup="storage.FALLBACK_SECONDS = 2.5")
     daemon = rig.acquire(SOURCE, "--wait-for", "record", "--history", 1, "--speed", 4)
     first = on_disk(rig, 6000)
     (rig.folder / "hang").touch()
     saved = alarm(rig, "fallback folder=PATH")
+    (rig.folder / "full").touch()  # as when a network drive gives up at last
+    alarm(rig, "No space left")
     for wrong in ("spare", rig.folder / "spare", rig.folder / "data"):
         with pytest.raises(rigstream.Refused, match=r"whole path|no such folder"):
             rig.client.command("record", "fallback", folder=str(wrong))
@@ -132,7 +134,7 @@ def test_a_rig_that_ends_while_its_only_disk_hangs_leaves_the_rest_in_the_users_
     first = rigstream.read(on_disk(rig))
     (rig.folder / "hang").touch()
     stop = ended(rig, daemon)
-    rescued = rigstream.read(recorder.finishes(2).out.splitlines()[-1])
+    rescued = rigstream.read(recorder.finishes(1).out.splitlines()[-1])
     assert rescued.path.is_relative_to(rig.folder / "home") and str(rescued.path) in recorder.err
     (segment,) = rescued.streams["photometry"].segments
     assert segment.stop == stop

@@ -72,4 +72,5 @@ def assert_hold_everything(source, stop, *folders):
     for earlier, later in pairwise(parts):
         assert f"it goes on in {later.path}" in " ".join(earlier.warnings)
         assert f"it continues {earlier.path}" in " ".join(later.warnings)
+        assert earlier.metadata["streams_started"] == later.metadata["streams_started"]
     return parts

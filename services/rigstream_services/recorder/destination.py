@@ -114,8 +114,9 @@ class Destination:
         self._scribe.end()
 
     def _check_mount(self) -> None:
-        if self.mount is not None and mount_point(self.mount) != self.mount:
-            raise NotMounted(self.mount)
+        mount = self.mount
+        if mount is not None and mount != mount.parent and mount_point(mount) != mount:
+            raise NotMounted(mount)
 
     def _look(self) -> None:
         try:

@@ -22,7 +22,7 @@ from rigstream_services.recorder.destination import (
     reason,
 )
 from rigstream_services.recorder.handover import Handover
-from rigstream_services.recorder.part import Part
+from rigstream_services.recorder.part import Part, is_of_subject
 from rigstream_services.recorder.scribe import STALL_SECONDS
 
 log = logging.getLogger(__name__)
@@ -102,8 +102,7 @@ class Disks:
         for destination, folder, about in found:
             if about.get("recorder") != recorder or about.get("ended") or str(folder) in continued:
                 continue
-            # The subject that it was launched with counts too: a command may have changed it since.
-            if subject not in (None, about["subject"], about["settings"]["subject"]):
+            if not is_of_subject(about, subject):
                 log.warning("not resuming %s, which is of another subject", folder)
                 continue
             try:
@@ -137,6 +136,7 @@ class Disks:
         """A new folder, made by now, in which a recording that is in trouble can go on."""
         for destination in self._alternatives(part, is_last_chance):
             if (following := Part(destination, details)).wait_for_folder():
+                following.started |= part.started
                 return following
             if following.failure is not None and not following.has_vanished:
                 self._failed[destination] = reason(following.failure)

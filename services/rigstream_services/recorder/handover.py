@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable
 from copy import deepcopy
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,7 +20,7 @@ from rigstream_protocols.formats.disk import replace_file, safe_name, try_lock
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.wire import limits
 from rigstream_services.recorder.destination import reason
-from rigstream_services.recorder.part import Part, from_the_start
+from rigstream_services.recorder.part import Part, from_the_start, is_of_subject
 from rigstream_services.recorder.scribe import Scribe
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.stopping import PARENT_VARIABLE
@@ -34,6 +35,7 @@ SHORTEST_SECONDS = 0.001  # a duration of 0 would mean none
 class UnfinishedRecording(BaseModel):
     folder: Path
     details: dict[str, Any]  # of its description
+    started: dict[str, str]  # when its latest runs began
     failure: str | None = None  # of the source, if that is why it was closed
     seconds_left: float | None = None  # of its duration, by then
 
@@ -41,7 +43,8 @@ class UnfinishedRecording(BaseModel):
     def of(cls, part: Part, failure: str | None = None) -> "UnfinishedRecording":
         details = from_the_start(part.details)
         details = {key: details[key] for key in details if key not in journal.LISTS}
-        own = cls(folder=part.folder, details=deepcopy(details), failure=failure)
+        started = dict(islice(reversed(part.started.items()), limits.PAST_RUNS))
+        own = cls(folder=part.folder, details=deepcopy(details), started=started, failure=failure)
         if duration := details["settings"]["duration"]:
             recorded = part.saved.seconds - details["settings"]["pre_roll"] if failure else 0.0
             own.seconds_left = max(duration - max(recorded, 0.0), SHORTEST_SECONDS)
@@ -58,8 +61,7 @@ class Handover(BaseModel):
     mounts: dict[Path, Path] = {}  # where each destination's disk was mounted
     is_running: bool = False  # so still true after a crash or a failure
     supervisor: str | None = None
-    daemon: str | None = None
-    launched_subject: str | None = None
+    stands_by: bool = False
     subject: str | None = None
     fallback: Path | None = None
     recording: UnfinishedRecording | None = None
@@ -91,20 +93,24 @@ class HandoverFile:
     @property
     def fallback(self) -> Path | None:
         """The setting, or what a command had made of it before a restart."""
-        if self._is_restart_by_supervisor:
+        if self.is_restart_by_supervisor:
             return self.earlier.fallback
         return self._settings.fallback or self.earlier.fallback
 
-    def predecessor(self, daemon: str) -> Handover | None:
-        """The state of a recorder that died at this same work."""
-        earlier = self.earlier
-        if self._settings.subject not in (None, earlier.subject, earlier.launched_subject):
+    @property
+    def is_restart_by_supervisor(self) -> bool:
+        """So nobody has decided anything anew. A launch by hand may be for another animal."""
+        return self._supervisor is not None and self._supervisor == self.earlier.supervisor
+
+    def unfinished(self, daemon: str) -> UnfinishedRecording | None:
+        """The recording that this recorder should go on with."""
+        left = self.earlier.recording
+        if left is None or not is_of_subject(left.details, self._settings.subject):
             return None
-        return earlier if earlier.daemon == daemon or self._is_restart_by_supervisor else None
+        return left if left.daemon == daemon or self.is_restart_by_supervisor else None
 
     def save(self, state: Handover) -> None:
-        if state.is_running:
-            state.supervisor, state.launched_subject = self._supervisor, self._settings.subject
+        state.supervisor = self._supervisor if state.is_running else None
         if (path := self._path) is None:
             return
         if state != self._saved:
@@ -119,16 +125,12 @@ class HandoverFile:
             if self._lock is None or self._path is None:
                 return
             self._lock.close()
-            if self._saved == Handover():  # there is nothing to remember
+            if self._saved and not (self._saved.is_running or self._saved.mounts):
                 self._path.unlink()
                 self._path.with_suffix(".lock").unlink()
 
         self._scribe.wait(self._submit(let_go))
         self._scribe.end()
-
-    @property
-    def _is_restart_by_supervisor(self) -> bool:
-        return self._supervisor is not None and self._supervisor == self.earlier.supervisor
 
     def _submit(self, job: Callable[[], object]) -> int:
         def attempt() -> None:

@@ -13,7 +13,7 @@ from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.formats.native.open_ephys_view import has_view
 from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
-from rigstream_protocols.formats.native.writer import RecordingWriter, folder_name
+from rigstream_protocols.formats.native.writer import RecordingWriter, folder_name, timestamp
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import read_positions
@@ -111,9 +111,13 @@ class Part:
             writer.folder if writer else destination.folder / folder_name(details["subject"])
         )
         self.saved = Tally.of(writer) if writer else Tally()
+        # By run, when it was first recorded, which a part that is filled in later must keep.
+        entries = writer.description["streams"] if writer else []
+        self.started: dict[str, str] = {entry["run"]: entry["started"] for entry in entries}
         self._editor = journal.Editor(self.details)
         self._unsaved: deque[_Unsaved] = deque()
         self._unwritten: deque[_Unsaved] = deque()
+        self._left_behind: dict[str, Start] = {}  # runs that only earlier parts have
         self._queued_bytes = 0
         self._closing: int | None = None
         self._is_open = writer is not None  # belongs to the scribe
@@ -177,6 +181,10 @@ class Part:
         return any(map(has_view, self._written.description["streams"]))
 
     def add(self, item: Stored, size: int = 0) -> None:
+        if self._left_behind and (start := self._left_behind.pop(_run_of(item), None)):
+            self.add(start)  # an event may come after its run
+        if isinstance(item, Start):
+            self.started.setdefault(item.info.run, timestamp())
         job = self._scribe.submit(partial(self._write, item))
         self._unsaved.append(unsaved := _Unsaved(job, item, size + ITEM_OVERHEAD, now()))
         self._unwritten.append(unsaved)
@@ -208,8 +216,11 @@ class Part:
     def take_over(self, earlier: "Part") -> None:
         """Go on from the last that `earlier` saved, with gaps for what only that one holds."""
         earlier.settle()
+        left = earlier._left_behind | earlier.saved.starts
         for item in earlier._saved_as_gaps():
+            left.pop(_run_of(item), None)
             self.add(item)
+        self._left_behind = left
         for each in earlier._unsaved:
             self.add(each.item, each.size - ITEM_OVERHEAD)
 
@@ -258,9 +269,7 @@ class Part:
     def _saved_as_gaps(self) -> Iterator[Start | Gap]:
         saved = self.saved
         wanted = set({start.stream: run for run, start in saved.starts.items()}.values())
-        for each in self._unsaved:
-            if not isinstance(item := each.item, Result):
-                wanted.add(item.run if isinstance(item, Gap) else item.info.run)
+        wanted |= {_run_of(each.item) for each in self._unsaved}
         for run, start in saved.starts.items():
             if run not in wanted:
                 continue
@@ -287,13 +296,17 @@ class Part:
 
     def _write(self, item: Stored) -> None:
         if isinstance(item, Start):
-            self._written.add_stream(item.info, item.sample)
+            self._written.add_stream(item.info, item.sample, self.started[item.info.run])
         else:
             self._written.add(item)
 
     def _sync(self) -> None:
         if self._is_open:
             self._written.sync()
+
+
+def _run_of(item: Stored) -> str:
+    return "" if isinstance(item, Result) else item.run if isinstance(item, Gap) else item.info.run
 
 
 def from_the_start(details: Fields) -> Fields:
@@ -303,3 +316,9 @@ def from_the_start(details: Fields) -> Fields:
         "plan": {key: plan[key] for key in plan if key not in ("passed", "counted")},
         "changes": [change for change in changes if "lost_runs" not in change],
     }
+
+
+def is_of_subject(details: Fields, subject: str | None) -> bool:
+    """Whether a recorder that is launched with `subject` may go on with this recording."""
+    # The subject that it was launched with counts too: a command may have changed it since.
+    return subject in (None, details["subject"], details["settings"]["subject"])

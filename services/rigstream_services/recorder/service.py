@@ -20,9 +20,10 @@ from rigstream_services.recorder.destination import DiskFailure
 from rigstream_services.recorder.disks import Disks
 from rigstream_services.recorder.handover import Handover, HandoverFile, UnfinishedRecording
 from rigstream_services.recorder.health import health_of
+from rigstream_services.recorder.part import Part
 from rigstream_services.recorder.runs import first_runs
 from rigstream_services.recorder.settings import RecordSettings
-from rigstream_services.recorder.storage import NotWhereAsked, Storage
+from rigstream_services.recorder.storage import Storage
 from rigstream_services.recorder.take import Take
 from rigstream_services.recorder.ttl import TtlWatch
 from rigstream_services.service import Commands, Service, drain
@@ -117,12 +118,14 @@ class RecorderService(Service):
         return self._answer(path=str(self._recording().part.folder))
 
     def stop(self) -> Fields:
-        self._recording().part.flush()
-        self._storage.tend()  # a folder that has just vanished can still be filled from history
+        storage, take, first = self._storage, self._recording(), self._storage.first_folder
         drain(self)
-        if self._storage.take is not None:
-            self._close("command", cut_off=self.is_cut_off)
-        part = self._storage.last_ended
+        if storage.take is take and not take.part.flush():
+            storage.tend()  # a folder that has just vanished can still be filled from the history
+            drain(self)
+        if storage.take is not None and storage.first_folder == first:
+            self._close("command", cut_off=self._may_lack_the_end)
+        part = storage.last_ended
         return self._answer(path=str(part.folder), **part.saved.counts)
 
     def subject(self, subject: Subject) -> Fields:
@@ -199,13 +202,13 @@ class RecorderService(Service):
             time.sleep(0.02)
         if storage.rescued:
             folders = ", ".join(str(part.folder) for part in storage.rescued)
-            raise NotWhereAsked(f"a disk failed, and what it did not get is in {folders}")
+            raise DiskFailure(f"a disk failed, and what it did not get is in {folders}")
 
     def _close_everything(self) -> None:
         storage, was_recording = self._storage, self._storage.take is not None
         if was_recording:
             why = "the rig ended" if self.rig_ended else "the recorder was stopped"
-            self._close(why, cut_off=self.is_cut_off)
+            self._close(why, cut_off=self._may_lack_the_end)
         while storage.closing:
             storage.tend(is_hurried=self._stop.forced)
             self.link.health = self._health()
@@ -215,6 +218,11 @@ class RecorderService(Service):
         if was_recording and self.source_failure is not None:  # `up` will restart the whole rig
             self._interrupted = UnfinishedRecording.of(storage.last_ended, self.source_failure)
             self._hand_over()
+
+    @property
+    def _may_lack_the_end(self) -> bool:
+        # While nothing was received for lack of room, the daemon's silence has gone unnoticed.
+        return self.is_cut_off or not (self.rig_ended or self.link.online.is_set())
 
     def _recording(self) -> Take:
         if self._storage.take is None:
@@ -248,8 +256,8 @@ class RecorderService(Service):
         state = Handover(
             mounts=disks.mounts,
             is_running=True,
-            daemon=self.subscription.status["daemon"],
             subject=self._subject,
+            stands_by=self._stands_by,
             fallback=disks.fallback.folder if disks.fallback else None,
             recording=UnfinishedRecording.of(take.part) if take else self._interrupted,
         )
@@ -259,10 +267,12 @@ class RecorderService(Service):
     def _seek(self, **where: object) -> dict[str, Position]:
         return planning.seek(self.link, self.subscription.status["daemon"], **where)
 
-    def _history_reaches(self, clock: int | None) -> bool:
-        if self.done or self.is_cut_off or not self.subscription.status or self._stop.requested:
+    def _history_reaches(self, part: Part) -> bool:
+        if self.done or self._stop.requested or not self.link.online.is_set():
             return False
-        return planning.history_reaches(self.link, self.subscription.status["daemon"], clock)
+        return planning.history_reaches(
+            self.link, part.details["daemon"], part.oldest_unsaved_clock
+        )
 
     def _rewind(self, take: Take) -> None:
         self.subscription.rewind(read_positions(take.plan, "topics"))
@@ -284,9 +294,9 @@ class RecorderService(Service):
 
     def _take_over(self, daemon: str) -> None:
         """Go on with whatever the recorder before this one was doing."""
-        earlier = self._handover.predecessor(daemon)
-        self._subject = earlier.subject if earlier else self._subject
-        left = earlier.recording if earlier else None
+        handover, left = self._handover, self._handover.unfinished(daemon)
+        if handover.is_restart_by_supervisor:
+            self._subject, self._stands_by = handover.earlier.subject, handover.earlier.stands_by
         if (part := self._disks.reopen(daemon, self._name, self._settings.subject)) is not None:
             if self._watch is not None:
                 self._watch.recall_recording(part.folder)
@@ -296,6 +306,7 @@ class RecorderService(Service):
         elif left.daemon == daemon and not left.failure:
             why = "it could not be resumed when the recorder was restarted"
             take = self._storage.begin(left.details, OtherPart(str(left.folder), why))
+            take.part.started |= left.started
         else:
             self._interrupted = None if left.details["started_by"] == "ttl" else left
             return

@@ -22,21 +22,17 @@ FALLBACK_SECONDS = 10.0  # how long a hung disk is waited for, if there is anoth
 LAST_RESORT_SECONDS = 30.0  # and if there is none, once the recording has ended
 
 
-class NotWhereAsked(DiskFailure):
-    exit_code = 2  # so that `up` does not restart a recorder that has nothing left to do
-
-
 class Storage:
     """The recording under way, and those that have ended but are not all on a disk yet."""
 
     def __init__(
         self,
         disks: Disks,
-        history_reaches: Callable[[int | None], bool],
+        history_reaches: Callable[[Part], bool],
         rewind: Callable[[Take], None],
         lays_out_open_ephys: bool,
     ) -> None:
-        """`history_reaches` says whether all from that clock on could be fetched again now."""
+        """`history_reaches` says whether all that a part has not saved could be fetched again."""
         self.take: Take | None = None
         self.first_folder: Path | None = None  # of the take
         self.closing: list[Part] = []
@@ -112,12 +108,14 @@ class Storage:
     def _move(self, take: Take) -> None:
         part = take.part
         if not self._disks.has_alternative(part):
-            if isinstance(part.failure, OSError) and self._disks.have_all_failed:
+            # A restart resumes from the history, which after a long wait has less than memory.
+            is_fresh = part.unsaved_seconds < FALLBACK_SECONDS and not part.has_vanished
+            if isinstance(part.failure, OSError) and is_fresh and self._disks.have_all_failed:
                 raise failure(part.destination.folder, part.failure) from part.failure
             return
         part.settle()
         # The history has more than memory does, unless it is short or out of reach.
-        refetch = self._history_reaches(part.oldest_unsaved_clock)
+        refetch = self._history_reaches(part)
         details = from_the_start(part.details) if refetch else part.details
         if (following := self._disks.successor(part, details, False)) is None:
             return
@@ -138,7 +136,7 @@ class Storage:
             following = self._disks.successor(part, part.details, is_last_chance)
         if following is None:
             if is_last_chance:
-                raise NotWhereAsked(
+                raise DiskFailure(
                     f"THE END OF {part.folder} IS LOST: {part.trouble}, and no other folder "
                     "could be written to"
                 )

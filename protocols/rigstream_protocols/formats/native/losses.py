@@ -1,15 +1,16 @@
 """What a recording knows to be missing from it, besides its gaps, in words."""
 
-from collections import Counter
+import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.native.parts import OtherPart
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields, maps, optional, required
-
-POSTS_LOST_EVENT = "posts_lost"
+from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class LostRuns:
 def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[str]:
     if (fields := optional(description, "continues", dict)) is not None:
         earlier = OtherPart.from_fields(fields)
-        yield f"it continues {earlier.path}, because {earlier.why}; look there for what came before"
+        yield f"it continues {earlier.path}, which it may overlap, because {earlier.why}"
     if goes_on is not None:
         yield f"it goes on in {goes_on.path}, because {goes_on.why}"
     elif description.get("ended") is None:
@@ -68,17 +69,16 @@ def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[s
 
 def of_clients(streams: list[Stream]) -> Iterator[str]:
     """The marks and results that clients have reported as never having reached the daemon."""
-    reports: dict[tuple[str, int, str], Fields] = {}
+    reports: dict[tuple[str, int, PostCount], None] = {}  # one report is marked on every stream
     for stream in streams:
         for event in stream.records:
             if event.name == POSTS_LOST_EVENT and event.origin and isinstance(event.value, dict):
-                # One report is marked on every stream.
-                reports[event.origin, event.clock, repr(event.value)] = event.value
-    totals: dict[str, Counter[str]] = {}
-    for (origin, _, _), value in reports.items():
-        for thing in ("mark", "result"):
-            if type(count := value.get(f"{thing}s")) is int and count > 0:
-                totals.setdefault(origin, Counter())[thing] += count
+                with contextlib.suppress(Malformed):  # any program may mark this name
+                    reports[event.origin, event.clock, PostCount.from_fields(event.value)] = None
+    totals: defaultdict[str, PostCount] = defaultdict(PostCount)
+    for origin, _, count in reports:
+        totals[origin] += count
     for origin, total in totals.items():
-        lost = " and ".join(counted(count, thing) for thing, count in total.items())
-        yield f"'{origin}' could not deliver {lost}; the events '{POSTS_LOST_EVENT}' say when"
+        counts = (total.marks, "mark"), (total.results, "result")
+        if lost := " and ".join(counted(*each) for each in counts if each[0] > 0):
+            yield f"'{origin}' could not deliver {lost}; the events '{POSTS_LOST_EVENT}' say when"

@@ -131,7 +131,8 @@ class RecordingWriter:
             return None
         return cls(folder, description, lock)
 
-    def add_stream(self, info: StreamInfo, first_sample: int) -> None:
+    def add_stream(self, info: StreamInfo, first_sample: int, started: str | None = None) -> None:
+        """`started` is the time of its first sample, if that is not now."""
         if info.run in self.streams:
             return
         name = info.name
@@ -141,7 +142,7 @@ class RecordingWriter:
             name = next(each for each in names if each not in self._names)
         entry = replace(info, name=name, start=first_sample).to_fields() | {
             "source_name": info.name,
-            "started": timestamp(),
+            "started": started or timestamp(),
             "folder": _free_file_name(name, self._folders),
         }
         if (board_file := plan_companion(entry, self.description, self._board_files)) is not None:
