@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from support.rig import wait_until
+import rigstream
+from support.rig import run, wait_until
 
 FILES = "--out", "r.json", "--csv", "r.csv", "--figure", "r.svg"
 SETTINGS = "--event", "digital_1", "--window", -0.1, 0.2
@@ -43,3 +44,14 @@ def test_peth_outlives_a_file_of_an_earlier_run_that_it_cannot_write(rig):
     wait_until(lambda: rig.health("peth").get("trials"))
     peth.interrupt().finishes()
     assert json.loads((rig.folder / "gone/r.json").read_text())["trials"]
+
+
+def test_a_board_that_cannot_be_exported_does_not_cost_the_other_boards_files(rig):
+    recorder = rig.record()
+    sources = "a=board:virtual:mode=2EX_2EM_continuous", "b=board:virtual:mode=2EX_1EM_pulsed"
+    rig.acquire(*sources, "--seconds", 0.3, "--wait-for", "record")
+    recording = recorder.recording()
+    done = run("export", recording.path, "--to", "ppd", "--mode", "2EX_1EM_pulsed", cwd=rig.folder)
+    assert done.returncode == 1 and "'a' was not written" in done.stderr
+    (stream,) = rigstream.read(rig.folder / done.stdout.strip()).streams.values()
+    assert len(stream) == len(recording.streams["b"])

@@ -77,6 +77,7 @@ def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
     window = view()
     until(lambda: "REC" in window.recording.state.text())
     keys = "rules", "path", "subject", "seconds", "duration", "free_bytes", "seconds_left"
+    keys += "out", "fallback", "alarm", "state"
     links = [Link(rig.address, f"odd{n}", None, kind) for n in range(len(PLAIN))]
     for link, value in zip(links, PLAIN, strict=True):
         rig.callback(link.close)
@@ -88,7 +89,8 @@ def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
 
     until(lambda: sum(each.get("summary") == "here" for each in members().values()) == len(PLAIN))
     window.refresh()  # a fault in any part of it fails the test
-    assert ("its health has an unusable" in window.banner.text()) == (kind == "service")
+    said = " ".join(each.text for each in window.banner.alarms)
+    assert ("its health has an unusable" in said) == (kind == "service")
     for link in links:
         link.close()
     recorder.kill()

@@ -123,10 +123,19 @@ def _export_boards(
         raise FormatError(
             f"{recording.path} has several streams; give --stream, or a folder as --out"
         )
+    failures: dict[str, Exception] = {}
     for each in streams:
-        written = export_board_stream(
-            recording, each, out, suffix, layout, known.name if known else None
-        )
+        try:
+            written = export_board_stream(
+                recording, each, out, suffix, layout, known.name if known else None
+            )
+        except (RigstreamError, OSError) as error:
+            if len(streams) == 1:
+                raise
+            failures[each.name] = error  # the other boards' files are still wanted
+            continue
         if lost := sum(gap.count for gap in each.gaps if gap.kind == "samples"):
             log.warning("%s: %d missing samples are stored as zeros", written.name, lost)
         print(written)
+    if failures:
+        raise FormatError("; ".join(f"'{n}' was not written: {e}" for n, e in failures.items()))

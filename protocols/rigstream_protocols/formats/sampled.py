@@ -27,6 +27,11 @@ _END_ROWS = 1024
 _ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next onset
 
 
+def is_mark(event: Event) -> bool:
+    """Whether a client marked it, so that its name means only what that client meant by it."""
+    return event.origin not in (None, FROM_FILE) and not event.info.parent
+
+
 class Sliceable(Protocol):
     """One column or several, in memory or on disk."""
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.formats.sampled import is_mark
 from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.wire.values import Event
 
@@ -29,10 +30,9 @@ class Marks(NamedTuple):
 
 
 def kind_of(event: Event) -> str:
-    is_marked = event.origin is not None and not event.info.parent
-    if event.name.endswith("_clipping") and not is_marked:
+    if event.name.endswith("_clipping") and not is_mark(event):
         return CLIPPING
-    if event.name.endswith("_transient") and not is_marked:
+    if event.name.endswith("_transient") and not is_mark(event):
         return TRANSIENT
     if event.edge is not None:
         return STIMULUS if event.name.startswith("pulse_") else LINE
@@ -75,7 +75,7 @@ class Lanes:
         plain = isinstance(event.value, str | int | float)
         with self._lock:
             lane = self._lane_for(event)
-            if lane.is_marked and event.origin is None:  # whoever used its name first
+            if lane.is_marked and not is_mark(event):  # whoever used its name first
                 lane.kind, lane.is_marked = kind_of(event), False
             lane.add(event.time, edge, str(event.value)[:TEXT_CHARACTERS] if plain else None)
             if event.name in self._pooled and event.is_onset:
