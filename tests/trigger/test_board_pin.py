@@ -90,6 +90,16 @@ def test_a_pulse_for_a_board_that_has_stopped_is_no_error(rig, pin, caplog):
         wait_until(lambda: device.check() or "the board has stopped" in caplog.text)
 
 
+def test_a_new_daemon_without_that_board_is_no_failure_to_end_its_train(rig, pin):
+    device, daemon, link = pin
+    daemon.kill()
+    wait_until(lambda: not link.online.is_set())
+    device.low()
+    assert device.is_busy(planned().target)
+    rig.acquire("sim:photometry")
+    wait_until(lambda: device.check() or not device.is_busy(planned().target))
+
+
 def test_an_abort_that_the_daemon_refuses_is_an_error_with_a_remedy(pin, monkeypatch):
     device, _, link = pin
     request = link.request

@@ -29,6 +29,7 @@ class _Stimulus:
     """A train that was asked of a board, until it is known to be over."""
 
     stream: StreamInfo
+    daemon: str | None
     order: Future[Fields]
     free_at: float = math.inf  # until the board has said when it began
     is_judged: bool = False
@@ -36,9 +37,9 @@ class _Stimulus:
     aborted_at: float = math.inf
 
 
-def _is_orderly(error: BaseException) -> bool:
-    """Whether the daemon or its board has stopped, so that the board switches itself off."""
-    return isinstance(error, Unreachable) or any(each in str(error) for each in board.STOPPED)
+def _has_stopped(error: BaseException) -> bool:
+    """Whether a command was refused because the board is being switched off."""
+    return any(each in str(error) for each in board.STOPPED)
 
 
 class BoardPin(Device):
@@ -110,7 +111,8 @@ class BoardPin(Device):
         pulse: Fields = {"output": target.place, "width": train.width / 1e9, "count": train.pulses}
         pulse |= {"period": train.period / 1e9} if train.pulses > 1 else {}
         with self._lock:
-            stimulus = _Stimulus(stream, self._command(stream, "pulse", pulse, self._max_age))
+            order = self._command(stream, "pulse", pulse, self._max_age)
+            stimulus = _Stimulus(stream, self._link.daemon, order)
             self._latest[target.line] = stimulus
             self._open.append(stimulus)
         speed = stream.metadata.get("speed") or 1  # of a virtual board
@@ -119,12 +121,13 @@ class BoardPin(Device):
         def begun(_: object) -> None:
             stimulus.free_at = min(stimulus.free_at, now() + length + CLEARANCE_SECONDS)
 
-        stimulus.order.add_done_callback(begun)
+        order.add_done_callback(begun)
 
     def check(self) -> None:
+        for stimulus in list(self._open):  # without the lock, since reporting may be slow
+            self._judge_order(stimulus)
         with self._lock:
             for stimulus in self._open:
-                self._judge_order(stimulus)
                 self._judge_abort(stimulus)
             self._open = [each for each in self._open if not each.is_judged or now() < each.free_at]
 
@@ -135,10 +138,7 @@ class BoardPin(Device):
                 if each.order.cancel():  # it had not left yet
                     each.free_at = 0
                 elif each.abort is None:
-                    # It stays in the queue, so that it still goes if a silent daemon comes back.
-                    with contextlib.suppress(Unreachable):
-                        each.abort = self._command(each.stream, "abort", {}, 60)
-                        each.aborted_at = now()
+                    self._abort(each)
         self._wait_for_aborts(ABORT_SECONDS)
 
     def close(self) -> None:
@@ -147,6 +147,12 @@ class BoardPin(Device):
             self.check()
         except DeviceError as error:
             log.warning("%s", error)
+
+    def _abort(self, stimulus: _Stimulus) -> None:
+        """The command stays in the queue, so that it still goes if a silent daemon comes back."""
+        with contextlib.suppress(Unreachable):  # the link is closed
+            stimulus.abort = self._command(stimulus.stream, "abort", {}, 60)
+            stimulus.aborted_at = now()
 
     def _wait_for_aborts(self, seconds: float) -> None:
         aborts = [each.abort for each in self._open if each.abort is not None]
@@ -165,7 +171,7 @@ class BoardPin(Device):
             why = "the outputs were lowered before it had left"
         elif (error := order.exception()) is None:
             return
-        elif _is_orderly(error):
+        elif _has_stopped(error) or isinstance(error, Unreachable):
             why = str(error)
         else:
             raise DeviceError(f"the board did not give its pulse: {error}")
@@ -191,13 +197,19 @@ class BoardPin(Device):
             return
         if abort.done():
             error = abort.exception()
-        elif now() > stimulus.aborted_at + SILENCE_SECONDS and self._link.online.is_set():
+        elif not self._link.online.is_set():
+            stimulus.aborted_at = now()  # a daemon that comes back gets its full time
+            return
+        elif now() > stimulus.aborted_at + SILENCE_SECONDS:
             error = TimeoutError("the daemon did not answer in time")
         else:
             return
         stimulus.abort = None
-        if error is None or _is_orderly(error):
+        # A new daemon has taken the board over, which ends its trains.
+        if error is None or _has_stopped(error) or stimulus.daemon != self._link.daemon:
             stimulus.free_at = 0
+        elif isinstance(error, Unreachable):
+            self._abort(stimulus)
         elif now() < stimulus.free_at:
             raise DeviceError(
                 f"the board's pulses could not be ended ({error}), so its train may go on; "

@@ -76,8 +76,9 @@ class Playback:
         """Whether a trigger would come during a train, or wait behind an unanswered question."""
         if now() < self._free_at[channel]:
             return True
-        if not self._is_ready(channel):
-            self._step()  # the answer may be there already
+        if self._is_ready(channel):
+            return False
+        self._step()  # the answer may be there already
         return not self._is_ready(channel)
 
     def start(self, channel: int, pause: float) -> None:
