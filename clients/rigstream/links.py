@@ -6,6 +6,7 @@ import os
 import sys
 import threading
 from concurrent.futures import Future
+from functools import cache
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
@@ -24,12 +25,10 @@ def keep(link: Link, patience: float) -> None:
     for each in list(_links):
         if each.has_left:
             _links.pop(each, None)
-    _leaving[:] = [each for each in _leaving if not each.has_left]
-    if len(_leaving) > MOST_LEAVING and _leaving[0].online.is_set():
-        _leaving[0].join(0.5)
-    # A forked child of multiprocessing ends without running atexit.
-    if not _links and (util := sys.modules.get("multiprocessing.util")) is not None:
-        util.Finalize(None, _close_all, exitpriority=0)
+    _leaving[:] = leaving = [each for each in _leaving if not each.has_left]
+    if len(leaving) > MOST_LEAVING and leaving[0].online.is_set():
+        leaving[0].join(0.5)
+    _flush_when_worker_ends(os.getpid())
     _links[link] = patience
 
 
@@ -39,12 +38,30 @@ def release(link: Link) -> None:
     link.release()
 
 
+@cache
+def _flush_when_worker_ends(pid: int) -> None:
+    """A forked child of multiprocessing ends without running atexit."""
+    util = sys.modules.get("multiprocessing.util")
+    if util is not None and sys.modules["multiprocessing"].parent_process() is not None:
+        util.Finalize(None, _flush_all, exitpriority=0)
+
+
+def _flush_all() -> None:
+    began = now()
+    for link, patience in list(_links.items()):
+        link.outbox.wait_until_empty(_time_left(link, patience, began))
+
+
+def _time_left(link: Link, patience: float, began: float) -> float:
+    """Links whose rig is gone share one wait."""
+    return patience if link.online.is_set() else max(began + patience - now(), 0)
+
+
 def _close_all() -> None:
     """At the program's end. Subscriptions stay as they are, since threads may be reading them."""
     began = now()
     for link, patience in list(_links.items()):
-        # Those whose rig is gone share one wait.
-        link.close(patience if link.online.is_set() else max(began + patience - now(), 0))
+        link.close(_time_left(link, patience, began))
 
 
 class LossWarnings:

@@ -41,13 +41,21 @@ def nested(depth):
 
 
 def test_disarm_and_status_work_among_any_number_of_clients(rig):
-    rig.acquire(SOURCE)
+    few_files = """
+if os.name == "posix":
+    import resource
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+from rigstream.cli import main
+sys.argv = ["rigstream", "acquire", "sim:photometry", "--listen", ADDRESS]
+main()
+"""
+    script(rig, few_files).says("serving")
     rig.start("trigger", "--manual", "--arm")
     rig.health("trigger")
     for _ in range(limits.MEMBERS + 6):
         rig.connect(name="task").status()
-    assert rig.start("disarm").finishes().out == "Disarmed trigger\n"
-    assert "disarmed" in rig.start("status").finishes().out
+    assert rig.start("disarm", "--timeout", 30).finishes().out == "Disarmed trigger\n"
+    assert "disarmed" in rig.start("status", "--timeout", 30).finishes().out
     late = rig.connect(name="late")
     with late.subscribe(kinds="events") as subscription:
         late.mark("here")
@@ -183,6 +191,7 @@ def test_values_that_are_too_deep_or_unsendable_cost_only_themselves(rig):
         event | {"value": nested(980)},
         event | {"value": object()},
         result | {"data": b"\x81\xa1a" + b"\x91" * 980 + b"\x90"},
+        result | {"data": msgpack.packb({"a": nested(limits.NESTING)})},
         result | {"data": msgpack.packb({"a": [[]] * limits.RESULT_PARTS})},
     ]
     outcomes = [link.post(post, 0) for post in bad]

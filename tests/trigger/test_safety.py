@@ -158,6 +158,25 @@ def test_a_stalled_daemon_disarms_at_once_only_if_a_train_is_under_way(rig, devi
     assert (rig.health("trigger")["armed"], rig.health("idle")["armed"]) == (False, True)
 
 
+def test_a_daemon_that_is_busy_for_a_second_holds_the_fire_and_does_not_disarm(rig, device):
+    script = f"""
+import sys, time
+from rigstream.cli import main
+from rigstream_services.acquisition.posts import Posts
+Posts._result = lambda *_: time.sleep(1.1)
+sys.argv = ["rigstream", "acquire", "{SOURCE}", "--listen", "{rig.address}"]
+main()
+"""
+    rig.spawn(sys.executable, "-c", script).says("serving")
+    rig.start("trigger", *OFTEN, "--port", device.port)
+    wait_until(device.received)
+    rig.client.publish("slow", {}, wait=True)
+    wait_until(lambda: rig.health("trigger")["refused"].get("unloggable"))
+    sent = device.received()
+    wait_until(lambda: device.received() != sent)
+    assert rig.health("trigger")["armed"]
+
+
 def test_a_trigger_that_was_itself_frozen_stays_armed(rig, device):
     rig.acquire(SOURCE)
     trigger = rig.start("trigger", *OFTEN, "--port", device.port)

@@ -246,3 +246,17 @@ def test_a_silent_source_is_reported_once_and_so_is_its_return():
     for state in ("waiting", "live", "silent", "silent", "live", "live"):
         subscriber.receive(daemon.beat(state))
     assert list(subscriber.continuity.ready)[1:] == [Silence("s"), Resumed("s")]
+
+
+def test_a_run_that_began_after_a_repairs_checkpoint_is_not_lost():
+    daemon, continuity = Daemon(), Continuity("d", EVERYTHING, True, {})
+    checkpoint = replace(daemon.beat(), clock=1)
+    daemon.new_run()
+    topic, seq = daemon.block(5)
+    block = daemon.messages[topic, seq]
+    daemon.new_run()
+    continuity.learn(daemon.runs, replace(daemon.beat(), clock=2))
+    continuity.caught_up(checkpoint)
+    assert continuity.behind, "it must ask again"
+    continuity.repaired(topic, seq, block)
+    assert [item for item in continuity.ready if isinstance(item, Block | Gap)] == [block]

@@ -103,7 +103,7 @@ class Link:
         if len(packed) > limits.MESSAGE_BYTES:
             raise Malformed(f"a request of {len(packed)} bytes is over {limits.MESSAGE_BYTES}")
         if self._closing:
-            raise Unreachable("this connection to the rig has been closed")
+            raise Unreachable(self.rejection or "this connection to the rig has been closed")
         self._unsent.append((number, packed, outcome))
         self._wake()
         return outcome

@@ -9,7 +9,7 @@ from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.clocks import HostFit
 from rigstream_protocols.wire.fields import Fields, maps, optional
 
-CHECK_SECONDS = 0.2  # how often a watchful client finds out whether it could post
+CHECK_SECONDS = 0.15  # how often a watchful client finds out whether it could post
 STEP_SECONDS = 0.05
 _RETRY_SECONDS = 0.02
 

@@ -30,6 +30,7 @@ ARRAY_TYPES = {
 }
 _MAP_OF_EIGHT, _INT64 = b"\x88", b"\xd3"
 _SHALLOW_HEADER_BYTES = limits.NESTING + 40  # a byte for each level, and an event's own keys
+_WRAPPING = b"\x91" * (1024 - limits.NESTING + 1)  # msgpack follows 1,024 levels
 TOO_DEEP = f"(left out: nested more than {limits.NESTING} deep)"
 
 Bytes: TypeAlias = bytes | memoryview
@@ -76,15 +77,30 @@ def check_result(payload: bytes) -> None:
         raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(payload)}")
     parts = itertools.count(1)
 
-    def count(part: object) -> object:  # being Python, it also lets other threads run
+    def count(part: object) -> object:
         if next(parts) > limits.RESULT_PARTS:
             raise Malformed(
                 f"a result may hold {limits.RESULT_PARTS} lists and maps; use NumPy arrays"
             )
-        return part
+        return type(part)()  # keeping the contents would cost the daemon several times as long
 
-    if is_too_deep(unpack(payload, count)):
+    unpack(payload, count)
+    if _may_be_too_deep(payload) and is_too_deep(unpack(payload)):
         raise too_deep("a result")
+
+
+def _may_be_too_deep(packed: Bytes) -> bool:
+    """A quick test, which builds nothing: wrapped in lists, does it overflow msgpack's stack?"""
+    if len(packed) <= limits.NESTING:
+        return False
+    unpacker = msgpack.Unpacker(read_size=len(_WRAPPING) + len(packed))
+    unpacker.feed(_WRAPPING)
+    unpacker.feed(packed)
+    try:
+        unpacker.skip()
+    except msgpack.StackError:
+        return True
+    return False
 
 
 def _pack_numpy(value: object) -> object:
@@ -193,7 +209,8 @@ def decode(
     if kind == "result":
         service, name = required(fields, "service", str), required(fields, "name", str)
         interim, clock = required(fields, "interim", bool), required(fields, "clock", int)
-        data = _entries_within_depth(unpack(payload))
+        data = unpack(payload)
+        data = _entries_within_depth(data) if _may_be_too_deep(payload) else data
         return daemon, seq, Result(service, name, data, interim, seq, clock)
     return daemon, seq, None
 

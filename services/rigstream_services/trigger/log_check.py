@@ -6,12 +6,13 @@ from collections import Counter, deque
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.limits import MEMBER_SILENCE_SECONDS
 
 log = logging.getLogger(__name__)
 
 OVERDUE_SECONDS = 0.6  # without an answer; with the wait for the next check, under a second
-_AWAKE_NS = 150_000_000  # data stamped this long after a question shows that the daemon was running
-_REPLY_SECONDS = 0.3  # for which a daemon that is running again may still be busy
+_ARRIVAL_NS = 100_000_000  # by then a question has reached the daemon, if it ever does
+_RETURN_SECONDS = 0.1  # for the answer, which may come later than a heartbeat sent after it
 _LISTED = 200
 
 
@@ -37,11 +38,12 @@ class LogCheck:
             or not link.online.is_set()
         )
 
-    def failure(self, newest: int, is_stimulating: bool) -> str | None:
-        """Why the trigger must disarm. `newest` is the daemon's clock in its latest data.
+    def failure(self, last_beat: int, is_stimulating: bool) -> str | None:
+        """Why the trigger must disarm. `last_beat` is the clock in the daemon's last heartbeat.
 
-        A daemon that neither answers nor sends data may only have stalled. That is a failure if a
-        stimulus is under way, and otherwise once it counts as silent.
+        The thread that sends heartbeats also answers, so one that comes in place of an answer shows
+        a broken connection. Without it the daemon may only be busy, which is a failure if a
+        stimulus is under way, and otherwise once the roster would call us silent.
         """
         link, poster = self._link, self._poster
         if reason := poster.refusal or link.rejection or self._loss:
@@ -52,10 +54,11 @@ class LogCheck:
         if asked is None:
             return None
         if self._awake is None or self._awake[0] != asked:
-            is_awake = newest - link.clock.offset > asked + _AWAKE_NS
+            is_awake = last_beat - link.clock.offset > asked + _ARRIVAL_NS
             self._awake = (asked, waited) if is_awake else None
-        is_ignored = self._awake is not None and waited > self._awake[1] + _REPLY_SECONDS
-        if waited > OVERDUE_SECONDS and (is_ignored or is_stimulating or poster.is_disconnected):
+        is_ignored = self._awake is not None and waited > self._awake[1] + _RETURN_SECONDS
+        is_urgent = is_ignored or is_stimulating or poster.is_disconnected
+        if waited > (OVERDUE_SECONDS if is_urgent else MEMBER_SILENCE_SECONDS):
             return "the daemon does not acknowledge them"
         return None
 

@@ -16,18 +16,17 @@ from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.devices.board import pulse_outputs
 from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, required
 from rigstream_protocols.wire.heartbeat import CLAIM_KEY
+from rigstream_services.serial_ports import port_name
 from rigstream_services.service import ServiceFailure
 from rigstream_services.settings import ServiceSettings
 from rigstream_services.trigger.outputs.base import Target
 
 _LOOK_SECONDS = 0.05
-_PORT_KINDS = ("serial", "firmata", "pulsepal")
 
 
 class Claim(NamedTuple):
@@ -67,7 +66,9 @@ class Ownership:
     def want(
         self, targets: Iterable[Target], source: StreamInfo, streams: list[StreamInfo]
     ) -> None:
-        named = {_id(_with_board(each, source, streams)): each for each in targets if each.place}
+        named = {
+            _id(each.device.on_rig(each, source, streams)): each for each in targets if each.place
+        }
         if named.keys() != self._targets.keys():
             self._targets, self._lapses = named, -1
 
@@ -99,7 +100,7 @@ class Ownership:
             if rival is None or rival.token == self._token or member["state"] != "live":
                 continue
             for target in (each for name, each in self._targets.items() if name in rival.ids):
-                if target.kind in _PORT_KINDS:  # the system lets only one process open a port
+                if _is_port(target):  # the system lets only one process open a port
                     continue
                 is_alive = member["last_heard"] < waited
                 is_stuck = waited > 2 * limits.MEMBER_SILENCE_SECONDS
@@ -112,7 +113,7 @@ class Ownership:
 
 def name_the_owner(targets: Iterable[Target], settings: ServiceSettings) -> str | None:
     """Why a port could not be opened, if that is because another trigger of this rig has it."""
-    ports = {_id(each): each for each in targets if each.kind in _PORT_KINDS}
+    ports = {_id(each): each for each in targets if _is_port(each)}
     if not ports:
         return None
     with (
@@ -139,19 +140,14 @@ def _taken(target: Target, owner: Fields) -> str:
     )
 
 
-def _with_board(target: Target, source: StreamInfo, streams: list[StreamInfo]) -> Target:
-    """The same pin with its board named, which a rule need not do."""
-    if target.kind != "board" or target.options.stream:
-        return target
-    having = [each.name for each in streams if target.place in map(str.lower, pulse_outputs(each))]
-    board = having[0] if len(having) == 1 else source.name
-    return target._replace(options=target.options.model_copy(update={"stream": board}))
+def _is_port(target: Target) -> bool:
+    return target.device.place_of is port_name
 
 
 def _id(target: Target) -> str:
     """The same on every machine of the rig, and short enough for hundreds to fit a heartbeat."""
     name: tuple[object, ...] = target.line
-    if target.kind in _PORT_KINDS:
+    if _is_port(target):
         name = socket.gethostname(), target.place
     elif target.kind == "openephys" and Address.of_peer(target.place, 1).is_loopback:
         name = socket.gethostname(), *name

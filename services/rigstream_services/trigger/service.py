@@ -238,8 +238,8 @@ class TriggerService(Service):
         return {"armed": True}
 
     def _log_failure(self) -> str | None:
-        newest = max(self._newest.clock if self._newest else 0, self.subscription.status["clock"])
-        return self._log_check.failure(newest, self._devices.is_stimulating)
+        last_beat = self.subscription.status["clock"]
+        return self._log_check.failure(last_beat, self._devices.is_stimulating)
 
     def _check_log(self) -> None:
         if (reason := self._log_failure()) is not None:
