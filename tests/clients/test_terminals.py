@@ -248,3 +248,9 @@ def test_commands_on_files_write_while_paused_and_then_wait_to_print(rig, record
         assert terminal.process.poll() is None
         terminal.resume().says({"r.csv": "trials", "t.csv": "Would have"}.get(result, result))
         assert terminal.exit_code() == 0
+
+
+@linux_only
+def test_a_display_that_cannot_be_opened_is_named_before_qt_ends_the_process(rig):
+    viewer = rig.start("view", env=os.environ | {"QT_QPA_PLATFORM": "no-such-platform"})
+    assert "cannot open a window" in viewer.finishes(1).err

@@ -49,6 +49,7 @@ def test_the_services_go_on_and_name_what_they_skip(session):
     assert "'spike' events could not be used" in session.services["given"].out
     found = json.loads((session.folder / "found.json").read_text())
     assert found["trials"] > 2 and found["lost_events"] == 0
+    assert len(session.recording.streams["ephys"].spikes["found"])
     assert session.shown.returncode == 0 and "found" in session.shown.stdout
 
 

@@ -5,6 +5,9 @@ import json
 import pytest
 
 import rigstream
+from rigstream.analysis.finding import MARK
+from rigstream_services.trigger import dry_run
+from rigstream_services.trigger.settings import TriggerSettings
 from support.rig import run, wait_until
 
 FILES = "--out", "r.json", "--csv", "r.csv", "--figure", "r.svg"
@@ -55,3 +58,32 @@ def test_a_board_that_cannot_be_exported_does_not_cost_the_other_boards_files(ri
     assert done.returncode == 1 and "'a' was not written" in done.stderr
     (stream,) = rigstream.read(rig.folder / done.stdout.strip()).streams.values()
     assert len(stream) == len(recording.streams["b"])
+
+
+@pytest.fixture
+def recording(rig):
+    recorder = rig.record()
+    rig.acquire("sim:photometry", "--speed", 0, "--seconds", 60, "--wait-for", "record")
+    return recorder.recording().path
+
+
+def test_a_dry_run_draws_its_figure_though_its_table_cannot_be_written(rig, recording, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(dry_run, "write_table", full)
+    files = {"out": rig.folder / "t.csv", "figure": rig.folder / "t.png"}
+    settings = TriggerSettings.parse({"path": recording, "event": "digital_1", **files})
+    with pytest.raises(rigstream.RigstreamError, match=r"t\.csv: No space.*Would have fired"):
+        dry_run.dry_run(settings, lambda _: None)
+    assert files["figure"].read_bytes().startswith(b"\x89PNG")
+
+
+def test_analyze_writes_its_report_though_its_traces_cannot_be_written(rig, recording):
+    folder = rig.folder / "results" / recording.name
+    (folder / "traces.h5").mkdir(parents=True)
+    (folder / MARK).touch()  # as an earlier run leaves it
+    channels = "--signal", "analog_1", "--control", "analog_2"
+    done = run("analyze", recording, *channels, "--out", folder.parent)
+    assert done.returncode == 1 and "traces.h5" in done.stderr
+    assert (folder / "report.html").exists() and not (folder / "summary.json").exists()

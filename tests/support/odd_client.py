@@ -26,6 +26,14 @@ def publish_odd_results(client):
     for name in RESULT_NAMES:
         for value in ODD:
             keys = "kind", "stream", "run", "settings", "files", "samples", "plots", "trials"
+            keys += (
+                "spans",
+                "channels",
+                "amplitudes",
+                "waveforms",
+                "waveform_scale",
+                "waveform_peak",
+            )
             client.publish(name, dict.fromkeys(keys, value))
     client.publish("trials", {"kind": np.array([0, 1, 1])}, wait=True)
 

@@ -139,7 +139,9 @@ def test_decisions_that_never_arrive_are_named_at_both_ends(rig, device):
     wait_until(lambda: rig.client.poll("trigger_silent"))
     named = {int(each) for each in re.findall(r"trigger at sample (\d+)", trigger.finishes().err)}
     rig.client.command("record", "quit")
-    recorded = set(recorder.recording().events["trigger"].samples.tolist())
+    recording = recorder.recording()
+    assert "'trigger' fell silent at" in " ".join(recording.warnings)
+    recorded = set(recording.events["trigger"].samples.tolist())
     assert named - recorded and len(named | recorded) == len(device.received())
 
 

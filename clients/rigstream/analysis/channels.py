@@ -1,7 +1,7 @@
 """Which channels are each site's signal and control."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -36,11 +36,9 @@ def sources_of(recording: Recording) -> dict[str, Source]:
     """A name that several streams have becomes "stream/name"."""
     streams = [each for each in recording.streams.values() if len(each)]
     every = [Source(n, stream, at) for stream in streams for at, n in enumerate(stream.channels)]
-    names = [each.name for each in every]
+    counts = Counter(each.name for each in every)
     named = (
-        each._replace(name=f"{each.stream.name}/{each.name}")
-        if names.count(each.name) > 1
-        else each
+        each._replace(name=f"{each.stream.name}/{each.name}") if counts[each.name] > 1 else each
         for each in every
     )
     return {each.name: each for each in named}

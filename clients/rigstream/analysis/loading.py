@@ -97,6 +97,8 @@ def _load_one(given: Path | Recording, method: Method, is_alone: bool) -> Loaded
     loaded.events = {name: Occurrences(times, []) for name, times in found.items()}
     for name in method.covariate:
         loaded.covariates |= _covariates(name, sources)
+    for stream in recording.streams.values():  # damage shows only once the samples are read
+        loaded.warnings += stream.checksums.warnings if stream.checksums else []
     if method.zero_start:
         _shift(loaded, method.trim - loaded.sites[0].origin)
     return loaded

@@ -16,6 +16,7 @@ from multiprocessing import resource_tracker
 from rigstream.analysis.job import Outcome, failure, run_job
 from rigstream.analysis.planning import Job, Plan
 from rigstream_protocols.errors import RigstreamError
+from rigstream_services import terminal
 
 MOST_WORKERS = 8
 DIED = "its process died, perhaps for lack of memory"
@@ -95,6 +96,7 @@ def become_worker() -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    terminal.guard(is_service=True)
     threading.Thread(target=follow, args=[multiprocessing.parent_process()], daemon=True).start()
 
 

@@ -15,7 +15,9 @@ from rigstream_protocols.formats import read
 from rigstream_protocols.formats.native import layout
 from rigstream_protocols.formats.native.verify import verify as check_sums
 from rigstream_protocols.formats.recording import Recording
+from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.dsp.quality_log import said
 
 MOST_LISTED = 20
 
@@ -59,6 +61,7 @@ def _fields(recording: Recording) -> Fields:
             "seconds": len(stream) / stream.rate,
             "channels": stream.channels,
             "units": stream.units,
+            "bad_signal": [each._asdict() for each in stream.bad_signal],
         }
         for name, stream in recording.streams.items()
     }
@@ -97,6 +100,10 @@ def _lines(recording: Recording) -> Iterator[str]:
             currents = about.get(CURRENT_EVENT) or about.get("ppd", {}).get("LED_current")
             yield f"  Mode: {mode}" + (f", LEDs at first {currents} mA" if currents else "")
         yield f"  Events: {_some(events)}"
+        if bad := stream.bad_signal:
+            yield f"  Bad signal: {counted(len(bad), 'place')}"
+        for kind, names, start, end in bad[:MOST_LISTED]:
+            yield f"    {start:.3f} to {end:.3f} s {said(kind)}: {some_of(names)}"
     yield f"Gaps: {len(recording.gaps)}"
     yield from (f"  {gap}" for gap in recording.gaps[:MOST_LISTED])
     for note in recording.metadata.get("notes", []) if recording.format == layout.FORMAT else []:
@@ -105,5 +112,4 @@ def _lines(recording: Recording) -> Iterator[str]:
 
 
 def _some(items: list[str], most: int = MOST_LISTED) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return (", ".join(items[:most]) or "none") + rest
+    return some_of(items, most) or "none"

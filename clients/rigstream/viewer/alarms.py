@@ -78,6 +78,10 @@ class Watch:
                 alarms.append(Alarm(text, key=(stream["run"], gaps)))
             if stream["state"] != "ended" and (warning := stream["health"].get("warning")):
                 alarms.append(Alarm(f"{name}: {warning}", severe=False))
+        for name, traces in receiver.live.items() if receiver.state == LIVE else ():
+            # Unless a service has said it already.
+            if (bad := traces.warning) and not any(bad in each.text for each in alarms):
+                alarms.append(Alarm(f"{name}: {bad}", severe=False))
         return sorted(alarms, key=lambda alarm: not alarm.severe)
 
     def _of_departures(self, status: Fields) -> list[Alarm]:

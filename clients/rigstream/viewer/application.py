@@ -18,6 +18,7 @@ from PyQt5.QtWidgets import QApplication
 from pyqtgraph.util.garbage_collector import GarbageCollector
 
 from rigstream.viewer.widgets import slot
+from rigstream_services import terminal
 from rigstream_services.stopping import Stop
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class Application:
             if kind == QtMsgType.QtFatalMsg:  # Qt would abort as soon as this returns
                 advice = f"check that display '{os.environ.get('DISPLAY', '')}' is running"
                 print(f"rigstream {command}: cannot open a window; {advice}", file=sys.stderr)
-                sys.stderr.flush()
+                terminal.finish()
                 os._exit(1)
 
         QCoreApplication.setAttribute(Qt.ApplicationAttribute.AA_EnableHighDpiScaling)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.bad_signal import BadSamples, BadSignal, merged
 from rigstream_protocols.formats.events import Events, Named, by_name
 from rigstream_protocols.formats.spikes import SpikeFile, Spikes
 from rigstream_protocols.formats.timeline import Timeline
@@ -67,6 +68,7 @@ class Stream:
     clock_pairs: NDArray[np.int64] | None = None  # rows of (sample, the daemon's clock in ns)
     spike_files: list[SpikeFile] = field(default_factory=list)
     checksums: SampleCheck | None = None
+    known_bad: Sequence[BadSamples] = ()  # as its recorder listed them
 
     @classmethod
     def of(cls, info: StreamInfo, segments: list[Segment], records: Iterable[Event]) -> "Stream":
@@ -121,6 +123,17 @@ class Stream:
             if b > a
         ]
         return holes + [gap for gap in self.known_gaps if gap.kind != "samples"]
+
+    @cached_property
+    def bad_signal(self) -> list[BadSignal]:
+        """The flat, saturated and non-finite stretches that its recorder found, in order."""
+        found, names = merged(self.info, self.known_bad, self.stop), self.channels
+        edges = np.array([(each.start, each.stop) for each in found], np.int64)
+        times = self.timeline.seconds(edges.reshape(-1)).reshape(-1, 2).tolist()
+        return [
+            BadSignal(each.kind, tuple(names[column] for column in each.columns), *own)
+            for each, own in zip(found, times, strict=True)
+        ]
 
     def values(self, start: int | None = None, stop: int | None = None) -> NDArray[np.float64]:
         """Rows x channels in physical units. `start` and `stop` are rows, as in a slice."""

@@ -192,3 +192,8 @@ class Restart:
 
 
 Item: TypeAlias = Block | Event | Result | Gap | Start | End | Silence | Resumed | Restart
+
+
+def silent_event(trigger: str) -> str:
+    """The name of the daemon's mark for a trigger that vanished while it was armed."""
+    return f"{trigger[:50]}_silent"

@@ -9,7 +9,7 @@ from rigstream_protocols.bus.server import Route
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount
+from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event
 from rigstream_services.acquisition.derived import Sender
 from rigstream_services.acquisition.posts import Posts
 from rigstream_services.acquisition.roster import Member
@@ -74,7 +74,7 @@ class Losses:
                 name = member.shown_name
                 log.warning("'%s' fell silent while armed; its last stimuli may be unlogged", name)
                 heard = now_ns() - round((clock - member.heard) * 1e9)
-                self._mark(name, Mark(f"{name[:50]}_silent", None, heard))
+                self._mark(name, Mark(silent_event(name), None, heard))
 
     def _abandon(self, sender: Sender) -> None:
         if (backlog := self._backlogs.pop(sender, None)) is not None:

@@ -79,7 +79,7 @@ class ToOpenEphys(Bridge):
         recorder = next((each for each in members if each["name"] == self._recorder), None)
         # One that is silent or has failed says nothing: the GUI's recording may be the only one.
         if recorder and recorder["state"] == "live" and "recording" in recorder["health"]:
-            path = recorder["health"].get("path")
+            path = recorder["health"].get("first_path") or recorder["health"].get("path")
             if path != self._path:  # perhaps a stop and a start between two heartbeats
                 self._follow_recorder(False)
             self._follow_recorder(bool(recorder["health"]["recording"]))

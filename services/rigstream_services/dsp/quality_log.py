@@ -72,14 +72,6 @@ class QualityLog:
         rows = self._counting(first, last, self.position)
         return self._listed(rows[np.lexsort((rows[:, _CHANNEL], rows[:, _START]))])
 
-    def take_closed(self) -> list[Stretch]:
-        """Those that have ended for good since the last call. The log then forgets them."""
-        closed, self._closed, self._closed_count = self._closed, [], 0
-        return [stretch for rows in closed for stretch in self._listed(rows)]
-
-    def still_open(self) -> list[Stretch]:
-        return self._listed(self._open)
-
     def reasons(self, first: int, last: int) -> dict[int, str]:
         """By column, why the samples from `first` up to `last` cannot be used."""
         rows = self._counting(first - self.recovery, last, last)
@@ -101,6 +93,8 @@ class QualityLog:
         return {why: self.columns[own > 0].tolist() for why, own in bad.items() if own.any()}
 
     def warnings(self) -> list[str]:
+        if not self.changes:
+            return []
         return [
             f"{self._named(own)} {'is' if len(own) == 1 else 'are'} {said(why)}"
             for why, own in self.lately().items()

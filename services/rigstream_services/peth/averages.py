@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
+from rigstream_protocols.formats.sampled import is_mark
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
@@ -137,7 +138,7 @@ class Averages:
         sample = (event.sample + self._step // 2) // self._step
         if event.is_onset:
             self._trigger(event.name, sample)
-        if event.name == CURRENT_EVENT:
+        if event.name == CURRENT_EVENT and not is_mark(event):
             self._current_changes += 1
             for group in self._groups:
                 if group.info is self._base and group.event != CURRENT_EVENT:

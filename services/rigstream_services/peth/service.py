@@ -1,6 +1,7 @@
 """`rigstream peth` on a live rig."""
 
 import logging
+from bisect import insort
 from collections import deque
 from concurrent.futures import Future
 from dataclasses import replace
@@ -235,7 +236,7 @@ class PethService(Service):
             item = replace(item, start=item.start + rows, data=item.data[rows:])
         analysis.take(item)
         if isinstance(item, Event) and item.name == track.next_event(self._name):
-            self._moves.append(item)
+            insort(self._moves, item, key=lambda move: move.sample)  # one may lie far ahead
         while self._moves and self._moves[0].sample <= analysis.position:
             move = self._moves.popleft()
             if move.sample > analysis.engine.start:

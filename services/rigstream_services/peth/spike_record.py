@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.formats.spikes import is_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
@@ -49,7 +50,9 @@ class SpikeRecord:
         self.position = block.stop
 
     def event(self, event: Event, wanted: bool) -> None:
-        if event.name != SPIKE_EVENT:
+        # With --spikes source, one of that name that is no spike is counted as unusable.
+        is_given = isinstance(self.source, Provided) and event.name == SPIKE_EVENT
+        if not (is_spike(event) or is_given):
             self.log.add(event, wanted)
         elif isinstance(self.source, Provided):
             self._keep(self.source.take(event, self.position))

@@ -69,8 +69,7 @@ class Handover(BaseModel):
 
 def supervisor_id() -> str | None:
     """The same for all the processes that one `up` starts. Ask before `Stop` takes it away."""
-    given = os.environ.get(PARENT_VARIABLE)
-    return str(os.getppid()) if given == "1" else given
+    return os.environ.get(PARENT_VARIABLE)
 
 
 class HandoverFile:

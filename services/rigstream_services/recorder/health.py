@@ -35,7 +35,12 @@ class RecorderHealth(TypedDict, total=False):
 
 
 def health_of(
-    storage: Storage, disks: Disks, name: str, bytes_per_second: float, low_gib: float
+    storage: Storage,
+    disks: Disks,
+    name: str,
+    bytes_per_second: float,
+    low_gib: float,
+    bad_signal: str | None,
 ) -> tuple[RecorderHealth, dict[str, str]]:
     """Also each thing that is wrong, by a key that stays the same while it lasts."""
     part = storage.take.part if storage.take else None
@@ -51,6 +56,8 @@ def health_of(
         warnings["behind"] = f"the disk is {part.unsaved_seconds:.0f} s behind"
     if disks.fallback is not None and (problem := disks.problem(disks.fallback)):
         warnings["fallback"] = f"the fallback {disks.fallback.folder} is of no use: {problem}"
+    if bad_signal is not None:
+        warnings["signal"] = bad_signal
 
     doing = "standby"
     if part is not None:

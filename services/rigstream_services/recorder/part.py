@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.formats.native.open_ephys_view import has_view
 from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
@@ -26,7 +27,7 @@ ITEM_OVERHEAD = 512
 IN_EARLIER_PART = "only in the earlier part"
 _OF_ONE_FOLDER = ("format", "version", "software", "started", "ended", "gaps", "streams", "results")
 
-Stored: TypeAlias = Start | Block | Event | Result | Gap
+Stored: TypeAlias = Start | Block | Event | Result | Gap | BadSamples
 
 
 class _Unsaved(NamedTuple):
@@ -80,7 +81,7 @@ class Tally:
         elif isinstance(item, Start):
             self.starts.setdefault(item.info.run, item)
             self.stops.setdefault(item.info.run, item.sample)
-        else:
+        elif isinstance(item, Gap):
             self.counts["gaps"] += 1
             if item.kind == "samples":
                 self._reach(item.run, item.stop)

@@ -23,6 +23,7 @@ from rigstream_services.recorder.health import health_of
 from rigstream_services.recorder.part import Part
 from rigstream_services.recorder.runs import first_runs
 from rigstream_services.recorder.settings import RecordSettings
+from rigstream_services.recorder.signal_watch import SignalWatch
 from rigstream_services.recorder.storage import Storage
 from rigstream_services.recorder.take import Take
 from rigstream_services.recorder.ttl import TtlWatch
@@ -74,6 +75,7 @@ class RecorderService(Service):
         line, out = settings.ttl, self._disks.out
         self._watch = TtlWatch(line, settings, out, handover.identity) if line else None
         self._interrupted: UnfinishedRecording | None = None  # by a source that failed
+        self._signal = SignalWatch()
         self._troubles: dict[str, str] = {}
         self._error: BaseException | None = None
         self._next_handover = 0.0
@@ -160,12 +162,14 @@ class RecorderService(Service):
                     self._start_at({}, "the daemon's restart", 0.0, self._duration)
             elif self._interrupted is not None:
                 self._carry_on(self._interrupted)
+            self._signal = SignalWatch()
             return
-        watch = self._watch
+        watch, bad = self._watch, self._signal.observe(item)
         if watch and watch.observe(item, self.subscription) and self._obey_ttl(watch, item):
             return
         if (take := self._storage.take) is not None:
             take.accept(item)
+            take.list_bad_signal(bad)
             if take.is_complete:
                 self._close("duration")
                 self.done = self.done or not self._stands_by
@@ -239,7 +243,9 @@ class RecorderService(Service):
     def _health(self) -> Fields:
         pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
         name, low = self.link.name or self._name, self._settings.low_disk_gib
-        health, troubles = health_of(self._storage, self._disks, name, pace, low)
+        health, troubles = health_of(
+            self._storage, self._disks, name, pace, low, self._signal.warning
+        )
         health |= {"subject": self._subject, "duration": self._duration}
         for key in troubles.keys() - self._troubles.keys():
             log.warning("%s", troubles[key])
@@ -360,6 +366,7 @@ class RecorderService(Service):
 
     def _close(self, why: str, cut_off: bool = False) -> None:
         self._recording().count_runs(self.subscription.status)
+        self._recording().list_bad_signal(self._signal.unlisted())
         self._storage.close(why, cut_off)
         self._hand_over()
 

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.native.losses import LostRuns
 from rigstream_protocols.formats.native.writer import timestamp
 from rigstream_protocols.wire import codec, limits, topics
@@ -72,6 +73,12 @@ class Take:
             self._accept_event(item)
         elif isinstance(item, Gap):
             self._accept_gap(item)
+
+    def list_bad_signal(self, lines: list[BadSamples]) -> None:
+        """Whoever reads the recording leaves out what lies beyond its ends."""
+        for line in lines:
+            if line.info.run in self._stored:
+                self.part.add(line)
 
     def count_runs(self, status: Fields) -> None:
         """Note any runs that this heartbeat shows to be lost."""

@@ -16,7 +16,11 @@ class Child:
     def __init__(
         self, command: Sequence[str], folder: Path | None, on_line: Callable[[str], None]
     ) -> None:
-        environment = os.environ | {PARENT_VARIABLE: "1", "PYTHONIOENCODING": "utf-8"}
+        # Named, since on Windows a launcher stands between a child and its parent.
+        environment = os.environ | {
+            PARENT_VARIABLE: f"up-{os.getpid()}",
+            "PYTHONIOENCODING": "utf-8",
+        }
         # In a group of its own, so that Ctrl-C reaches only the supervisor, which knows the order.
         flags = 0
         if sys.platform == "win32":  # and off our console, whose closing would kill it

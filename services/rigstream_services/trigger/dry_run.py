@@ -3,8 +3,10 @@
 import json
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.formats.tables import write_table
 from rigstream_protocols.names import choices
@@ -12,6 +14,7 @@ from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.dsp.quality_log import summary_of
 from rigstream_services.files import check_destination, described, items_of, open_recording
+from rigstream_services.result_files import write_each
 from rigstream_services.settings import BadSetting
 from rigstream_services.trigger.decider import Cause, Decider, Decision
 from rigstream_services.trigger.figure import Overview, draw
@@ -88,11 +91,13 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
     for phrase in summary_of(decider.quality):
         log.warning("%s, which caused no stimulus", phrase)
 
-    if settings.out is not None:
-        _write(settings.out, world.decisions, decider, step)
     summary = world.tally.conclusion("Would have fired")
-    if picture is not None:
-        draw(overviews, world.decisions, f"{recording.path.name}: {summary}", picture)
+    writers: dict[Path | None, Callable[[Path], None]] = {
+        settings.out: lambda path: _write(path, world.decisions, decider, step),
+        picture: partial(draw, overviews, world.decisions, f"{recording.path.name}: {summary}"),
+    }
+    if problem := write_each({path: write for path, write in writers.items() if path}).problem:
+        raise RigstreamError(f"{problem}. {summary}")
     return summary + (f"\nThe figure is {picture}" if picture and not settings.figure else "")
 
 

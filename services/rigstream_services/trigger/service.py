@@ -27,6 +27,7 @@ from rigstream_protocols.wire.values import (
     Silence,
     Start,
 )
+from rigstream_services.dsp.quality_log import warning_of
 from rigstream_services.service import TICK_SECONDS, Commands, Service
 from rigstream_services.settings import BadSetting
 from rigstream_services.streams import unknown_event_hint
@@ -145,11 +146,11 @@ class TriggerService(Service):
         return self._health(None if self._decider else "its stream has not begun yet")
 
     def _health(self, waiting: str | None = None) -> Fields:
-        tally = self._tally
+        tally, bad_signal = self._tally, warning_of(self._decider.quality if self._decider else [])
         return self._ownership.health | {
             "armed": self._armed,
             "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
-            "warning": self._fault or self._unlogged or waiting,
+            "warning": self._fault or self._unlogged or waiting or bad_signal,
             "rules": [each.name for each in self._rules[:LISTED_RULES]],
             "fired": tally.outcomes[FIRED],
             "sham": tally.outcomes[SHAM],

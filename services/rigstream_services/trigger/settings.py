@@ -137,7 +137,8 @@ class Rule(Settings):
     output: Annotated[str | None, Flag("KIND:WHERE")] = Field(
         None,
         description="board:PIN, pulsepal:PORT:channel=1, firmata:PORT:pin=7, serial:PORT:byte=1, "
-        "openephys:HOST:line=1 or event:NAME. Without one, firings are only logged.",
+        "bpod:PORT:byte=1, openephys:HOST:line=1 or event:NAME. "
+        "Without one, firings are only logged.",
     )
     port: Annotated[str | None, Flag("PORT")] = Field(
         None, description="Short for a serial output on this port, with --baud and --byte."

@@ -1,6 +1,8 @@
 """Saving all of one recording's results."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ from rigstream.analysis.outputs.traces import write_traces
 from rigstream.analysis.planning import SETTINGS_FILE
 from rigstream.analysis.results import Analysis
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.result_files import Written, write_each
 
 if TYPE_CHECKING:
     from rigstream.analysis.outputs.drawing import Picture
@@ -27,19 +30,34 @@ def save(analysis: Analysis, entry: Entry, path: Path, fingerprint: str) -> None
     write_settings(
         settings := folder.file(SETTINGS_FILE), common, [replace(entry, labels={}, settings=own)]
     )
-    write_traces(folder.file(TRACES), analysis)
-    for name, blocks in tables_of(analysis).items():
-        folder.table(name, blocks)
     pictures: list[Picture] = []
-    if analysis.method.figures:
+
+    def draw(_: Path) -> None:
         from rigstream.analysis.outputs.drawing import Album  # matplotlib is slow to import
         from rigstream.analysis.outputs.figures import draw_recording
 
-        draw_recording(album := Album(folder), analysis)
-        pictures = album.pictures
-    page = _page(summary, pictures)
-    page.folded("Settings and checksums", settings.read_text("utf-8"))
-    page.write(folder.file(REPORT))
+        album = Album(folder)
+        try:
+            draw_recording(album, analysis)
+        finally:
+            pictures.extend(album.pictures)
+
+    def table(name: str, blocks: Sequence[Mapping[str, object]], _: Path) -> None:
+        folder.table(name, blocks)
+
+    def report(_: Path) -> None:
+        page = _page(summary, pictures)
+        page.folded("Settings and checksums", settings.read_text("utf-8"))
+        page.write(folder.file(REPORT))
+
+    writers: dict[Path, Callable[[Path], None]] = {
+        path / TRACES: lambda _: write_traces(folder.file(TRACES), analysis),
+        **{path / f"{n}.csv": partial(table, n, own) for n, own in tables_of(analysis).items()},
+        **({path / "figures": draw} if analysis.method.figures else {}),
+        path / REPORT: report,
+    }
+    # Without its summary the folder does not pass for whole, and is made again by the next run.
+    Written([], write_each(writers).failures).check()
     folder.finish(summary | {"fingerprint": fingerprint})
 
 

@@ -10,7 +10,7 @@ from rigstream_protocols.formats.native.parts import OtherPart
 from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields, maps, optional, required
-from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount
+from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,21 @@ def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[s
 
 
 def of_clients(streams: list[Stream]) -> Iterator[str]:
-    """The marks and results that clients have reported as never having reached the daemon."""
+    """The marks, results and decisions of clients that never reached the daemon."""
+    silent: dict[str, float] = {}  # by trigger, when the daemon first lost it
     reports: dict[tuple[str, int, PostCount], None] = {}  # one report is marked on every stream
     for stream in streams:
         for event in stream.records:
             if event.name == POSTS_LOST_EVENT and event.origin and isinstance(event.value, dict):
                 with contextlib.suppress(Malformed):  # any program may mark this name
                     reports[event.origin, event.clock, PostCount.from_fields(event.value)] = None
+            elif event.origin and event.name == silent_event(event.origin):
+                silent.setdefault(event.origin, event.time)
+    for name, time in silent.items():
+        yield (
+            f"the trigger '{name}' fell silent at {time:.1f} s while it was armed, "
+            "so a stimulus that it sent then may not be listed"
+        )
     totals: defaultdict[str, PostCount] = defaultdict(PostCount)
     for origin, _, count in reports:
         totals[origin] += count

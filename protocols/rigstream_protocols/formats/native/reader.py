@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.bad_signal import LOG_KIND, BadSamples
 from rigstream_protocols.formats.native import layout, losses, records
 from rigstream_protocols.formats.native.checksums import Checksums
 from rigstream_protocols.formats.native.parts import next_part
@@ -129,6 +130,7 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
         stream,
         stop=max(stream.stop, *promised),
         known_gaps=own,
+        known_bad=[BadSamples.from_fields(e, info) for e in log.good if e.get("kind") == LOG_KIND],
         checksums=Checksums(folder, info, segments, checksums, warnings),
         clock_pairs=np.array(sorted(dict(pairs).items()), np.int64).reshape(-1, 2),
     )

@@ -20,8 +20,17 @@ def is_spike_batch(record: Fields) -> bool:
     """Any program may publish a result of this name, in any shape."""
     data = record.get("data", {})
     arrays = all(isinstance(data.get(key), np.ndarray) for key in _ARRAYS)
-    numbers = "waveform_scale" in data and "waveform_peak" in data
-    return record.get("name") == SPIKES_RESULT and arrays and numbers
+    if record.get("name") != SPIKES_RESULT or not arrays:
+        return False
+    spans, samples, channels, amplitudes, waveforms = (data[key] for key in _ARRAYS)
+    return bool(
+        isinstance(data.get("run"), str)
+        and isinstance(data.get("waveform_scale"), int | float)
+        and isinstance(data.get("waveform_peak"), int)
+        and (spans.shape[1:], waveforms.ndim) == ((2,), 2)
+        and samples.shape == channels.shape == amplitudes.shape == waveforms.shape[:1]
+        and {spans.dtype.kind, samples.dtype.kind} <= {"i"}
+    )
 
 
 class PublishedSpikes:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.disk import AppendFile, sync_folder
 from rigstream_protocols.formats.native import layout, records
 from rigstream_protocols.wire.clocks import SampleClock
@@ -80,6 +81,10 @@ class StreamWriter:
         if event.seq > self.event_seq:
             self._events.write(records.line(event_fields(event)))
             self.events, self.event_seq = self.events + 1, event.seq
+
+    def bad_samples(self, bad: BadSamples) -> None:
+        self._log.write(records.line(bad.to_fields()))
+        self.log_lines += 1
 
     def sync(self) -> None:
         """The log follows the samples to disk, so it never vouches for any that are not there."""

@@ -10,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.disk import (
     AppendFile,
     safe_name,
@@ -151,7 +152,7 @@ class RecordingWriter:
         self._saved.save()  # first, so that no sample is ever on disk undescribed
         self._open_stream(entry)
 
-    def add(self, item: Block | Event | Result | Gap) -> None:
+    def add(self, item: Block | Event | Result | Gap | BadSamples) -> None:
         if isinstance(item, Gap):
             self._add_gap(item)
         elif isinstance(item, Result):
@@ -160,6 +161,9 @@ class RecordingWriter:
             if (run := item.info.run) not in self._open:  # an event may come after its run
                 self._rest_earlier_runs()
                 self._open.add(run)
+            if isinstance(item, BadSamples):
+                self.streams[run].bad_samples(item)
+                return
             if isinstance(item, Block):
                 self.streams[run].block(item)
             else:

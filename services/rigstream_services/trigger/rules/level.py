@@ -5,6 +5,7 @@ import heapq
 import numpy as np
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
+from rigstream_protocols.formats.sampled import is_mark
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Event
 from rigstream_services.dsp.crossings import Crossings
@@ -59,7 +60,7 @@ class Level(SignalDetector):
         return [masked.start + row for row in self._crossings.process(values)]
 
     def event(self, event: Event, sample: int) -> bool:
-        if self._corrected and event.name == CURRENT_EVENT:
+        if self._corrected and event.name == CURRENT_EVENT and not is_mark(event):
             heapq.heappush(self._corrected.restarts, sample)
         return False
 

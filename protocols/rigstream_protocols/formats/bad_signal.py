@@ -1,0 +1,71 @@
+"""Stretches of flat, saturated or non-finite signal, as a recording lists them."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields, required
+
+LOG_KIND = "bad_signal"
+
+
+class BadSignal(NamedTuple):
+    """Channels that were "flat", "saturated" or "not finite" between two times, in seconds."""
+
+    kind: str
+    channels: tuple[str, ...]
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class BadSamples:
+    """One line of a stream's log. A stretch that goes on is listed again as it grows."""
+
+    info: StreamInfo
+    kind: str
+    columns: tuple[int, ...]
+    start: int
+    stop: int
+    goes_on: bool = False  # it had not ended when it was listed
+
+    def to_fields(self) -> Fields:
+        about = {"quality": self.kind, "channels": [column + 1 for column in self.columns]}
+        span = {"start": self.start, "stop": self.stop, "goes_on": self.goes_on}
+        return {"kind": LOG_KIND, **about, **span}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, info: StreamInfo) -> "BadSamples":
+        known = range(1, len(info.channels) + 1)
+        columns = tuple(each - 1 for each in required(fields, "channels", list) if each in known)
+        start, stop = (required(fields, key, int) for key in ("start", "stop"))
+        goes_on = required(fields, "goes_on", bool)
+        return cls(info, required(fields, "quality", str), columns, start, stop, goes_on)
+
+
+def grouped(info: StreamInfo, stretches: Iterable[tuple[int, str, int, int]]) -> list[BadSamples]:
+    """From (column, kind, start, stop), with the channels that share all the rest together."""
+    columns = defaultdict(list)
+    for column, kind, start, stop in stretches:
+        columns[start, stop, kind].append(column)
+    return [
+        BadSamples(info, kind, tuple(sorted(own)), start, stop)
+        for (start, stop, kind), own in sorted(columns.items())
+    ]
+
+
+def merged(info: StreamInfo, lines: Iterable[BadSamples], end: int) -> list[BadSamples]:
+    """Each stretch once and in order, as far as it lies between the stream's start and `end`."""
+    spans: dict[tuple[int, str], list[tuple[int, int, bool]]] = defaultdict(list)
+    for line in sorted(lines, key=lambda each: (each.start, each.stop, not each.goes_on)):
+        start, stop = max(line.start, info.start), min(line.stop, end)
+        for column in line.columns if start < stop else ():
+            own = spans[column, line.kind]
+            # A recorder that was killed had not listed its last second.
+            if not own or start > own[-1][1] + own[-1][2] * info.rate:
+                own.append((start, stop, line.goes_on))
+            elif stop >= own[-1][1]:
+                own[-1] = own[-1][0], stop, line.goes_on
+    return grouped(info, ((*key, *span[:2]) for key, own in spans.items() for span in own))
