@@ -32,7 +32,7 @@ accuracy: .venv/.installed-dev
 	$(BIN)/python benchmarks/offline_accuracy.py
 
 soak: .venv/.installed-dev
-	$(BIN)/python benchmarks/soak.py $(ARGS)
+	PYTHONPATH=benchmarks $(BIN)/python -m soak $(ARGS)
 
 docs: .venv/.installed
 	$(BIN)/python scripts/settings_reference.py > docs/settings.md

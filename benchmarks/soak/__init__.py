@@ -1,0 +1,1 @@
+"""A rig under random faults, whose recording and outputs are then checked."""
