@@ -81,7 +81,7 @@ def check_stimuli(streams, truth, name, sent):
 
 
 def check(soak, signals, seconds):
-    """For each thing that must hold: whether it does, and the figures."""
+    """Each thing that must hold, whether it does, and the figures."""
     parts = [rigstream.read(each.parent) for each in soak.folder.rglob("recording.json")]
     streams = {name: [part.streams[name] for part in parts] for name in ("ephys", "fibre")}
     for truth, trigger in zip(signals, soak.outputs, strict=True):

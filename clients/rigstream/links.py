@@ -33,7 +33,7 @@ def keep(link: Link, patience: float) -> None:
 
 
 def release(link: Link) -> None:
-    """For a `Rig` that was dropped without being closed. It never waits."""
+    """Let the link of a dropped `Rig` deliver its posts and leave, without waiting for it."""
     _leaving.append(link)
     link.release()
 

@@ -259,7 +259,7 @@ def _flush_c_streams() -> None:
 
 
 def _accept_escape_codes(console: int) -> None:
-    """Or rich would move a Windows console's cursor itself, ahead of the queued text."""
+    """Turn on a Windows console's escape codes, so that rich writes through the queue too."""
     if sys.platform == "win32":
         import ctypes
 

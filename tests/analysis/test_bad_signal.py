@@ -6,7 +6,7 @@ import pytest
 import rigstream
 from sessions import simulate
 from support.files import SCALE, write_ppd
-from support.offline import batch, rows_of, site_of, summary_in
+from support.offline import batch, rows_of, site_of, summary_in, warnings_of
 
 CLIPPED = "saturated (clipped)"
 WINDOW = {"window": (-2, 4)}
@@ -74,3 +74,20 @@ def test_stretches_keep_their_place_in_joined_parts_and_among_closed_artifacts(t
     site = site_of(*parts, artifact=[(1.5, 3)], artifact_mode="join", **WINDOW)
     ((time, reason),) = site.events["cue"].dropped
     assert (time, reason) == (pytest.approx(299 + second.cues[3], abs=0.05), "flat")
+
+
+def test_a_dark_stretch_is_warned_of_and_a_sound_recording_is_not(tmp_path):
+    session = simulate(size=20)
+    assert "half its usual" not in warnings_of(session.save(tmp_path / "a"))
+    session.signal[:1000] = np.random.default_rng(0).normal(0.02, 0.001, 1000)
+    assert "under half its usual level for 19" in warnings_of(session.save(tmp_path / "b"))
+
+
+def test_a_group_names_its_clipped_recordings(tmp_path):
+    sound, clipped = simulate(seed=1, size=20), simulate(seed=2, size=20)
+    clipped.signal = np.minimum(clipped.signal, np.percentile(clipped.signal, 99))
+    sound.save(tmp_path / "m1"), clipped.save(tmp_path / "m2")
+    (tmp_path / "groups.csv").write_text("recording,animal\nm1,m1\nm2,m2\n")
+    batch(groups=tmp_path / "groups.csv", out=tmp_path / "out")
+    (warning,) = summary_in(tmp_path / "out/groups/all")["warnings"]
+    assert warning.startswith(f"some signal is {CLIPPED} in m2;") and "too small" in warning

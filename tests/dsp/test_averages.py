@@ -65,5 +65,5 @@ def test_a_trial_that_clips_or_has_a_change_of_current_is_left_out():
     data[600:603] = 32_200
     result = Fed(board, data, 77, [*events, ("led_current", 2100)], event="cue").result
     assert (result["trials"], result["rejected"]) == (1, {"saturated": 1, "LED current change": 1})
-    assert result["warnings"][0] == "analog_1 was saturated (clipped) for 0.03 s"
+    assert result["warnings"][0] == "analog_1 was saturated (clipped) for 0.03 s in all"
     assert "different LED currents" in result["warnings"][1]

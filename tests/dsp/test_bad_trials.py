@@ -40,6 +40,10 @@ def test_seconds_of_bad_signal_cost_their_trials_and_add_no_spikes(fault, reason
     assert result["warnings"][0].startswith(f"all 32 channels were {reason}")
 
 
+def test_the_thresholds_that_a_verdict_needs_outlast_the_stream(sound):
+    assert all((plot["thresholds"] < -20).all() for plot in sound["plots"])
+
+
 def test_one_tetrode_of_noise_gives_no_spikes_by_default():
     events = [("e", at) for at in range(6000, 590_000, 3000)]
     result = Fed(info := probe(4), noise(info, 20), 3000, events, event="e").result
@@ -127,6 +131,14 @@ def test_a_control_that_comes_alive_starts_the_fit_anew():
     dff = Fed(source.info, data, 130, signal="analog_1", control="analog_2")["analog_1_dff"]
     assert np.isnan(dff[6500:10_400]).all() and np.isfinite(dff[[6000, 10_500]]).all()
     assert np.nanmax(np.abs(dff)) < 12
+
+
+def test_a_control_that_is_dead_throughout_costs_dff_no_trial():
+    source = rigstream.simulator("sim:photometry")
+    splice(data := source.samples(0, 9000).copy(), 0, 9000, "zeros", 1)
+    how = {"signal": "analog_1", "control": "analog_2", "event": "e"}
+    result = Fed(source.info, data, 130, [("e", 5000), ("e", 7000)], **how).result
+    assert [plot["trials"] for plot in result["plots"]] == [2, 0, 2, 2]
 
 
 def test_a_saturated_detector_gives_no_amplitudes():

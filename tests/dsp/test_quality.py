@@ -73,6 +73,13 @@ def test_where_the_rails_are_unknown_a_flat_top_is_saturation():
     assert found(stream_of(1, 100, "float64"), data) == [(0, "saturated", first, last + 1)]
 
 
+def test_three_samples_at_the_top_are_saturation_at_a_camera_s_rate():
+    data = noise(info := stream_of(1, 15, "float64"), 60, level=1, sd=0.01)
+    data[300:303] = data[600:604] = 1.1
+    data[700:704] = 1.0
+    assert found(info, data) == [(0, "saturated", 300, 303), (0, "saturated", 600, 604)]
+
+
 def test_a_short_dropout_to_zero_is_flat():
     data = noise(FIBRE, 10, level=15_000)
     data[500:503, 0] = 0
@@ -133,7 +140,16 @@ def test_saturation_in_the_stock_firmwares_files_is_found_though_subtraction_hid
 @settings(max_examples=40)
 @given(
     st.sampled_from(["int16", "float32"]),
-    st.sampled_from([(130, "signal"), (1000, "signal"), (30_000, "spikes"), (30_000, "signal")]),
+    st.sampled_from(
+        [
+            (15, "signal"),
+            (130, "level"),
+            (130, "signal"),
+            (1000, "signal"),
+            (30_000, "spikes"),
+            (30_000, "signal"),
+        ]
+    ),
     splices(0, 900, 1, 150, 3),
     st.sampled_from([(0, 50), (5000, 50), (0, 1), (5000, 0)]),
     st.sampled_from([1, 7, 30, 101]),
@@ -201,6 +217,23 @@ def test_a_dead_channel_stays_out_of_the_reference(reference, fault):
     assert np.isnan(thresholds).tolist() == [False] * 9 + [True] * 3
 
 
+@pytest.mark.parametrize(("level", "sd"), [(0, 1), (32_000, 2), (0, 12)])
+def test_noise_that_collapses_for_seconds_teaches_no_threshold(level, sd):
+    data = noise(info := probe(4), 8)
+    before = detected(info, data[:30_000], 3000)[1]
+    data[30_000:180_000] = noise(info, 5, seed=1, level=level, sd=sd)
+    spikes, after, _ = detected(info, data, 3000)
+    assert_allclose(after, before, rtol=0.05)
+    assert np.count_nonzero(spikes.samples > 180_300) <= 2
+
+
+def test_noise_that_has_fallen_for_good_is_learned_in_the_end():
+    data = noise(info := probe(1), 45, sd=12)
+    wanted = detected(info, data[:60_000], 30_000)[1]
+    data[:30_000] *= 10
+    assert_allclose(detected(info, data, 30_000)[1], wanted, rtol=0.1)
+
+
 def test_a_channel_that_comes_alive_learns_its_own_threshold_first():
     data = noise(info := probe(12), 3, offsets=3000)
     data[:45_000, 0] = 0
@@ -239,4 +272,4 @@ def test_the_words_name_channels_and_say_what_is_wrong_now():
     ]
     log = watched(info, data, 3000)
     assert log.warnings() == ["CH1, CH2, CH3, CH4, CH5, CH6 and 2 more are flat"]
-    assert log.summary()[0] == "CH10 was saturated (clipped) for 0.5 s"
+    assert log.summary()[0] == "CH10 was saturated (clipped) for 0.5 s in all"

@@ -131,6 +131,19 @@ def test_a_zscore_rule_catches_what_follows_within_its_recovery_time(fault, seco
     assert [((samples > at) & (samples < at + 130)).sum() for at in rewards] == [1] * 16
 
 
+@pytest.mark.parametrize(("first", "last", "blind"), [(70, 110, 2.2), (0, 20, 30), (70, 150, 30)])
+def test_a_dark_fibre_causes_no_stimulus_though_it_is_not_flat(first, last, blind):
+    source = rigstream.simulator("sim:photometry:transients=0")
+    data = source.samples(0, 33_000).copy()
+    data[130 * first : 130 * last] = noise(source.info, last - first, level=40, sd=8)
+    rule = {"channel": "1", "control": "2", "measure": "zscore", "above": 1.5, "refractory": 1}
+    samples = np.array(fired(decided(source.info, data, size=130, **rule)))
+    since = samples[:, None] - np.array(source.rewards(0, len(data)))
+    assert ((since > 0) & (since < 130)).any(axis=1).all()
+    rewards = source.rewards(130 * (last + blind), len(data))[:16]
+    assert [((samples > at) & (samples < at + 130)).sum() for at in rewards] == [1] * 16
+
+
 def test_a_band_rule_keeps_its_baseline():
     data = noise(info := stream_of(1, 1500, "int16"), 60, level=2000)
     splice(data, 15_000, 75_000, "zeros")

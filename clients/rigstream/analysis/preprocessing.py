@@ -30,7 +30,9 @@ def preprocess(site: Site, method: Method) -> list[str]:
     for name, values in ((site.signal_name, site.signal), (site.control_name, site.control)):
         if values is not None and not np.fmax.reduce(values) > np.fmin.reduce(values):
             remedy = "choose another" if values is site.signal else "use --control none"
-            raise BadSetting(f"'{name}' never changes, or is all artifact; {remedy}")
+            raise BadSetting(
+                f"'{name}' never changes (it is dead or clipped), or is all artifact; {remedy}"
+            )
     warnings += (bad := leave_out_bad_signal(site, method))
     if bad and np.count_nonzero(~np.isnan(site.signal)) < FEWEST_FITTED:
         raise BadSetting(f"too little of '{site.signal_name}' is left to analyse: {bad[0]}")

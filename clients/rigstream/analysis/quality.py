@@ -8,7 +8,10 @@ from rigstream.analysis.settings import Method
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.limits import MIB
 from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.quality_log import KINDS, NOT_FINITE, said
+from rigstream_services.dsp.quality_log import KINDS, NOT_FINITE, SATURATED, said
+
+CLIPPING_BIAS = "If it is the largest responses that clip, what remains is too small"
+DARK_SHARE, DARK_SECONDS = 0.5, 0.5
 
 
 def bad_stretches(source: Source) -> list[BadStretch]:
@@ -35,7 +38,8 @@ def leave_out_bad_signal(site: Site, method: Method) -> list[str]:
         text = f"'{channel}' is {said(kind)} for {max(seconds, 1 / site.rate):.4g} s"
         text += f", at {counted(len(own), 'place')} from {max(own[0].start, site.times[0]):.6g} s"
         if method.quality_check:
-            warnings.append(f"{text}; that is left out, with the trials that touch it")
+            text += "; that is left out, with the trials that touch it"
+            warnings.append(text + f". {CLIPPING_BIAS}" * (kind == KINDS[SATURATED]))
         else:
             warnings.append(f"{text}; with --no-quality-check the results may be wrong")
     if method.quality_check:
@@ -45,7 +49,25 @@ def leave_out_bad_signal(site: Site, method: Method) -> list[str]:
             for values in (site.signal, site.control):
                 if values is not None:
                     values[rows] = np.nan
-    return warnings
+    return warnings + _darkness(site)
+
+
+def _darkness(site: Site) -> list[str]:
+    """A dark fibre still has its detector's noise, so it is not flat. Only its user can be sure."""
+    step = max(round(site.rate * DARK_SECONDS / 4), 1)
+    light, times = site.signal[::step], site.times[::step]
+    if not len(known := light[~np.isnan(light)]):
+        return []
+    usual, high = np.percentile(known, [50, 90])
+    dark = light < DARK_SHARE * usual
+    # A signal that is dF/F already, or bleaches to half, varies as much at other times.
+    if usual <= 0 or high > 1.5 * usual or dark.sum() * step < DARK_SECONDS * site.rate:
+        return []
+    seconds = dark.sum() * step / site.rate
+    return [
+        f"'{site.signal_name}' is under half its usual level for {seconds:.3g} s, from "
+        f"{times[dark][0]:.6g} s. If the light was off, mark that as an artifact"
+    ]
 
 
 def _matters(site: Site, stretch: BadStretch) -> bool:

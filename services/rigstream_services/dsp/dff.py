@@ -46,8 +46,13 @@ class Correction:
         return float(self._values[kernels.GAIN])
 
     @property
+    def is_dark(self) -> bool:
+        """Whether the light has fallen to under half, so that there is no dF/F for now."""
+        return bool(self._values[kernels.DARK_FOR])
+
+    @property
     def seconds_to_go(self) -> float:
-        """Of the warm-up."""
+        """The seconds of warm-up that remain."""
         return max(self._counts[0] - float(self._values[kernels.AGE]), 0.0) / self._rate
 
     def process(

@@ -32,7 +32,7 @@ class Masked(NamedTuple):
     def signal_and_control(
         self, columns: list[int], scales: NDArray[np.float64]
     ) -> NDArray[np.float64]:
-        """For dF/F, to which a control that has always been constant does no harm."""
+        """The columns for dF/F, to which a control that has always been constant does no harm."""
         signal, control = (
             self.values(columns[:1], scales),
             self.values(columns[1:], scales, CONSTANT),

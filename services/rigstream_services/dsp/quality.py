@@ -31,6 +31,7 @@ Purpose = Literal["report", "signal", "level", "spikes"]
 
 FLAT_SECONDS, FLAT_SAMPLES, ELECTRODE_FLAT_SECONDS = 0.02, 10, 0.002
 DROPOUT_SAMPLES = 3  # of zeros, where the signal has jumped there
+PLATEAU_SECONDS = 0.1  # at the largest value so far, where that is fewer samples than a flat run
 RECOVERY_SECONDS = 0.02
 NOISY_EXTREMES = 8  # local maxima and minima, with no pause between them
 CONTEXT = 16  # the steps before a run of equal samples, by which it is judged
@@ -83,6 +84,10 @@ class QualityMonitor:
         self._is_sparse = self._is_electrodes and purpose in ("report", "spikes")
         seconds = ELECTRODE_FLAT_SECONDS if self._is_electrodes else FLAT_SECONDS
         self.flat_samples = max(math.ceil(seconds * info.rate), FLAT_SAMPLES)
+        plateau = max(math.ceil(PLATEAU_SECONDS * info.rate), DROPOUT_SAMPLES)
+        self._plateau = (
+            self.flat_samples if self._is_electrodes else min(plateau, self.flat_samples)
+        )
         self.longest_doubt = self.flat_samples * (1 if self._is_electrodes else CONTEXT)
         # Such that the shortest flat run holds a whole probe, wherever it lies.
         self.probe_spacing = max(self.flat_samples - 2 * CHANCE_REPEATS, 1)
@@ -271,7 +276,7 @@ class QualityMonitor:
         lasts = np.append(lasts + 1, np.full(len(single), end))
         carried = (firsts < TAIL) & (lasts >= TAIL) & self._tracked[channels[rows]]
         zeros = (values[rows, firsts] == 0) & (not self._is_electrodes)
-        long = lasts - firsts >= np.where(zeros, DROPOUT_SAMPLES, self.flat_samples)
+        long = lasts - firsts >= np.where(zeros, DROPOUT_SAMPLES, self._plateau)
         kept = (carried | ((lasts > TAIL) & (long | (lasts == end)))).nonzero()[0]
         kept = kept[np.lexsort((firsts[kept], rows[kept]))]
         rows, firsts, lasts, carried = rows[kept], firsts[kept], lasts[kept], carried[kept]
@@ -283,6 +288,9 @@ class QualityMonitor:
             needed = needed * CONTEXT // changes
             if (dropouts := zeros[kept] & (changes > 0.75 * CONTEXT)).any():
                 needed[dropouts & abrupt] = DROPOUT_SAMPLES
+            if self._plateau < self.flat_samples:
+                tops = self._are_largest(values, rows, firsts, own) & (changes > 0.75 * CONTEXT)
+                needed[tops] = self._plateau
         runs = _Runs(
             own,
             np.where(carried, self._run_start[own], origin + firsts),
@@ -342,14 +350,21 @@ class QualityMonitor:
         kinds = np.where(noisy, FLAT, CONSTANT)
         if not self._is_electrodes:  # as large as it has ever been, so it is at a rail
             rows, lasts = np.searchsorted(channels, own), stops - 1 - (start - TAIL)
-            sizes = np.nan_to_num(np.abs(values.astype(np.float64)), posinf=0)
-            largest = np.maximum(
-                np.maximum.accumulate(sizes, axis=1)[rows, lasts], self._largest[own]
-            )
-            kinds[noisy & (sizes[rows, lasts] == largest) & (largest > 0)] = SATURATED
+            kinds[noisy & self._are_largest(values, rows, lasts, own)] = SATURATED
         logged = flat & (noisy | dead)
         self.log.add(own[logged], kinds[logged], starts[logged], stops[logged])
         return [Marks(own[flat], kinds[flat], begins[flat], (stops + self.recovery * noisy)[flat])]
+
+    def _are_largest(
+        self, values: NDArray[Any], rows: Integers, places: Integers, channels: Integers
+    ) -> Flags:
+        """Whether each of these samples is as far from zero as its channel has ever been."""
+        sizes = np.abs(values, dtype=np.float64)
+        sizes[~np.isfinite(sizes)] = 0
+        largest = np.maximum.accumulate(sizes, axis=1)[rows, places]
+        return np.asarray(
+            (sizes[rows, places] >= np.maximum(largest, self._largest[channels])) & (largest > 0)
+        )
 
     def _waking(self, channels: Integers, start: int, values: NDArray[Any]) -> list[Marks]:
         """A dead channel that comes alive jumps, which a noise-free step must be told from."""
@@ -379,7 +394,7 @@ class QualityMonitor:
 
 
 def monitor_for(info: StreamInfo) -> QualityMonitor | None:
-    """For reporting on a source's stream. A derived one is NaN whenever it warms up."""
+    """A monitor to report with. A derived stream gets none, as it is NaN while it warms up."""
     is_sampled = not all(channel.auxiliary for channel in info.channels)
     return QualityMonitor(info) if is_sampled and not info.parent else None
 

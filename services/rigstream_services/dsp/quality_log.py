@@ -72,9 +72,11 @@ class QualityLog:
         rows = self._counting(first, last, self.position)
         return self._listed(rows[np.lexsort((rows[:, _CHANNEL], rows[:, _START]))])
 
-    def reasons(self, first: int, last: int) -> dict[int, str]:
+    def reasons(self, first: int, last: int, may_be_dead: Sequence[int] = ()) -> dict[int, str]:
         """By column, why the samples from `first` up to `last` cannot be used."""
         rows = self._counting(first - self.recovery, last, last)
+        unneeded = np.isin(self.columns[rows[:, _CHANNEL]], may_be_dead)
+        rows = rows[~(unneeded & (rows[:, _KIND] == CONSTANT))]
         rows = rows[np.argsort(rows[:, _KIND], kind="stable")]
         return {stretch.column: stretch.kind for stretch in self._listed(rows)}
 
@@ -110,7 +112,7 @@ class QualityLog:
             if len(own := samples[samples > 0]):
                 verb, about = "was" if len(own) == 1 else "were", "up to " * bool(np.ptp(own))
                 names = self._named(self.columns[samples > 0].tolist())
-                length = f"{about}{own.max() / self.info.rate:.4g} s"
+                length = f"{about}{own.max() / self.info.rate:.4g} s in all"
                 phrases.append(f"{names} {verb} {said(why)} for {length}")
         return phrases
 

@@ -39,7 +39,7 @@ def valid_range(info: StreamInfo, strict: bool = True) -> tuple[NDArray[Any], ND
 
 
 def board_readings(info: StreamInfo, columns: list[int]) -> dict[int, list[int]]:
-    """For each of a board's signals that is a difference, the columns of its two readings."""
+    """The columns of the two readings behind each of a board's signals that is a difference."""
     names = info.channel_names if _is_board(info) else []
     found = {
         channel: [at for at, name in enumerate(names) if name.startswith(f"{names[column]}_raw_")]

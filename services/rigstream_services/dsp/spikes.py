@@ -22,6 +22,7 @@ from rigstream_services.dsp.shapes import least_rebound
 HOLD_OFF_SECONDS = 0.00075  # from one threshold crossing to the next on the same channel
 LONGEST_SECONDS = 0.01  # a channel that stays beyond threshold yields one spike, by then
 WARM_UP_SECONDS = 0.1  # for an automatic threshold to find the noise
+COLLAPSE_SECONDS = 30.0  # after this long, noise that has fallen by half is the new noise
 MEDIAN_TO_SD = 1 / 0.6745
 _CHUNK_ROWS, _SPARE_SPIKES = 1024, 4096
 _NO_TRACE, _NO_CODES = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint8)
@@ -99,7 +100,8 @@ class SpikeDetector:
         kind = mean if reference == "mean" else kernels.MEDIAN_OF_SETS
         hold_off = round((SECOND_TROUGH_SECONDS if at_once else HOLD_OFF_SECONDS) * rate)
         settings = kind * bool(sets), self._fewest, automatic.any(), self.warm_up, hold_off, longest
-        self._numbers = np.array([*settings, before, after, 0, 0, 0], np.int64)
+        patience = round(COLLAPSE_SECONDS * rate / kernels.NOISE_STRIDE)
+        self._numbers = np.array([*settings, before, after, patience, 0, 0, 0], np.int64)
 
         self._floats = _aligned(len(kernels.FLOAT_ROWS), (channels + 2 + 15) // 16 * 16)
         self._rows = rows = self._floats[:, :channels]  # the median needs two places more
@@ -125,6 +127,7 @@ class SpikeDetector:
         )
         self._since_reset = self._position = self._count = 0
         self._kept: list[Detections] = []
+        self._earlier_thresholds = np.full(channels, np.nan, np.float32)
         self._state = (
             *(self._numbers, self._members, self._bounds, self._sos, self._floats, self._integers),
             *(self._phase, self._flags, self._recent, self._held, self._waiting),
@@ -134,12 +137,12 @@ class SpikeDetector:
 
     @property
     def thresholds(self) -> NDArray[np.float32]:
-        """Each channel's present threshold, in µV; NaN if it has none."""
+        """Each channel's latest threshold, in µV; NaN if it has had none."""
         rows = self._rows
         learned = rows[kernels.NOISE] * rows[kernels.FACTOR] * rows[kernels.SPREAD]
         levels = -(rows[kernels.FIXED] + learned) * self._sign
         unknown = (rows[kernels.FACTOR] > 0) & (rows[kernels.UPDATES] == 0)
-        return np.where(np.isfinite(levels) & ~unknown, levels, np.float32(np.nan))
+        return np.where(np.isfinite(levels) & ~unknown, levels, self._earlier_thresholds)
 
     def fragile_sets(self, dead: set[int]) -> Iterator[tuple[list[int], int]]:
         """Each reference's channels, and how many must be bad for none of them to be searched."""
@@ -237,7 +240,9 @@ class SpikeDetector:
         )
         self._phase[:] = kernels.IDLE
         self._recent[:] = self._floats[kernels.Z1 : kernels.Z4 + 1] = 0
-        self._floats[kernels.NOISE], self._floats[kernels.UPDATES] = 10.0, 0
+        self._earlier_thresholds = self.thresholds
+        self._floats[[kernels.NOISE, kernels.RECENT_NOISE]] = 10.0
+        self._floats[[kernels.UPDATES, kernels.COLLAPSED_FOR]] = 0
         self._integers[kernels.HAS_WORKED] = 0
         self._integers[kernels.RESUME_AT] = np.iinfo(np.int64).min
         self._since_reset = 0

@@ -310,6 +310,9 @@ def _bad_among(
 ) -> dict[int, str]:
     if not masker.log.changes:
         return {}
-    reasons = masker.log.reasons(*(through.reach(first, last) if through else (first, last)))
+    span = through.reach(first, last) if through else (first, last)
+    # A dF/F's second source is its control, which is simply not subtracted while it is dead.
+    controls = [] if through else [column for each in sources for column in each[1:]]
+    reasons = masker.log.reasons(*span, controls)
     found = ([reasons[column] for column in each if column in reasons] for each in sources)
     return {index: own[0] for index, own in enumerate(found) if own}

@@ -141,6 +141,8 @@ class Fluorescence:
         return self._about | {"signals": {site.name: self._summary(site) for site in self._sites}}
 
     def health(self) -> str:
+        if dark := [site.name for site in self._sites if site.correction.is_dark]:
+            return f"no dF/F, since {' and '.join(dark)} or its control has gone dark"
         if left := max(site.correction.seconds_to_go for site in self._sites):
             return f"dF/F in {left:.0f} s"
         rates = (self._summary(site, listed=False)["recent_per_minute"] for site in self._sites)

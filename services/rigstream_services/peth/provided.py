@@ -1,7 +1,6 @@
 """Spikes that a source or a sorter has already found, by electrode and unit."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.spikes import reported_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.spikes import SourceSpike
-from rigstream_protocols.wire.values import Block, Event
+from rigstream_protocols.wire.values import Event
 from rigstream_services.dsp.detections import Detections, waveform_reach
 from rigstream_services.peth.groups import Group
 
@@ -41,9 +40,6 @@ class Provided:
             return [part.zfill(12) for part in re.split(r"(\d+)", key[0])], key[1]
 
         return [self._units[key] for key in sorted(self._units, key=natural)]
-
-    def feed(self, block: Block) -> Iterator[tuple[int, bool]]:
-        yield block.stop, True
 
     def collect(self) -> Detections:
         return Detections.none(self._rate)

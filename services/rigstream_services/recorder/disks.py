@@ -61,7 +61,7 @@ class Disks:
 
     @property
     def mounts(self) -> dict[Path, Path]:
-        """Of the disks that could be unmounted."""
+        """The mount point of each folder whose disk could be unmounted."""
         known = ((each.folder, each.mount) for each in self.destinations)
         return {folder: mount for folder, mount in known if mount and mount != mount.parent}
 
@@ -69,7 +69,7 @@ class Disks:
         return destination.problem or self._failed.get(destination)
 
     def set_fallback(self, folder: Path) -> None:
-        """For a command, which may come from another machine, and so makes no folder."""
+        """Take a fallback from a command, which may come from afar and so makes no folder."""
         if not folder.is_absolute() or folder == self.out.folder:
             raise Refused("give the whole path of a folder that is not the recorder's --out")
         destination = Destination(folder)

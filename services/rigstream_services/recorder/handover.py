@@ -98,7 +98,7 @@ class HandoverFile:
 
     @property
     def is_restart_by_supervisor(self) -> bool:
-        """So nobody has decided anything anew. A launch by hand may be for another animal."""
+        """Whether `up` restarted it. A launch by hand may be for another animal."""
         return self._supervisor is not None and self._supervisor == self.earlier.supervisor
 
     def unfinished(self, daemon: str) -> UnfinishedRecording | None:

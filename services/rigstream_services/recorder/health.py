@@ -42,7 +42,7 @@ def health_of(
     low_gib: float,
     bad_signal: str | None,
 ) -> tuple[RecorderHealth, dict[str, str]]:
-    """Also each thing that is wrong, by a key that stays the same while it lasts."""
+    """The health, and each thing that is wrong by a key that stays the same while it lasts."""
     part = storage.take.part if storage.take else None
     queued = part.queued_bytes if part else 0
     free = (part.destination if part else disks.out).free_bytes

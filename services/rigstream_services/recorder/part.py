@@ -178,7 +178,7 @@ class Part:
 
     @property
     def suits_open_ephys(self) -> bool:
-        """Only once it is closed."""
+        """Whether the closed recording has a stream that Open Ephys's layout can show."""
         return any(map(has_view, self._written.description["streams"]))
 
     def add(self, item: Stored, size: int = 0) -> None:

@@ -20,7 +20,7 @@ class Counted(TypedDict):
 
 
 def first_runs(status: Fields, topics: Container[str]) -> dict[str, Counted]:
-    """For a recording that begins in these topics: each stream's run at that moment."""
+    """Each stream's run at the moment when a recording begins in these topics."""
     return {
         each["name"]: Counted(run=each["run"], ordinal=optional(each, "ordinal", int), stored=0)
         for each in status["streams"]

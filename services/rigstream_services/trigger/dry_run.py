@@ -89,7 +89,7 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
             decider.lost_events()
     decider.end()
     for phrase in summary_of(decider.quality):
-        log.warning("%s, which caused no stimulus", phrase)
+        log.warning("%s; rules do not look at such signal", phrase)
 
     summary = world.tally.conclusion("Would have fired")
     writers: dict[Path | None, Callable[[Path], None]] = {

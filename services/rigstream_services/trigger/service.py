@@ -68,6 +68,7 @@ class TriggerService(Service):
             if taken := name_the_owner((each.target for each in self._rules), settings):
                 raise RigstreamError(taken) from error
             raise
+        self._bad_signal: str | None = None
         self._unlogged: str | None = None  # why it disarmed itself, until it is armed again
         self._armed, self._armed_at = settings.arm, 0
         self._decider: Decider | None = None
@@ -143,14 +144,18 @@ class TriggerService(Service):
             device.check()
         if not self._log_check.is_doubtful:
             self._ownership.claim(self._feed_watchdog)
+        bad_signal = warning_of(self._decider.quality if self._decider else [])
+        if bad_signal and not self._bad_signal:
+            log.warning("%s; rules do not look at such signal", bad_signal)
+        self._bad_signal = bad_signal
         return self._health(None if self._decider else "its stream has not begun yet")
 
     def _health(self, waiting: str | None = None) -> Fields:
-        tally, bad_signal = self._tally, warning_of(self._decider.quality if self._decider else [])
+        tally = self._tally
         return self._ownership.health | {
             "armed": self._armed,
             "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
-            "warning": self._fault or self._unlogged or waiting or bad_signal,
+            "warning": self._fault or self._unlogged or waiting or self._bad_signal,
             "rules": [each.name for each in self._rules[:LISTED_RULES]],
             "fired": tally.outcomes[FIRED],
             "sham": tally.outcomes[SHAM],

@@ -66,7 +66,7 @@ def _preprocessing(album: Album, site: Site) -> None:
         (site.zscore, "z-score", BLUE),
     ]
     caption = "From the smoothed channels to dF/F. Artifact periods are grey, and joins dotted."
-    caption += " Flat, saturated and non-finite signal is red." * bool(site.bad_signal)
+    caption += " Flat, saturated and non-finite signal is shaded orange." * bool(site.bad_signal)
     bad = site.moved(np.array([each[2:4] for each in site.bad_signal]).reshape(-1, 2))
     bad = np.clip(bad, site.times[0], site.times[-1])
     bars = [(start, end - start) for start, end in bad.tolist()]

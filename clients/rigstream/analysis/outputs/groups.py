@@ -23,13 +23,15 @@ from rigstream.analysis.outputs.page import Page
 from rigstream.analysis.outputs.summary import each_measure, plain, tested
 from rigstream.analysis.outputs.traces import read_means
 from rigstream.analysis.planning import Job
+from rigstream.analysis.quality import CLIPPING_BIAS
 from rigstream.analysis.settings import UNITS, Method
 from rigstream_protocols.formats.disk import safe_name
-from rigstream_protocols.names import unused
+from rigstream_protocols.names import some_of, unused
 from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.dsp.bootstrap import mean_and_error
+from rigstream_services.dsp.quality_log import KINDS, SATURATED, said
 
 if TYPE_CHECKING:
     from rigstream.analysis.outputs.drawing import Picture
@@ -65,6 +67,8 @@ def save_groups(
         absent = [e.name for e in failed if condition in (None, e.labels.get("condition", unnamed))]
         if absent:
             group.warnings.insert(0, f"these failed, and are not in it: {', '.join(absent)}")
+        own = {member.name for member in group.members}
+        group.warnings += _bad_signal([job for job in jobs if job.entry.name in own])
         if condition is None:
             group.warnings += _unmatched(group, conditions, method) + _unlike(jobs)
         summary = _summary(group, condition or "All conditions") | {"fingerprint": mark}
@@ -78,6 +82,19 @@ def _unmatched(group: Group, conditions: list[str], method: Method) -> list[str]
         f"'{a},{b}' is not compared: they are not two of the conditions or two of the events"
         for a, b in method.comparisons
         if not ({a, b} <= events or {a, b} <= {*conditions})
+    ]
+
+
+def _bad_signal(jobs: list[Job]) -> list[str]:
+    names: dict[str, dict[str, None]] = {}
+    for job in jobs:
+        for site in read_json(job.folder / SUMMARY)["sites"].values():
+            for stretch in site.get("bad_signal", []):
+                names.setdefault(stretch["kind"], {})[job.entry.name] = None
+    return [
+        f"some signal is {said(kind)} in {some_of([*own], 20)}; see each one's report"
+        + f". {CLIPPING_BIAS}" * (kind == KINDS[SATURATED])
+        for kind, own in names.items()
     ]
 
 

@@ -61,7 +61,7 @@ class NextPartFile:
 
 
 def name_next_part(folder: Path, part: OtherPart) -> None:
-    """For a recording that no recorder has open."""
+    """Say where a recording goes on, while no recorder has it open."""
     file = NextPartFile(folder)
     try:
         file.name(part)

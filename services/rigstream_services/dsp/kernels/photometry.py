@@ -6,7 +6,8 @@ from rigstream_services.dsp.kernels import Doubles, compiled
 
 # The running values of one photometry signal's correction.
 AGE, MISSING, FILTERED_FOR, GAIN, SIZE, FAST_SIZE, SHARED, CONTROL_POWER, MEAN, VARIANCE = range(10)
-LEVELLING, CORRECTION_VALUES = 10, 11  # samples until the baselines' levels are known again
+# Samples until the baselines' levels are known again, and for which the light has been out.
+LEVELLING, DARK_FOR, CORRECTION_VALUES = 10, 11, 12
 # Those of each of its two channels. ERROR is what lies above its baseline, FAST that part's change.
 DELAY_1, DELAY_2, FIRST, SMOOTH, ERROR, FAST_MEAN, FAST = range(7)
 CHANNEL_VALUES = 7
@@ -16,6 +17,9 @@ OUTLIER_SIZES = 4.0
 # After a long gap, light within this share of what it was needs only its level learned again.
 SAME_LIGHT, LEVELLING_SECONDS = 0.1, 2.0
 OTHER_LIGHT = 0.5
+# Below that share of its baseline a channel is dark, which is like a gap for up to this long.
+# A baseline this many residuals high is light, and one that is exceeded this many times was none.
+DARK_SECONDS, CLEAR_SIZES, DAWN_FACTOR = 60.0, 20.0, 5.0
 
 
 @compiled()
@@ -86,7 +90,15 @@ def correct_photometry(
             for j in range(len(fading)):  # cut off before the slow denormal range
                 doubt[k, j] = doubt[k, j] * fading[k] * fading[j] * (abs(doubt[k, j]) > 1e-100)
         doubt[0, 0] += rate * forget**2
-        if not (np.isfinite(data[row, 0]) and np.isfinite(data[row, 1])):
+        is_dark, clear = False, CLEAR_SIZES * values[SIZE]
+        for c in range(2 if values[AGE] > rate else 0):
+            usual = _sum(terms[c])
+            is_dark |= usual > clear and data[row, c] < OTHER_LIGHT * usual
+            if np.inf > data[row, c] > DAWN_FACTOR * max(usual, clear):
+                values[AGE] = 0
+        values[DARK_FOR] = values[DARK_FOR] + 1 if is_dark else 0
+        is_dark &= values[DARK_FOR] <= DARK_SECONDS * rate
+        if is_dark or not (np.isfinite(data[row, 0]) and np.isfinite(data[row, 1])):
             values[MISSING] += 1
             values[FILTERED_FOR] = 0
             continue

@@ -9,19 +9,21 @@ from numpy.typing import NDArray
 from rigstream_services.dsp.kernels import NO_ALLOCATION, Floats, Integers, compiled
 
 # Rows of the two arrays that hold each channel's state.
-FLOAT_ROWS, INTEGER_ROWS = range(18), range(7)
+FLOAT_ROWS, INTEGER_ROWS = range(20), range(7)
 SCALE, ORIGIN, Z1, Z2, Z3, Z4, LEVEL, NOISE, PEAK, FIXED, FACTOR, SCRATCH = FLOAT_ROWS[:12]
 # The first two are 1 where the noise is learned, and where it is still warming up. MUTED is
 # infinite where nothing is detected, and SPREAD is what the reference adds to the threshold.
-LEARNS, WARMS, UPDATES, MUTED, SPREAD, SET_ASIDE = FLOAT_ROWS[12:]
+LEARNS, WARMS, UPDATES, MUTED, SPREAD, SET_ASIDE = FLOAT_ROWS[12:18]
+RECENT_NOISE, COLLAPSED_FOR = FLOAT_ROWS[18:]  # the first follows within milliseconds
 RUN_START, PEAK_AT, RESUME_AT, LISTED, CODE, LEFT_OUT, HAS_WORKED = INTEGER_ROWS
 IDLE, IN_SPIKE, STUCK = range(3)
 NO_REFERENCE, PLAIN_MEAN, MEAN_OF_SETS, MEDIAN_OF_SETS = range(4)
-# A spike detector's whole numbers. First its settings: a reference needs FEWEST channels.
-NUMBERS = range(11)
-REFERENCE, FEWEST, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER = NUMBERS[:8]
+# A spike detector's whole numbers. First its settings: a reference needs FEWEST channels,
+# and a collapse of the noise is ignored for PATIENCE of its updates.
+NUMBERS = range(12)
+REFERENCE, FEWEST, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER, PATIENCE = NUMBERS[:9]
 # Then the spikes that wait for their waveforms, the bad channels, and when a warm-up next ends.
-WAITING, BAD_CHANNELS, NEXT_WARM = NUMBERS[8:]
+WAITING, BAD_CHANNELS, NEXT_WARM = NUMBERS[9:]
 # The rows of `members` and `bounds`: each reference's channels, and those that are sound now.
 ALL, SOUND = range(2)
 GOOD, CONSTANT = range(2)  # as in quality_log.py; every higher code is a broken signal
@@ -29,6 +31,7 @@ NEVER, ENOUGH_WIRES = 2**62, 9
 
 QUIETEST = 0.25  # µV; keeps a dead channel's threshold away from zero
 NOISE_STRIDE = 16  # after the warm-up, the noise estimate looks at one sample in this many
+QUICK_STEP, COLLAPSED_SHARE = 0.08, 0.5
 SLOWEST_STEP = 6e-5  # about a 10 s memory at 30 kHz
 
 _loop = partial(compiled, **NO_ALLOCATION)
@@ -167,15 +170,29 @@ def _subtract_references(
 
 
 @_loop(error_model="numpy")
-def _track_noise(work: Floats, floats: Floats, which: Floats) -> None:
-    """Step toward the median of |signal|, which spikes and artifacts hardly move."""
+def _track_noise(work: Floats, floats: Floats, which: Floats, numbers: Integers) -> None:
+    """Step toward the median of |signal|, which spikes and artifacts hardly move.
+
+    An input that is shorted or nearly railed is not flat, but its noise collapses. A threshold
+    that followed it would be crossed all the time once the signal is back.
+    """
     noise, updates, one = floats[NOISE], floats[UPDATES], np.float32(1)
+    recent, collapsed_for = floats[RECENT_NOISE], floats[COLLAPSED_FOR]
+    warm_up, patience = np.float32(numbers[WARM_UP]), np.float32(numbers[PATIENCE])
     for c in range(len(work)):
+        size, quick = abs(work[c]), one + which[c] * np.float32(QUICK_STEP)
+        collapsed = (recent[c] < np.float32(COLLAPSED_SHARE) * noise[c]) & (updates[c] >= warm_up)
+        waited = collapsed_for[c] + which[c] if collapsed else np.float32(0)
+        ignored = (collapsed & (waited < patience)) | (recent[c] < np.float32(QUIETEST))
+        learns = np.float32(0) if ignored else which[c]
         step = max(np.float32(3) / (updates[c] + np.float32(8)), np.float32(SLOWEST_STEP))
-        up = one + which[c] * step
-        factor = up if abs(work[c]) > noise[c] else one / up
-        noise[c] = max(noise[c] * factor, np.float32(QUIETEST))
-        updates[c] += which[c]
+        up = one + learns * step
+        level = noise[c] * (up if size > noise[c] else one / up)
+        is_new = (waited >= patience) & (learns > 0)
+        noise[c] = max(np.float32(1.5) * recent[c] if is_new else level, np.float32(QUIETEST))
+        followed = recent[c] * (quick if size > recent[c] else one / quick)
+        recent[c], collapsed_for[c] = max(followed, np.float32(QUIETEST / 2)), waited
+        updates[c] += learns
     _set_levels(floats, len(work))
 
 
@@ -395,9 +412,9 @@ def detect_spikes(
             for c in range(channels):
                 trace[row, c] = work[c]
         if numbers[TRACKS_NOISE] and (since_reset + row) % NOISE_STRIDE == 0:
-            _track_noise(work, floats, floats[LEARNS])
+            _track_noise(work, floats, floats[LEARNS], numbers)
         elif numbers[NEXT_WARM] != NEVER:
-            _track_noise(work, floats, floats[WARMS])
+            _track_noise(work, floats, floats[WARMS], numbers)
 
         _flag(work, level, phase, flags)
         for index in range(_list_flagged(flags, listed)):
