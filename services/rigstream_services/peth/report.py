@@ -52,7 +52,8 @@ def _other_counts(plots: list[Fields], usual: int) -> list[str]:
             why = _reasons(plot.get("rejected", {}))
             names.setdefault((plot["trials"], why), []).append(plot["name"])
     return [
-        f"but {counted(trials, 'trial')} for {some_of(own)}" + f", with {why} left out" * bool(why)
+        f"{trials} {'of them ' * (trials < usual)}usable in {some_of(own)}"
+        + f", which left out {why}" * bool(why)
         for (trials, why), own in list(names.items())[:MOST_NAMED]
     ]
 
