@@ -210,8 +210,9 @@ class QualityMonitor:
         if self.purpose == "spikes":
             # By a fixed measure, so that no spike waits to be told from a jump.
             size = self.microvolts[channels]
-            jump, level = context[:, -1] - context[:, -2], context[:, 1:-1].mean(axis=1)
-            to_zero = (context[:, -1] == 0) & (np.abs(level) * size > OFFSET_MICROVOLTS)
+            jump, before = context[:, -1] - context[:, -2], context[:, 1:-1]
+            to_zero = (context[:, -1] == 0) & (before * before[:, -1:] > 0).all(axis=1)
+            to_zero &= np.abs(before.mean(axis=1)) * size > OFFSET_MICROVOLTS
             return np.asarray(to_zero | (np.abs(jump) * size > ABRUPT_MICROVOLTS))
         steps = np.abs(context[:, 1:] - context[:, :-1])
         usual = np.sort(steps[:, :-1], axis=1)

@@ -26,9 +26,11 @@ def _has_jumped(data: NDArray[Any], row: int, c: int, sizes: Floats, context: in
         return True
     if data[row, c] != 0:
         return False
-    total = 0.0
+    total, side = 0.0, np.float64(data[row - 1, c])
     for earlier in range(row - context, row):
         total += np.float64(data[earlier, c])
+        if side * data[earlier, c] <= 0:
+            return False
     return bool(abs(total) > context * sizes[OFFSET, c])
 
 

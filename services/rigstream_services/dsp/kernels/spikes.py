@@ -176,23 +176,28 @@ def _track_noise(work: Floats, floats: Floats, which: Floats, numbers: Integers)
     An input that is shorted or nearly railed is not flat, but its noise collapses. A threshold
     that followed it would be crossed all the time once the signal is back.
     """
-    noise, updates, one = floats[NOISE], floats[UPDATES], np.float32(1)
-    recent, collapsed_for = floats[RECENT_NOISE], floats[COLLAPSED_FOR]
+    # Several short loops, since the compiler turns only those into SIMD.
+    noise, updates, learns, one = floats[NOISE], floats[UPDATES], floats[SCRATCH], np.float32(1)
+    recent, waited, zero = floats[RECENT_NOISE], floats[COLLAPSED_FOR], np.float32(0)
     warm_up, patience = np.float32(numbers[WARM_UP]), np.float32(numbers[PATIENCE])
     for c in range(len(work)):
-        size, quick = abs(work[c]), one + which[c] * np.float32(QUICK_STEP)
         collapsed = (recent[c] < np.float32(COLLAPSED_SHARE) * noise[c]) & (updates[c] >= warm_up)
-        waited = collapsed_for[c] + which[c] if collapsed else np.float32(0)
-        ignored = (collapsed & (waited < patience)) | (recent[c] < np.float32(QUIETEST))
-        learns = np.float32(0) if ignored else which[c]
+        waited[c] = (waited[c] + which[c]) * np.float32(collapsed)
+    for c in range(len(work)):
+        ignored = ((waited[c] > zero) & (waited[c] < patience)) | (recent[c] < np.float32(QUIETEST))
+        learns[c] = which[c] * np.float32(not ignored)
+    for c in range(len(work)):
         step = max(np.float32(3) / (updates[c] + np.float32(8)), np.float32(SLOWEST_STEP))
-        up = one + learns * step
-        level = noise[c] * (up if size > noise[c] else one / up)
-        is_new = (waited >= patience) & (learns > 0)
-        noise[c] = max(np.float32(1.5) * recent[c] if is_new else level, np.float32(QUIETEST))
-        followed = recent[c] * (quick if size > recent[c] else one / quick)
-        recent[c], collapsed_for[c] = max(followed, np.float32(QUIETEST / 2)), waited
-        updates[c] += learns
+        up = one + learns[c] * step
+        noise[c] = max(noise[c] * (up if abs(work[c]) > noise[c] else one / up), np.float32(QUIETEST))
+    for c in range(len(work)):
+        level, anew = noise[c], np.float32(1.5) * recent[c]
+        noise[c] = anew if waited[c] * learns[c] >= patience else level
+    for c in range(len(work)):
+        step = np.float32(QUICK_STEP if abs(work[c]) > recent[c] else 1 / (1 + QUICK_STEP) - 1)
+        recent[c] = max(recent[c] * (one + which[c] * step), np.float32(QUIETEST / 2))
+    for c in range(len(work)):
+        updates[c] += learns[c]
     _set_levels(floats, len(work))
 
 
