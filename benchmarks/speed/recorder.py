@@ -14,6 +14,7 @@ from rigstream_services.recorder import planning
 from rigstream_services.recorder.destination import Destination
 from rigstream_services.recorder.part import Part
 from rigstream_services.recorder.scribe import SYNC_SECONDS
+from rigstream_services.recorder.signal_watch import SignalWatch
 from rigstream_services.recorder.take import Take
 from speed.table import Ratio, Row, interleaved
 
@@ -37,10 +38,12 @@ def ours(folder, info, blocks):
     details = {"subject": None, "settings": {}, "plan": plan}
     take = Take(part := Part(destination, details))
     take.accept(rigstream.Start(info, 0))
+    watch = SignalWatch()
     for block in blocks:
         while not part.has_room:
             time.sleep(0.002)
         take.accept(block)
+        take.list_bad_signal(watch.observe(block))
     part.close()
     while not part.is_closed:
         time.sleep(0.002)
@@ -65,7 +68,9 @@ def measure(write, info, blocks):
 def rows():
     for channels, rows in ((384, 150), (1536, 85)):  # the daemon's default blocks
         names = tuple(rigstream.Channel(f"CH{number}") for number in range(channels))
-        info = rigstream.StreamInfo("probe", 30_000.0, names, run="0" * 12)
+        info = rigstream.StreamInfo(
+            "probe", 30_000.0, names, "int16", "extracellular", run="0" * 12
+        )
         pool = np.random.default_rng(0).integers(-500, 500, (64, rows, channels), np.int16)
         count = BYTES // pool[0].nbytes
         blocks = [rigstream.Block(info, n * rows, pool[n % 64], n + 1) for n in range(count)]

@@ -189,7 +189,9 @@ def _track_noise(work: Floats, floats: Floats, which: Floats, numbers: Integers)
     for c in range(len(work)):
         step = max(np.float32(3) / (updates[c] + np.float32(8)), np.float32(SLOWEST_STEP))
         up = one + learns[c] * step
-        noise[c] = max(noise[c] * (up if abs(work[c]) > noise[c] else one / up), np.float32(QUIETEST))
+        noise[c] = max(
+            noise[c] * (up if abs(work[c]) > noise[c] else one / up), np.float32(QUIETEST)
+        )
     for c in range(len(work)):
         level, anew = noise[c], np.float32(1.5) * recent[c]
         noise[c] = anew if waited[c] * learns[c] >= patience else level
@@ -299,9 +301,13 @@ def _set_aside(work: Floats, bad: Integers, floats: Floats, codes: Integers) -> 
 
 
 @_loop()
-def _flag(work: Floats, level: Floats, phase: NDArray[np.uint8], flags: NDArray[np.uint8]) -> None:
+def _flag(work: Floats, level: Floats, phase: NDArray[np.uint8], flags: NDArray[np.uint8]) -> bool:
+    """Marks the channels that are beyond their threshold or in a spike. True if there is any."""
+    any_flag = np.uint8(0)
     for c in range(len(work)):
-        flags[c] = np.uint8(work[c] <= level[c]) | phase[c]
+        flags[c] = flag = np.uint8(np.uint8(work[c] <= level[c]) | phase[c])
+        any_flag = np.uint8(any_flag | flag)
+    return bool(any_flag)
 
 
 @_loop()
@@ -421,8 +427,8 @@ def detect_spikes(
         elif numbers[NEXT_WARM] != NEVER:
             _track_noise(work, floats, floats[WARMS], numbers)
 
-        _flag(work, level, phase, flags)
-        for index in range(_list_flagged(flags, listed)):
+        flagged = _list_flagged(flags, listed) if _flag(work, level, phase, flags) else 0
+        for index in range(flagged):
             c = listed[index]
             below = work[c] <= level[c]
             if phase[c] == IDLE:
