@@ -5,6 +5,7 @@ What is found does not depend on how the stream is cut up. docs/quality.md gives
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -108,7 +109,9 @@ class QualityMonitor:
         self._bad_until = np.full(count, -NEVER)
         self._wakes_at = np.full(count, NEVER)
         self._extremes = np.zeros(count, np.int64)
-        self._largest = np.zeros(count)
+        self._largest, self._least_largest = np.zeros(count), 0.0
+        self._narrowest = self.low.max(), self.high.min()
+        self._note_unsettled()
 
     @property
     def is_steady(self) -> bool:
@@ -138,25 +141,35 @@ class QualityMonitor:
         if start != self.position:
             self._begin(start, own[:1])
         stop, tail = start + len(own), self.tail
-        recent = np.concatenate([tail, own[-TAIL:]])[-TAIL:]
+        recent = own[-TAIL:] if len(own) >= TAIL else np.concatenate([tail[len(own) :], own])
         stepping = self.purpose == "level" and self._only_steps(start, own)
         self.position = self.decided = stop
-        marks = []
-        if not stepping and len(suspects := self._suspects(start, own, recent).nonzero()[0]):
+        marks, least, most = [], own.min(), own.max()
+        if not stepping and len(suspects := self._suspects(start, own, recent, least, most)):
             values = np.ascontiguousarray(np.concatenate([tail[:, suspects], own[:, suspects]]).T)
             with np.errstate(invalid="ignore", over="ignore"):
                 marks = self._examine(suspects, start, values)
-        if not self._is_electrodes:
+            self._note_unsettled()
+        if not (
+            self._is_electrodes or -self._least_largest <= least <= most <= self._least_largest
+        ):
             self._note_largest(own)
         self.tail = recent
         self.log.advance(stop)
         return marks
+
+    def _note_unsettled(self) -> None:
+        """Work out the channels that must be examined whatever their next samples are."""
+        self._unsettled = self._tracked | self.stuck | (self._wakes_at != NEVER)
+        self._unsettled |= (self.log.noisy_at == NEVER) & self.strict
+        self._calm_from = int(self._bad_until.max()) + CONTEXT
 
     def _begin(self, start: int, first: NDArray[Any]) -> None:
         self.tail, self._since = np.repeat(first, TAIL, axis=0), start
         self._tracked[:], self._run_abrupt[:], self.stuck[:] = self.strict, True, False
         self._run_start[:], self._run_needed[:] = start, self.flat_samples
         self._wakes_at[:], self._extremes[:] = NEVER, 0
+        self._note_unsettled()
 
     def _only_steps(self, start: int, own: NDArray[Any]) -> bool:
         """Whether a single channel without noise stays so, which is quick to tell."""
@@ -166,7 +179,7 @@ class QualityMonitor:
         values = np.concatenate([self.tail, own]).T
         if not self.low[0] <= values.min() <= values.max() <= self.high[0]:
             return False
-        self._tracked[0] = self.stuck[0] = False
+        self._tracked[0] = self.stuck[0] = False  # it stays unsettled, as it has no noise
         same = values[:, 1:] == values[:, :-1]
         extremes = self._extremes[0] + same.size - np.count_nonzero(same)
         if extremes < NOISY_EXTREMES and same[0, -3:].all():
@@ -175,34 +188,36 @@ class QualityMonitor:
             self._note_noise(np.zeros(1, np.int64), start, values, same)
         return bool(log.noisy_at[0] == NEVER)
 
-    def _suspects(self, start: int, own: NDArray[Any], recent: NDArray[Any]) -> Flags:
+    def _suspects(
+        self, start: int, own: NDArray[Any], recent: NDArray[Any], least: float, most: float
+    ) -> Integers:
         """The channels that need a closer look. Most blocks have none."""
-        suspects = self._tracked | self.stuck
-        if not (own.max() <= self.high.min() and own.min() >= self.low.max()):
+        suspects = self._unsettled.copy()
+        if not self._narrowest[0] <= least <= most <= self._narrowest[1]:
             suspects |= ~((own.max(axis=0) <= self.high) & (own.min(axis=0) >= self.low))
         if not self.strict:
-            return suspects
-        suspects |= (self.log.noisy_at == NEVER) | (self._bad_until > start - CONTEXT)
-        suspects |= self._wakes_at != NEVER
+            return suspects.nonzero()[0]
+        if start < self._calm_from:
+            suspects |= self._bad_until > start - CONTEXT
         if self._is_sparse:
-            suspects |= (recent[-CHANCE_REPEATS - 1 : -1] == recent[-1]).all(axis=0)
-            spacing = self.probe_spacing
-            if (last := len(own) - 1 - spacing) >= CHANCE_REPEATS:
-                probes = own[last : CHANCE_REPEATS - 1 : -spacing]
-                same = np.ones(probes.shape, np.bool_)
-                for back in range(1, CHANCE_REPEATS + 1):
-                    same &= own[last - back :: -spacing][: len(probes)] == probes
+            rows = np.concatenate([self.tail, own]) if len(own) < TAIL else own
+            probes = rows[_probed_rows(len(rows), self.probe_spacing)]
+            if (same := (probes[:, 1:] == probes[:, :1]).all(axis=1)).any():
                 suspects |= same.any(axis=0)
         else:
             suspects |= own[0] == self.tail[-1]
-            if (same := own[1:] == own[:-1]).any():
+            same = own[1:] == own[:-1]
+            if len(same) > 1 and self.purpose == "report":  # no stretch is as short as two samples
+                same[1:] &= same[:-1].copy()
+                suspects |= own[-1] == own[-2]
+            if same.any():
                 suspects |= same.any(axis=0) if len(suspects) > 4 else True
         if self.purpose == "spikes":
             suspects |= recent[-1] == recent[-2]
         if self.purpose != "report":
             with np.errstate(invalid="ignore", over="ignore"):
                 suspects |= self._are_abrupt(recent[-CONTEXT - 2 :].T, slice(None))
-        return suspects
+        return suspects.nonzero()[0]
 
     def _are_abrupt(self, context: NDArray[Any], channels: Integers | slice) -> Flags:
         """Whether each row's last sample is a jump that the signal would hardly make."""
@@ -391,13 +406,21 @@ class QualityMonitor:
         sizes = np.abs(columns, dtype=np.float64)
         if not np.isfinite(largest := sizes.max(axis=1)).all():
             largest = np.nan_to_num(sizes, posinf=0).max(axis=1)
-        np.maximum(self._largest, largest, out=self._largest)
+        self._least_largest = float(np.maximum(self._largest, largest, out=self._largest).min())
 
 
 def monitor_for(info: StreamInfo) -> QualityMonitor | None:
     """A monitor to report with. A derived stream gets none, as it is NaN while it warms up."""
     is_sampled = not all(channel.auxiliary for channel in info.channels)
     return QualityMonitor(info) if is_sampled and not info.parent else None
+
+
+@lru_cache(maxsize=64)
+def _probed_rows(count: int, spacing: int) -> Integers:
+    """A few neighbouring rows at a block's end, and as many at each `spacing` before them."""
+    return np.arange(count - 1, CHANCE_REPEATS - 1, -spacing)[:, None] - np.arange(
+        CHANCE_REPEATS + 1
+    )
 
 
 def _runs_of(flags: Flags) -> tuple[Integers, Integers, Integers]:
