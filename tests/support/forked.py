@@ -13,7 +13,7 @@ IMPORTED = [
     ),
     *(
         f"rigstream_services.dsp.kernels.{name}"
-        for name in ("spikes", "photometry", "oscillations")
+        for name in ("spikes", "merging", "photometry", "oscillations")
     ),
     "scipy.signal",
 ]

@@ -70,7 +70,7 @@ def are_blunt(waveforms: NDArray[np.float32], rate: float) -> NDArray[np.bool_]:
 def largest_of_each(found: Detections, groups: NDArray[np.int64], rate: float) -> NDArray[np.bool_]:
     """Which detections, given in order and with their groups, stand for a spike of their own."""
     # Imported late, so that the viewer opens without waiting for numba.
-    from rigstream_services.dsp.kernels.spikes import find_largest
+    from rigstream_services.dsp.kernels.merging import find_largest
 
     largest, together = np.empty(len(groups), np.bool_), round(TOGETHER_SECONDS * rate)
     shares = np.full((2, round(RINGING_SECONDS * rate) + 1), RINGING_SHARE, np.float32)

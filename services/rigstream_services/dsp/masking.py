@@ -1,6 +1,5 @@
 """Blocks with the quality of each sample, so that filters and rules can leave bad ones out."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,23 +43,35 @@ class Masked(NamedTuple):
         return None if self.codes is None else np.asarray((self.codes > CONSTANT).any(axis=1))
 
 
+class Limits(NamedTuple):
+    """What a block must keep to, for the monitor not to need it; see `is_unremarkable`."""
+
+    bounds: NDArray[Any]
+    sizes: NDArray[np.float32]
+    chance: int
+    context: int
+    spacing: int
+
+
 class Masker:
     """Gives each sample once its quality is certain, which nearly always is at once.
 
     A sample that has jumped, or that repeats the one before, may be the beginning of a flat
     stretch. It is held back until the channel has moved on, or has been flat for long enough.
-    `screen` is `kernels.quality.is_unremarkable`, for a caller that uses `passes`.
+
+    If `is_screened`, the caller may keep back a block that begins at `screened_from` and stays
+    within `limits`. Its codes are those of the sample before. The caller then moves
+    `screened_from` on, and sets `latest` to at least the last TAIL rows.
     """
 
-    def __init__(self, monitor: QualityMonitor, screen: Callable[..., bool] | None = None) -> None:
-        self._monitor, self._screen, info = monitor, screen, monitor.info
+    def __init__(self, monitor: QualityMonitor, is_screened: bool = False) -> None:
+        self._monitor, self._is_screened, info = monitor, is_screened, monitor.info
         self._columns, self.holds_back = np.array(monitor.columns), monitor.purpose != "report"
         self._held = self._nothing = np.empty((0, len(info.channels)), info.sample_type)
         self._start = 0  # of what is held
         self._marks = _NO_MARKS  # those that reach beyond what has been given
-        self._next: int | None = None  # the block that `passes` may pass begins here
-        self._last = self._nothing  # the latest rows, while blocks are passed
-        self._has_passed = False
+        self.screened_from: int | None = None
+        self.latest = self._nothing
 
     @property
     def log(self) -> QualityLog:
@@ -70,29 +81,25 @@ class Masker:
     @property
     def position(self) -> int:
         """The next sample that it will give."""
-        return self._start if self._next is None else self._next
+        return self._start if self.screened_from is None else self.screened_from
 
     @property
     def expected(self) -> int:
         """Where the next block begins, unless there is a gap."""
         return self.position + len(self._held)
 
-    def passes(self, start: int, data: NDArray[Any]) -> bool:
-        """True if the whole block has the codes of the last sample. If not, `take` it."""
-        if start != self._next:
-            return False
-        rows = data if len(data) >= TAIL else self._with_last(data)
-        if not self._screen(rows, *self._limits):  # type: ignore[misc]
-            return False
-        self._next, self._last, self._has_passed = start + len(data), rows, True
-        return True
+    def with_earlier(self, data: NDArray[Any]) -> NDArray[Any]:
+        """A short block, after as many of the latest rows as make TAIL."""
+        rows = np.concatenate([self.latest[len(data) - TAIL :], data])
+        rows.flags.writeable = False
+        return rows
 
     def take(self, start: int, data: NDArray[Any]) -> Masked:
         """After a gap, whatever was held is dropped, unless `flush` has given it."""
         self._catch_up()
         monitor = self._monitor
-        if len(data) or start != self._next:
-            self._next = None
+        if len(data) or start != self.screened_from:
+            self.screened_from = None
         if start != self._start + len(self._held):
             self._start, self._held, self._marks = start, self._nothing, _NO_MARKS
         if not len(data):
@@ -104,14 +111,14 @@ class Masker:
         masked = self._give(
             max(monitor.decided, self._start) if self.holds_back else start + len(data)
         )
-        if self._screen is not None:
+        if self._is_screened:
             self._prepare_screen(masked.codes)
         return masked
 
     def flush(self) -> Masked:
         """At a gap or the end: what is held. It stays doubtful, so it counts as constant."""
         self._catch_up()
-        self._next = None
+        self.screened_from = None
         start, data, codes = self._give(self._start + len(self._held))
         codes = np.zeros(data.shape, np.uint8) if codes is None else codes
         codes[:, self._columns] = np.maximum(codes[:, self._columns], CONSTANT)
@@ -140,11 +147,6 @@ class Masker:
             codes[:, columns] = np.where(inside, kind, codes[:, columns])
         return codes
 
-    def _with_last(self, data: NDArray[Any]) -> NDArray[Any]:
-        rows = np.concatenate([self._last[len(data) - TAIL :], data])
-        rows.flags.writeable = False
-        return rows
-
     def _prepare_screen(self, codes: Codes | None) -> None:
         """Let blocks pass from now on, unless some channel's code is yet to change by itself."""
         monitor, marks, width = self._monitor, self._marks, self._nothing.shape[1]
@@ -158,8 +160,8 @@ class Masker:
             and (stuck[marks.channels] & (marks.kinds != WAKING)).all()
         ):
             return
-        self._last = np.zeros((TAIL, width), self._nothing.dtype)
-        self._last[:, self._columns] = monitor.tail
+        self.latest = np.zeros((TAIL, width), self._nothing.dtype)
+        self.latest[:, self._columns] = monitor.tail
         bounds = np.array(valid_range(monitor.info, strict=False))
         last = monitor.tail[-1]
         bounds[:, self._columns] = np.where(stuck, last, [monitor.low, monitor.high])
@@ -169,12 +171,11 @@ class Masker:
             watched = ~stuck & (monitor.microvolts > 0)
             # A little less, so that rounding can pass nothing that the monitor would doubt.
             sizes[:, self._columns[watched]] = 0.99 * microvolts / monitor.microvolts[watched]
-        flags = np.zeros(-(-width // 8) * 8, np.uint8)
         probing = quality.CHANCE_REPEATS, quality.CONTEXT, monitor.probe_spacing
-        self._limits, self._next = (bounds, sizes, flags, *probing), self._start
+        self.limits, self.screened_from = Limits(bounds, sizes, *probing), self._start
 
     def _catch_up(self) -> None:
-        if self._has_passed and self._next is not None:
-            self._monitor.skip(self._next, self._last)
-            passed, self._start, self._has_passed = self._next - self._start, self._next, False
+        if self.screened_from is not None and (passed := self.screened_from - self._start):
+            self._monitor.skip(self.screened_from, self.latest)
+            self._start = self.screened_from
             self._marks = self._marks._replace(stops=self._marks.stops + passed)

@@ -192,7 +192,7 @@ class QualityMonitor:
         self, start: int, own: NDArray[Any], recent: NDArray[Any], least: float, most: float
     ) -> Integers:
         """The channels that need a closer look. Most blocks have none."""
-        suspects = self._unsettled.copy()
+        suspects: Flags = self._unsettled.copy()
         if not self._narrowest[0] <= least <= most <= self._narrowest[1]:
             suspects |= ~((own.max(axis=0) <= self.high) & (own.min(axis=0) >= self.low))
         if not self.strict:

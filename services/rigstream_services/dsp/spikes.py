@@ -1,6 +1,7 @@
 """Spike detection on a continuous stream. The output does not depend on how it is cut up."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,8 @@ from rigstream_services.dsp.detections import (
     waveform_reach,
 )
 from rigstream_services.dsp.kernels import spikes as kernels
-from rigstream_services.dsp.kernels.quality import is_unremarkable
-from rigstream_services.dsp.masking import Codes, Masked, Masker
-from rigstream_services.dsp.quality import QualityMonitor
+from rigstream_services.dsp.masking import Codes, Limits, Masked, Masker
+from rigstream_services.dsp.quality import TAIL, QualityMonitor
 from rigstream_services.dsp.shapes import least_rebound
 
 HOLD_OFF_SECONDS = 0.00075  # from one threshold crossing to the next on the same channel
@@ -39,6 +39,11 @@ def _read_only(data: NDArray[Any]) -> NDArray[Any]:
     data = np.ascontiguousarray(data).view()
     data.flags.writeable = False  # or numba would compile once more for writable arrays
     return data
+
+
+@cache
+def _no_limits(dtype: np.dtype[Any]) -> Limits:
+    return Limits(np.zeros((2, 0), dtype), np.zeros((2, 0), np.float32), 0, 0, 0)
 
 
 class SpikeDetector:
@@ -74,7 +79,7 @@ class SpikeDetector:
         if at_once:
             longest = before = after = 0
         self.delay = max(longest, after) + 1  # a spike is reported within this many samples
-        self.masker = None if quality is None else Masker(quality, is_unremarkable)
+        self.masker = None if quality is None else Masker(quality, is_screened=True)
         self._good = np.zeros((1, channels), np.uint8)
         self._has_floats_left_out = not enabled.all()
         self.delay += quality.longest_doubt if quality else 0
@@ -128,7 +133,7 @@ class SpikeDetector:
         self._since_reset = self._position = self._count = 0
         self._kept: list[Detections] = []
         self._earlier_thresholds = np.full(channels, np.nan, np.float32)
-        self._state = (
+        self._state: tuple[Any, ...] = (
             *(self._numbers, self._members, self._bounds, self._sos, self._floats, self._integers),
             *(self._phase, self._flags, self._recent, self._held, self._waiting),
             *(self._found, self._waveforms),
@@ -154,8 +159,9 @@ class SpikeDetector:
         """Compile its loops for such samples now, before there is a stream to fall behind."""
         nothing = _read_only(np.empty((0, len(self._phase)), dtype))
         self._search(0, nothing, _NO_TRACE, _NO_CODES)
-        limits = np.zeros((2, 0), dtype), np.zeros((2, 0), np.float32), np.zeros(0, np.uint8)
-        is_unremarkable(_read_only(nothing[:, :0]), *limits, 1, 1, 1)
+        kernels.is_unremarkable(
+            _read_only(nothing[:, :0]), self._flags, *_no_limits(dtype)[:2], 1, 1, 1
+        )
 
     def process(
         self, start: int, data: NDArray[Any], trace: NDArray[np.float32] | None = None
@@ -179,11 +185,39 @@ class SpikeDetector:
             raise ValueError(f"expected samples x {len(self._phase)} channels, not {data.shape}")
         if (flags := data.flags).writeable or not flags.c_contiguous:
             data = _read_only(data)
-        masker = self.masker
-        if masker is None or masker.passes(start, data):
+        if (masker := self.masker) is None:
             self._search(start, data, trace, _NO_CODES)
-        else:
+        elif start != masker.screened_from or not self._search_if_unremarkable(start, data, trace):
             self._search_masked(masker.take(start, data), trace)
+
+    def _search_if_unremarkable(
+        self, start: int, data: NDArray[Any], trace: NDArray[np.float32]
+    ) -> bool:
+        masker, rows = self.masker, len(data)
+        assert masker is not None
+        if TAIL <= rows <= _CHUNK_ROWS and self._count <= _SPARE_SPIKES:  # in one call
+            count = kernels.detect_spikes(
+                data,
+                start,
+                self._since_reset,
+                self._count,
+                trace,
+                _NO_CODES,
+                *masker.limits,
+                *self._state,
+            )
+            if count < 0:
+                return False
+            self._count, self._position = count, start + rows
+            self._since_reset += rows
+        else:
+            latest = data if rows >= TAIL else masker.with_earlier(data)
+            if not kernels.is_unremarkable(latest, self._flags, *masker.limits):
+                return False
+            self._search(start, data, trace, _NO_CODES)
+            data = latest
+        masker.screened_from, masker.latest = start + rows, data
+        return True
 
     def _search_masked(self, masked: Masked, trace: NDArray[np.float32] = _NO_TRACE) -> None:
         start, data, codes = masked
@@ -207,7 +241,14 @@ class SpikeDetector:
         if self._count > _SPARE_SPIKES:
             self._kept.append(self._emptied())
         self._count = kernels.detect_spikes(
-            data, start, self._since_reset, self._count, trace, codes, *self._state
+            data,
+            start,
+            self._since_reset,
+            self._count,
+            trace,
+            codes,
+            *_no_limits(data.dtype),
+            *self._state,
         )
         self._since_reset += len(data)
         self._position = start + len(data)

@@ -1,4 +1,4 @@
-"""Referencing, filtering and spike detection."""
+"""Referencing, filtering and spike detection, around channels whose signal is bad."""
 
 from functools import partial
 from typing import Any
@@ -27,6 +27,9 @@ WAITING, BAD_CHANNELS, NEXT_WARM = NUMBERS[9:]
 # The rows of `members` and `bounds`: each reference's channels, and those that are sound now.
 ALL, SOUND = range(2)
 GOOD, CONSTANT = range(2)  # as in quality_log.py; every higher code is a broken signal
+# The rows of `sizes`, in stored numbers: a jump that is abrupt, and an offset from which one to
+# zero is. Both are infinite for a channel that is stuck or is not watched.
+JUMP, OFFSET = range(2)
 NEVER, ENOUGH_WIRES = 2**62, 9
 
 QUIETEST = 0.25  # µV; keeps a dead channel's threshold away from zero
@@ -363,6 +366,71 @@ def release_spikes(
 
 
 @_loop()
+def _repeats(data: NDArray[Any], row: int, c: int, most: int) -> int:
+    count = 0
+    while count < most and data[row - count - 1, c] == data[row, c]:
+        count += 1
+    return count
+
+
+@_loop()
+def _has_jumped(data: NDArray[Any], row: int, c: int, sizes: Floats, context: int) -> bool:
+    if abs(np.float64(data[row, c]) - np.float64(data[row - 1, c])) > sizes[JUMP, c]:
+        return True
+    if data[row, c] != 0:
+        return False
+    total, side = 0.0, np.float64(data[row - 1, c])
+    for earlier in range(row - context, row):
+        total += np.float64(data[earlier, c])
+        if side * data[earlier, c] <= 0:
+            return False
+    return bool(abs(total) > context * sizes[OFFSET, c])
+
+
+@_loop()
+def is_unremarkable(
+    data: NDArray[Any],
+    flags: NDArray[np.uint8],
+    bounds: NDArray[Any],
+    sizes: Floats,
+    chance: int,
+    context: int,
+    spacing: int,
+) -> bool:
+    """True only if the quality monitor would find and doubt nothing in these rows.
+
+    Each channel must keep within its two `bounds`, repeat no value `chance` times in any row
+    that is probed, and not end on a jump. `flags` is room for each channel, padded to 8.
+    """
+    rows, channels = data.shape
+    low, high, jump, outside = bounds[0], bounds[1], sizes[JUMP], False
+    for row in range(rows):
+        values = data[row]
+        for c in range(channels):
+            outside |= (values[c] < low[c]) | (values[c] > high[c]) | (values[c] != values[c])
+    if outside:
+        return False
+    words = flags.view(np.uint64)
+    for row in range(rows - 1, chance - 1, -spacing):
+        values, before = data[row], data[row - 1]
+        for c in range(channels):
+            step = abs(np.float32(values[c]) - np.float32(before[c]))
+            flags[c] = (values[c] == before[c]) | (values[c] == 0) | (step > jump[c])
+        for word in range(len(words)):
+            if not words[word]:
+                continue
+            for c in range(8 * word, min(8 * word + 8, channels)):
+                if not flags[c] or jump[c] == np.inf:
+                    continue
+                count = _repeats(data, row, c, chance)
+                if count == chance:
+                    return False
+                if row == rows - 1 and _has_jumped(data, row - count, c, sizes, context):
+                    return False
+    return True
+
+
+@_loop()
 def detect_spikes(
     data: NDArray[Any],
     start: int,
@@ -370,6 +438,11 @@ def detect_spikes(
     count: int,
     trace: Floats,
     codes: NDArray[np.uint8],
+    limits: NDArray[Any],
+    sizes: Floats,
+    chance: int,
+    context: int,
+    spacing: int,
     numbers: Integers,
     members: Integers,
     bounds: Integers,
@@ -389,8 +462,11 @@ def detect_spikes(
     `flags` is padded to a multiple of 32. `recent` is a ring of the last 2^n filtered rows,
     small enough for the cache; `held` has the waveform of a peak whose run outlasts it.
     `trace`, unless empty, receives the filtered signal. `codes` has the quality of each sample
-    in the first rows, and the last of them holds on.
+    in the first rows, and the last of them holds on. With a `spacing`, nothing is done and the
+    count is -1 unless the block `is_unremarkable`: a call of its own would cost a seventh more.
     """
+    if spacing and not is_unremarkable(data, flags, limits, sizes, chance, context, spacing):
+        return -1
     scale, origin, level, peak = floats[SCALE], floats[ORIGIN], floats[LEVEL], floats[PEAK]
     reference, longest = numbers[REFERENCE], numbers[LONGEST]
     listed, channels = integers[LISTED], len(phase)
@@ -461,32 +537,3 @@ def detect_spikes(
                 now, False, numbers, recent, held, waiting, count, found, waveforms
             )
     return count
-
-
-@_loop()
-def find_largest(
-    samples: Integers,
-    groups: Integers,
-    sizes: Floats,
-    kinds: Integers,
-    together: int,
-    shares: Floats,
-    largest: NDArray[np.bool_],
-) -> None:
-    """Marks the detections, sorted by sample, that no other of their group accounts for.
-
-    One that follows another by n samples must be over `shares[its kind, n]` times as large.
-    """
-    for own in range(len(samples)):
-        group, size, largest[own] = groups[own], sizes[own], True
-        other = own - 1
-        while other >= 0 and largest[own] and samples[own] - samples[other] < shares.shape[1]:
-            if groups[other] == group:
-                largest[own] = (
-                    size > sizes[other] * shares[kinds[own], samples[own] - samples[other]]
-                )
-            other -= 1
-        other = own + 1
-        while other < len(samples) and largest[own] and samples[other] - samples[own] <= together:
-            largest[own] = groups[other] != group or size >= sizes[other]
-            other += 1
