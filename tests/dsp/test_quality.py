@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import rigstream
-from rigstream_services.dsp import quality_log
+from rigstream_services.dsp import detections, quality_log
 from rigstream_services.dsp.detections import Detections
+from rigstream_services.dsp.kernels import spikes as kernels
 from rigstream_services.dsp.masking import Masker
 from rigstream_services.dsp.quality import QualityMonitor
 from rigstream_services.dsp.spikes import SpikeDetector
@@ -251,6 +252,11 @@ def test_noise_crosses_the_threshold_as_rarely_as_5_sd_promise_for_any_number_of
 ):
     spikes, _, _ = detected(info := probe(wires), noise(info, 20), 30_000, reference=reference)
     assert len(spikes.samples) < 0.05 * 20 * wires  # Gaussian noise gives 0.01 a second
+
+
+def test_the_constants_that_numba_s_cache_makes_the_kernel_repeat_agree():
+    assert (kernels.GOOD, kernels.CONSTANT) == (quality_log.GOOD, quality_log.CONSTANT)
+    assert kernels.ENOUGH_WIRES == detections.ENOUGH_WIRES
 
 
 def test_the_log_is_bounded_and_still_covers_every_bad_sample(monkeypatch):

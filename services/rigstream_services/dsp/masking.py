@@ -100,7 +100,7 @@ class Masker:
         monitor = self._monitor
         if len(data) or start != self.screened_from:
             self.screened_from = None
-        if start != self._start + len(self._held):
+        if start != self.expected:
             self._start, self._held, self._marks = start, self._nothing, _NO_MARKS
         if not len(data):
             return Masked(self._start, data, None)
@@ -119,7 +119,7 @@ class Masker:
         """At a gap or the end: what is held. It stays doubtful, so it counts as constant."""
         self._catch_up()
         self.screened_from = None
-        start, data, codes = self._give(self._start + len(self._held))
+        start, data, codes = self._give(self.expected)
         codes = np.zeros(data.shape, np.uint8) if codes is None else codes
         codes[:, self._columns] = np.maximum(codes[:, self._columns], CONSTANT)
         return Masked(start, data, codes)

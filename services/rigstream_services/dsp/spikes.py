@@ -81,7 +81,7 @@ class SpikeDetector:
         self.delay = max(longest, after) + 1  # a spike is reported within this many samples
         self.masker = None if quality is None else Masker(quality, is_screened=True)
         self._good = np.zeros((1, channels), np.uint8)
-        self._has_floats_left_out = not enabled.all()
+        self._has_disabled = not enabled.all()
         self.delay += quality.longest_doubt if quality else 0
         self._is_positive = positive
         self._sign = np.float32(-1 if positive else 1)  # the kernel looks for troughs only
@@ -223,7 +223,7 @@ class SpikeDetector:
         start, data, codes = masked
         if not len(data):
             return
-        if self._has_floats_left_out and data.dtype.kind == "f":  # a NaN times 0 is no 0
+        if self._has_disabled and data.dtype.kind == "f":  # a NaN times 0 is no 0
             data = np.where(self._rows[kernels.SCALE] != 0, data, 0)
         self._search(start, _read_only(data), trace, self._good if codes is None else codes)
 
