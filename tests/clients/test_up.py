@@ -73,6 +73,8 @@ def test_it_merges_logs_restarts_what_crashes_and_stops_the_recorder_last(rig):
     ]
     assert ends == ["trigger", "peth", "record"]
     recording = recording_of(rig)
+    if "trigger_silent" in recording.events:  # it was killed armed, which takes 3 s to notice
+        assert "'trigger' fell silent at" in recording.warnings.pop()
     assert_is_whole(recording, SOURCE)
     assert recording.metadata["subject"] == "-m1 é"
     assert f"ended after {len(recording.streams['photometry'])} samples" in up.out
