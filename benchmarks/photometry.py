@@ -8,9 +8,9 @@ from scipy import optimize, signal
 
 import rigstream
 from rigstream_services.acquisition.sources.sim_photometry import DELAY, PEAK_AFTER
-from rigstream_services.dsp.lock_in import LockIn
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.processing.photometry.lock_in import LockIn
 
 WARM_UP, NEAR = 30.0, 0.3  # seconds; the latter between a true peak and the one found for it
 

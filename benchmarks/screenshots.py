@@ -13,12 +13,12 @@ from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication
 
 from ports import free_address
-from rigstream.analysis.window.main import AnalysisWindow
-from rigstream.analysis.window.project import Project
-from rigstream.viewer import theme
-from rigstream.viewer.app import Viewer
-from rigstream.viewer.docks import RESULTS
-from rigstream.viewer.settings import ViewSettings
+from rigstream.gui.analysis.main import AnalysisWindow
+from rigstream.gui.analysis.project import Project
+from rigstream.gui.common import theme
+from rigstream.gui.viewer.app import Viewer
+from rigstream.gui.viewer.docks import RESULTS
+from rigstream.gui.viewer.settings import ViewSettings
 from rigstream_services.supervisor.child import Child
 from sessions import simulate
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import rigstream
-from rigstream_services.dsp.detections import Detections, largest_of_each
-from rigstream_services.dsp.spikes import SpikeDetector
+from rigstream_services.processing.spikes.detections import Detections, largest_of_each
+from rigstream_services.processing.spikes.detector import SpikeDetector
 
 RATE, BAND, FACTOR, TOLERANCE_SECONDS = 30_000.0, (600.0, 6000.0), 5.0, 0.0004
 

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from rigstream.viewer.system import missing_packages
+from rigstream.gui.common.system import missing_packages
 
 
 def main() -> None:

@@ -2,7 +2,6 @@
 
 from typing import Literal, get_args, get_origin
 
-from rigstream.analysis.settings import AnalyzeSettings
 from rigstream.cli._flags import flag_of, own_fields_first
 from rigstream.cli._rig_file import SECTIONS, RigSettings
 from rigstream_services.acquisition.sources.board.virtual.optics import VirtualOptions
@@ -11,6 +10,7 @@ from rigstream_services.acquisition.sources.open_ephys import BroadcasterOptions
 from rigstream_services.acquisition.sources.sim_ephys import EphysOptions
 from rigstream_services.acquisition.sources.sim_lfp import LfpOptions
 from rigstream_services.acquisition.sources.sim_photometry import PhotometryOptions
+from rigstream_services.analysis.settings import AnalyzeSettings
 
 INTRODUCTION = """\
 # Settings

@@ -2,8 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
+import zmq
 from hypothesis import HealthCheck, settings
 
+from sessions import simulate
+from support.boards import Socket, virtual_board
 from support.rig import TestRig
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
@@ -41,3 +44,58 @@ def reference():
 def rig(tmp_path):
     with TestRig(tmp_path) as test_rig:
         yield test_rig
+
+
+@pytest.fixture
+def make_board():
+    boards = []
+
+    def make(**options):
+        boards.append(virtual_board(**options))
+        return boards[-1]
+
+    yield make
+    for board in boards:
+        board.close()
+
+
+@pytest.fixture
+def socket(tmp_path):
+    socket = Socket(tmp_path / "usb")
+    yield socket
+    socket.unplug()
+
+
+@pytest.fixture
+def sockets():
+    """Makes ZeroMQ sockets on loopback that give up after a while, and closes them."""
+    context = zmq.Context()
+    made = []
+
+    def make(kind, port, bind=False):
+        made.append(socket := context.socket(kind))
+        socket.rcvtimeo, socket.sndhwm, socket.rcvhwm = 60_000, 0, 0
+        (socket.bind if bind else socket.connect)(f"tcp://127.0.0.1:{port}")
+        if kind == zmq.SUB:
+            socket.subscribe(b"")
+        return socket
+
+    yield make
+    context.destroy(0)
+
+
+@pytest.fixture(params=["local", "libzmq"])
+def receiver(request, monkeypatch):
+    """Runs a test with each of the two ways of reading the data socket, in every process."""
+    monkeypatch.setenv("RIGSTREAM_RECEIVER", request.param)
+
+
+@pytest.fixture(scope="session")
+def session():
+    """Five minutes at 50 Hz, with 12 cues that each give 5%. It must not be changed."""
+    return simulate()
+
+
+@pytest.fixture(scope="session")
+def saved(session, tmp_path_factory):
+    return session.save(tmp_path_factory.mktemp("data") / "m1")

@@ -18,7 +18,7 @@ import numpy as np
 
 import rigstream
 from rigstream_protocols.formats.native.verify import verify
-from rigstream_services.dsp.spans import Spans
+from rigstream_services.processing.spans import Spans
 from soak.faults import BURST, FAULTS, Soak
 from soak.signals import Fibre, Probe
 

@@ -10,8 +10,8 @@ from ezmsg.util.messages.axisarray import AxisArray
 from scipy import signal
 
 import rigstream
-from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.spikes import SpikeDetector
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.spikes.detector import SpikeDetector
 from speed.table import Ratio, Row, duration, interleaved
 
 RATE, ROWS, BAND, THRESHOLD, BLOCKS, REPEATS = 30_000, 30, (600.0, 6000.0), 35.0, 1000, 9

@@ -16,7 +16,7 @@ from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.server import Server
 from rigstream_services.acquisition.daemon import Daemon
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.stopping import Stop
 
 SPAWN = multiprocessing.get_context("spawn")
 

@@ -11,11 +11,11 @@ import numpy as np
 import rigstream
 from rigstream_protocols.formats.native.verify import verify
 from rigstream_services.recorder import planning
+from rigstream_services.recorder.active_recording import ActiveRecording
 from rigstream_services.recorder.destination import Destination
+from rigstream_services.recorder.disk_writer import SYNC_SECONDS
 from rigstream_services.recorder.part import Part
-from rigstream_services.recorder.scribe import SYNC_SECONDS
 from rigstream_services.recorder.signal_watch import SignalWatch
-from rigstream_services.recorder.take import Take
 from speed.table import Ratio, Row, interleaved
 
 BYTES, REPEATS = 3 * 2**30, 7
@@ -36,7 +36,7 @@ def ours(folder, info, blocks):
     """All that the recorder does with a block once it has received it."""
     destination, plan = Destination(folder), planning.plan_at([], {}, None)
     details = {"subject": None, "settings": {}, "plan": plan}
-    take = Take(part := Part(destination, details))
+    take = ActiveRecording(part := Part(destination, details))
     take.accept(rigstream.Start(info, 0))
     watch = SignalWatch()
     for block in blocks:

@@ -12,15 +12,15 @@ from PyQt5.QtWidgets import QApplication
 from pyqtgraph.util.garbage_collector import GarbageCollector
 
 import rigstream
-from rigstream.viewer.app import Viewer
-from rigstream.viewer.data.feed import Feed
-from rigstream.viewer.data.lanes import Lanes
-from rigstream.viewer.data.live_traces import LiveTraces
-from rigstream.viewer.panels.parts import pg
-from rigstream.viewer.panels.traces import TracePanel
-from rigstream.viewer.preferences import Preferences
-from rigstream.viewer.session import Session
-from rigstream.viewer.settings import ViewSettings
+from rigstream.gui.common.plot_parts import pg
+from rigstream.gui.viewer.app import Viewer
+from rigstream.gui.viewer.data.feed import Feed
+from rigstream.gui.viewer.data.lanes import Lanes
+from rigstream.gui.viewer.data.live_traces import LiveTraces
+from rigstream.gui.viewer.panels.traces import TracePanel
+from rigstream.gui.viewer.preferences import Preferences
+from rigstream.gui.viewer.session import Session
+from rigstream.gui.viewer.settings import ViewSettings
 from screenshots import running
 from speed.table import Ratio, Row, duration, interleaved
 

@@ -53,7 +53,8 @@ def test_what_an_analysis_returns_and_writes(tmp_path):
             facts += [f"{path.name} column {n} is {name}" for n, name in enumerate(columns, 1)]
         elif path.suffix == ".h5":
             with h5py.File(path) as file:
-                file.visit(lambda name, of=path.name: facts.append(f"{of}/{name}"))
+                file.visit((names := []).append)
+            facts += [f"{path.name}/{name}" for name in names]
     surface.check("analysis", facts)
 
 

@@ -12,8 +12,8 @@ IMPORTED = [
         for name in ("_app", "acquire", "record", "peth", "trigger", "bridge")
     ),
     *(
-        f"rigstream_services.dsp.kernels.{name}"
-        for name in ("spikes", "merging", "photometry", "oscillations")
+        f"rigstream_services.processing.{name}kernels"
+        for name in ("spikes.", "spikes.merge_", "photometry.", "oscillations.")
     ),
     "scipy.signal",
 ]

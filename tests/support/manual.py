@@ -55,7 +55,7 @@ class Reader:
         rig, command = self._rig, words[0]
         words = [str(rig.address) if word in ("rig-pc", "0.0.0.0:5750") else word for word in words]
         is_live = len(words) == 1 or words[1].startswith("-")
-        if command == "view":  # a window waits for its user; tests/viewer is that user
+        if command == "view":  # a window waits for its user; tests/clients/gui is that user
             return
         if command == "acquire":
             self._unpaced = "--speed" in words

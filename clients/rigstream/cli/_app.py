@@ -44,7 +44,7 @@ def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> 
             show()
             return 0
     from rigstream.cli import _parsing
-    from rigstream_services import terminal
+    from rigstream_services.runtime import terminal
 
     if (name := arguments[0]) in (*SERVICES, *SUPERVISORS, *WRITE_FILES):
         terminal.guard(is_service=name not in WRITE_FILES, libraries=name in SERVICES)

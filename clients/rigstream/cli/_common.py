@@ -9,7 +9,7 @@ import typer
 
 from rigstream_protocols.bus.address import ADDRESS_HELP
 from rigstream_protocols.bus.keys import KEY_HELP
-from rigstream_services.help_texts import LEDS_HELP
+from rigstream_services.runtime.help_texts import LEDS_HELP
 
 RigOption = Annotated[str | None, typer.Option("--rig", metavar="ADDRESS", help=ADDRESS_HELP)]
 KeyOption = Annotated[Path | None, typer.Option("--key", metavar="FILE", help=KEY_HELP)]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from rigstream_services.settings import Flag, ServiceSettings, Settings
+from rigstream_services.runtime.settings import Flag, ServiceSettings, Settings
 
 S = TypeVar("S", bound=Settings)
 

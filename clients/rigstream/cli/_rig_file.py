@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from rigstream.cli._flags import command_line
-from rigstream.viewer.settings import ViewSettings
+from rigstream.gui.viewer.settings import ViewSettings
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.names import choices
@@ -16,7 +16,12 @@ from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.recorder.settings import RecordSettings
-from rigstream_services.settings import BadSetting, ClientSettings, Settings, normalised_keys
+from rigstream_services.runtime.settings import (
+    BadSetting,
+    ClientSettings,
+    Settings,
+    normalised_keys,
+)
 from rigstream_services.supervisor.supervisor import Program
 from rigstream_services.trigger.settings import TriggerSettings
 

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rigstream import overview
-from rigstream.rig import Rig, connect
+from rigstream.api import overview
+from rigstream.api.rig import Rig, connect
 from rigstream_protocols.errors import Unreachable
 from rigstream_protocols.wire.fields import Fields
 

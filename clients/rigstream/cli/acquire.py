@@ -3,7 +3,7 @@
 from rigstream.cli._flags import with_flags
 from rigstream_services.acquisition.daemon import run_daemon
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.stopping import Stop
 
 
 @with_flags(AcquireSettings)

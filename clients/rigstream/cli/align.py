@@ -9,10 +9,10 @@ import typer
 
 from rigstream.cli._common import JsonOption, RateOption
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.event_table import clock_name, write_events
+from rigstream_protocols.formats.tables.event_table import clock_name, write_events
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.aligning import Alignment, align, moved_events
-from rigstream_services.files import check_destination, open_recording
+from rigstream_services.offline.aligning import Alignment, align, moved_events
+from rigstream_services.offline.files import check_destination, open_recording
 
 log = logging.getLogger(__name__)
 

@@ -3,14 +3,14 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
-from rigstream.analysis.settings import AnalyzeSettings
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import flag_name, with_typed_flags
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.stopping import Stop
+from rigstream_services.analysis.settings import AnalyzeSettings
+from rigstream_services.runtime.stopping import Stop
 
 if TYPE_CHECKING:
-    from rigstream.analysis.job import Outcome
+    from rigstream_services.analysis.job import Outcome
 
 
 @with_typed_flags(AnalyzeSettings)
@@ -20,14 +20,14 @@ def run(given: dict[str, Any]) -> None:
     Each gets a folder with a report, figures, tables and the settings that repeat it.
     Recordings whose results are up to date are skipped.
     """
-    from rigstream.analysis.batch import run_batch
-    from rigstream.analysis.planning import plan
+    from rigstream_services.analysis.batch import run_batch
+    from rigstream_services.analysis.planning import plan
 
     if given.get("gui"):
-        from rigstream.viewer.system import require_window
+        from rigstream.gui.common.system import require_window
 
         require_window("or leave out --gui")
-        from rigstream.analysis.window.app import show
+        from rigstream.gui.analysis.app import show
 
         show(given, Stop.for_this_process())
         return

@@ -3,8 +3,8 @@
 from rigstream.cli._flags import with_flags
 from rigstream_services.bridges.service import BridgeService
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.service import run_service
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.service import run_service
+from rigstream_services.runtime.stopping import Stop
 
 
 @with_flags(BridgeSettings)

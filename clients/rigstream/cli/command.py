@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from rigstream.api.rig import connect
 from rigstream.cli._common import KeyOption, RigOption, TimeoutOption
-from rigstream.rig import connect
 
 
 def run(

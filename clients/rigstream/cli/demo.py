@@ -8,17 +8,17 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from rigstream.api.rig import connect
 from rigstream.cli._common import RigOption
 from rigstream.cli._rig_file import SECTIONS, program
 from rigstream.cli._status_view import current_tables
-from rigstream.rig import connect
-from rigstream.viewer.system import window_problem
+from rigstream.gui.common.system import window_problem
 from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address
 from rigstream_protocols.bus.keys import KEY_VARIABLE
 from rigstream_protocols.bus.sockets import can_listen
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services import terminal
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime import terminal
+from rigstream_services.runtime.stopping import Stop
 from rigstream_services.supervisor.supervisor import Program, Supervisor
 
 HEADLESS_SECONDS = 10.0

@@ -1,7 +1,7 @@
 """rigstream disarm"""
 
+from rigstream.api.rig import connect
 from rigstream.cli._common import KeyOption, RigOption, TimeoutOption
-from rigstream.rig import connect
 
 
 def run(rig: RigOption = None, key: KeyOption = None, timeout: TimeoutOption = 5.0) -> None:

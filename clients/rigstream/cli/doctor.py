@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from rigstream.checks import Checkup
 from rigstream.cli._common import KeyOption, RigOption
 from rigstream.cli._flags import flag_name
+from rigstream.doctor.checks import Checkup
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.version import __version__
 
@@ -36,7 +36,7 @@ def run(
     """Check address, ports, keys, clock, disk, Qt and serial ports, or else test a board."""
     findings = Checkup(rig, key, out.expanduser()).run()
     if board is not None:
-        from rigstream.board_checks import check_board
+        from rigstream.doctor.board import check_board
         from rigstream_services.acquisition.settings import AcquireSettings
 
         given = {"board_version": board_version, "calibration": calibration}

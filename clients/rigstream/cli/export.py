@@ -11,15 +11,15 @@ import typer
 from rigstream.cli._common import LedsOption, RateOption, RecordingArgument, progress_bar
 from rigstream_protocols.devices.board import MODES, find_mode
 from rigstream_protocols.errors import FormatError, RigstreamError
-from rigstream_protocols.formats.exports.board import export_board_stream
-from rigstream_protocols.formats.exports.nwb_details import Details, read_details
-from rigstream_protocols.formats.exports.open_ephys import export_open_ephys
-from rigstream_protocols.formats.exports.progress import Progress, whole_or_absent
-from rigstream_protocols.formats.exports.table import export_tables
-from rigstream_protocols.formats.recording import Recording
-from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.exporting import Progress, whole_or_absent
+from rigstream_protocols.formats.model.recording import Recording
+from rigstream_protocols.formats.model.stream import Stream
+from rigstream_protocols.formats.nwb.details import Details, read_details
+from rigstream_protocols.formats.open_ephys.export import export_open_ephys
+from rigstream_protocols.formats.pyphotometry.export import export_board_stream
+from rigstream_protocols.formats.tables.export import export_tables
 from rigstream_protocols.names import choices, unused
-from rigstream_services.files import open_recording
+from rigstream_services.offline.files import open_recording
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ def _folder_writer(to: str) -> Writer:
 def _nwb_writer(metadata: Path | None) -> Writer:
     details = read_details(metadata.expanduser()) if metadata else Details()
     try:
-        from rigstream_protocols.formats.exports.nwb import export_nwb
+        from rigstream_protocols.formats.nwb.export import export_nwb
     except ImportError as error:
         raise RigstreamError(f'NWB needs: pip install "rigstream[nwb]" ({error})') from None
     return partial(export_nwb, details=details)

@@ -7,17 +7,17 @@ from typing import Annotated
 
 import typer
 
+from rigstream.api.overview import duration
 from rigstream.cli._common import JsonOption, LedsOption, RateOption, RecordingArgument
-from rigstream.overview import duration
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import read
+from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.native import layout
 from rigstream_protocols.formats.native.verify import verify as check_sums
-from rigstream_protocols.formats.recording import Recording
 from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.dsp.quality_log import said
+from rigstream_services.processing.quality.quality_log import said
 
 MOST_LISTED = 20
 

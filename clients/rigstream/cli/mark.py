@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from rigstream.api.rig import connect
 from rigstream.cli._common import KeyOption, RigOption, TimeoutOption
-from rigstream.rig import connect
 from rigstream_protocols.wire.fields import typed_value
 
 

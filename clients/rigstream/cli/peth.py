@@ -3,15 +3,15 @@
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services import terminal
+from rigstream_services.offline.files import Written
 from rigstream_services.peth import report, saved
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.offline import analyse_file
 from rigstream_services.peth.service import PethService
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.result_files import Written
-from rigstream_services.service import run_service
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime import terminal
+from rigstream_services.runtime.service import run_service
+from rigstream_services.runtime.stopping import Stop
 
 
 @with_flags(PethSettings)

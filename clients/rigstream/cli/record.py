@@ -4,8 +4,8 @@ from rigstream.cli._flags import with_flags
 from rigstream_services.recorder.handover import supervisor_id
 from rigstream_services.recorder.service import RecorderService
 from rigstream_services.recorder.settings import RecordSettings
-from rigstream_services.service import run_service
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.service import run_service
+from rigstream_services.runtime.stopping import Stop
 
 
 @with_flags(RecordSettings)

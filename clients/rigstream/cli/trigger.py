@@ -4,9 +4,9 @@ import contextlib
 
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
-from rigstream_services import terminal
-from rigstream_services.service import run_service
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime import terminal
+from rigstream_services.runtime.service import run_service
+from rigstream_services.runtime.stopping import Stop
 from rigstream_services.trigger.dry_run import dry_run
 from rigstream_services.trigger.service import TriggerService
 from rigstream_services.trigger.settings import TriggerSettings

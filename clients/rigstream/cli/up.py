@@ -10,8 +10,8 @@ import typer
 from rigstream.cli._rig_file import read_rig_file
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.names import choices
-from rigstream_services.settings import BadSetting
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.stopping import Stop
 from rigstream_services.supervisor.supervisor import Supervisor
 
 

@@ -1,9 +1,9 @@
 """rigstream view"""
 
 from rigstream.cli._flags import with_flags
-from rigstream.viewer.settings import ViewSettings
-from rigstream.viewer.system import require_window
-from rigstream_services.stopping import Stop
+from rigstream.gui.common.system import require_window
+from rigstream.gui.viewer.settings import ViewSettings
+from rigstream_services.runtime.stopping import Stop
 
 
 @with_flags(ViewSettings)
@@ -11,6 +11,6 @@ def run(settings: ViewSettings) -> None:
     """Watch and control a rig in a window, or browse a recording."""
     stop = Stop.for_this_process()
     require_window()
-    from rigstream.viewer.app import show
+    from rigstream.gui.viewer.app import show
 
     show(settings, stop)

@@ -11,8 +11,8 @@ import zmq
 import zmq.backend
 from numpy.typing import NDArray
 
-from rigstream_protocols.bus.giving_way import GivingWay
 from rigstream_protocols.bus.sockets import MORE, Lock, Socket, now_ns
+from rigstream_protocols.bus.yielding import YieldAfterSend
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.clocks import SampleClock
@@ -36,7 +36,7 @@ class Topic:
         self._frame = name.encode()
         # The compiled method, without its Python wrapper.
         self._send: Callable[..., object] = MethodType(zmq.backend.Socket.send, hub.socket)
-        self._hub, self._after_send = hub, hub.giving_way.after_send
+        self._hub, self._after_send = hub, hub.yielding.after_send
         hub.history.open(name, sample)
 
     def position(self, sample: int) -> Position:
@@ -187,7 +187,7 @@ class Hub:
         self.started = now_ns()
         # Filed in batches, because work done just after a send holds up ZeroMQ's thread.
         self.unfiled: list[tuple[str, int, int, int, bytes, bytes]] = []
-        self.giving_way = GivingWay()
+        self.yielding = YieldAfterSend()
         self._results: dict[str, Topic] = {}
         self._latest: dict[str, Outlet] = {}
 

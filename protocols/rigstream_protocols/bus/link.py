@@ -115,7 +115,7 @@ class Link:
                 return outcome.result(min(0.1, max(0.0, deadline - now())))
             except TimeoutError:
                 if self.rejection is not None or now() >= deadline:
-                    raise self.trouble() from None
+                    raise self.connection_error() from None
 
     def call(self, op: str, timeout: float, /, **fields: Any) -> Fields:
         outcome = self.request(op, **fields)
@@ -134,7 +134,7 @@ class Link:
         fields = {"service": service, "command": command, "args": arguments, "expires": expires}
         return required(self.call("command", left + 0.5, timeout=left, **fields), "result", dict)
 
-    def trouble(self) -> RigstreamError:
+    def connection_error(self) -> RigstreamError:
         """The best explanation of why there has been no answer."""
         if self.rejection is not None:
             return Refused(self.rejection)
@@ -214,7 +214,7 @@ class Link:
         finally:
             self._closing = True
             self.outbox.close(
-                self.trouble() if self.rejection else Unreachable("the rig did not answer")
+                self.connection_error() if self.rejection else Unreachable("the rig did not answer")
             )
             self._go_offline()
             with self._ringing:

@@ -123,7 +123,7 @@ class Subscription:
             if self._closed:
                 raise RigstreamError("this subscription has been closed")
             if link.rejection is not None:
-                raise link.trouble()
+                raise link.connection_error()
             if now() >= deadline:
                 return False
             if link.online.is_set():

@@ -8,23 +8,21 @@ from typing import NamedTuple
 from rigstream_protocols.errors import FormatError, Malformed
 from rigstream_protocols.formats import (
     doric,
-    event_table,
     folders,
     native,
     neurophotometrics,
-    nwb,
-    openephys,
-    ppd,
-    ppd_csv,
     pycontrol,
-    signal_table,
     spikeglx,
-    tdt_block,
+    tdt,
 )
-from rigstream_protocols.formats.cells import first_lines, is_ambiguous
-from rigstream_protocols.formats.number_table import is_time
-from rigstream_protocols.formats.recording import ReadOptions, Recording
-from rigstream_protocols.formats.sampled import recording_of
+from rigstream_protocols.formats.model.recording import ReadOptions, Recording
+from rigstream_protocols.formats.model.sampled import recording_of
+from rigstream_protocols.formats.nwb import reader as nwb
+from rigstream_protocols.formats.open_ephys import reader as openephys
+from rigstream_protocols.formats.pyphotometry import ppd, ppd_csv
+from rigstream_protocols.formats.tables import event_table, signal_table
+from rigstream_protocols.formats.tables.cells import first_lines, is_ambiguous
+from rigstream_protocols.formats.tables.number_table import is_time
 
 
 class Format(NamedTuple):
@@ -44,7 +42,7 @@ FORMATS = (
     Format("Open Ephys binary folders", openephys.recognises, openephys.read),
     Format("SpikeGLX", spikeglx.recognises, spikeglx.read),
     Format("pyControl .txt and .tsv files", pycontrol.recognises, pycontrol.read),
-    Format("TDT blocks", tdt_block.recognises, _assembled(tdt_block.load)),
+    Format("TDT blocks", tdt.recognises, _assembled(tdt.load)),
     Format("Doric files", doric.recognises, _assembled(doric.load)),
     Format("NWB files", nwb.recognises, _assembled(nwb.load)),
     Format(

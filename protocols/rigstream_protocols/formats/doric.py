@@ -12,8 +12,8 @@ import numpy as np
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import hdf5
-from rigstream_protocols.formats.recording import ReadOptions
-from rigstream_protocols.formats.sampled import Contents, Sampled
+from rigstream_protocols.formats.model.recording import ReadOptions
+from rigstream_protocols.formats.model.sampled import Contents, Sampled
 from rigstream_protocols.wire.description import Channel
 
 FORMAT = "Doric"

@@ -9,22 +9,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats import (
-    doric,
-    event_table,
-    neurophotometrics,
-    nwb,
-    ppd,
-    ppd_csv,
-    pycontrol,
-    signal_table,
-    tdt_block,
-)
-from rigstream_protocols.formats.added_tables import misfits, with_tables
-from rigstream_protocols.formats.cells import TABLE_SUFFIXES
-from rigstream_protocols.formats.number_table import layout_of
-from rigstream_protocols.formats.recording import ReadOptions, Recording
-from rigstream_protocols.formats.sampled import Contents, recording_of
+from rigstream_protocols.formats import doric, neurophotometrics, pycontrol, tdt
+from rigstream_protocols.formats.model.recording import ReadOptions, Recording
+from rigstream_protocols.formats.model.sampled import Contents, recording_of
+from rigstream_protocols.formats.nwb import reader as nwb
+from rigstream_protocols.formats.pyphotometry import ppd, ppd_csv
+from rigstream_protocols.formats.tables import event_table, signal_table
+from rigstream_protocols.formats.tables.added_tables import misfits, with_tables
+from rigstream_protocols.formats.tables.cells import TABLE_SUFFIXES
+from rigstream_protocols.formats.tables.number_table import layout_of
 
 Load = Callable[[Path, ReadOptions], Contents]
 
@@ -52,7 +45,7 @@ def session_in(folder: Path) -> Session:
         if ppd.recognises(path) or (path.suffix.lower() != ".json" and ppd_csv.recognises(path)):
             session.whole.append(Part(path, None))
         elif path.suffix.lower() == ".tsq":
-            session.whole.append(Part(path, tdt_block.load))
+            session.whole.append(Part(path, tdt.load))
         elif path.suffix.lower() in (".doric", ".nwb"):
             session.whole.append(Part(path, (doric if doric.recognises(path) else nwb).load))
         elif pycontrol.recognises(path):  # on a clock of its own

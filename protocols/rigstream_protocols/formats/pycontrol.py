@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.cells import first_lines, number_in
-from rigstream_protocols.formats.event_table import events_only
-from rigstream_protocols.formats.recording import ReadOptions, Recording, named
+from rigstream_protocols.formats.model.recording import ReadOptions, Recording, named
+from rigstream_protocols.formats.tables.cells import first_lines, number_in
+from rigstream_protocols.formats.tables.event_table import events_only
 from rigstream_protocols.textfiles import read_text
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Edge

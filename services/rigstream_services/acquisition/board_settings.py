@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from rigstream_protocols.devices.board import MODES, VERSIONS, find_mode
-from rigstream_services.settings import Flag, Settings, UserPath
+from rigstream_services.runtime.settings import Flag, Settings, UserPath
 
 USUAL_SETTLING = 0.0003
 

@@ -28,7 +28,7 @@ from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources import open_sources
 from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.marks import Mark, MarkSource
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.stopping import Stop
 
 log = logging.getLogger(__name__)
 

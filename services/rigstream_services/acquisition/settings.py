@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import Field, field_validator
 
 from rigstream_services.acquisition.board_settings import BoardSettings
-from rigstream_services.help_texts import LEDS_HELP
-from rigstream_services.settings import Flag, UserPath
+from rigstream_services.runtime.help_texts import LEDS_HELP
+from rigstream_services.runtime.settings import Flag, UserPath
 
 
 class AcquireSettings(BoardSettings):

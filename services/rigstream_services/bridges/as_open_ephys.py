@@ -14,13 +14,13 @@ from rigstream_protocols.bus.sockets import MORE, Socket
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
 from rigstream_protocols.devices.open_ephys import LINES, Spike, Ttl, line_numbers
-from rigstream_protocols.formats.spikes import is_spike, reported_spike
+from rigstream_protocols.formats.model.spikes import is_spike, reported_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Restart, Start
 from rigstream_services.bridges.base import Bridge, Sockets
 from rigstream_services.bridges.blocks import EvenBlocks
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.streams import choose_stream, sources_among
+from rigstream_services.processing.streams import choose_stream, sources_among
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Item
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 log = logging.getLogger(__name__)
 

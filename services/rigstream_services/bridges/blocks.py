@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.ranges import MICROVOLTS
-from rigstream_services.streams import check_band
+from rigstream_services.processing.quality.ranges import MICROVOLTS
+from rigstream_services.processing.streams import check_band
 
 STALL_SECONDS = 0.1
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.formats.spikes import is_spike
+from rigstream_protocols.formats.model.spikes import is_spike
 from rigstream_protocols.wire.clocks import SampleClock, SampleFit
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.marks import MarkCopies
 from rigstream_protocols.wire.values import Block, Event, Item, Start
 from rigstream_services.bridges.base import Bridge
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.lsl import import_pylsl
+from rigstream_services.external.lsl import import_pylsl
 
 BUFFER_BYTES = 256 * 2**20  # for each inlet
 PARTING_SECONDS = 0.5  # an outlet that is closed drops what it has not sent

@@ -12,8 +12,8 @@ from rigstream_services.bridges.network_events import NetworkEventsServer
 from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.bridges.text import TextBridge
 from rigstream_services.bridges.to_open_ephys import ToOpenEphys
-from rigstream_services.service import Service
-from rigstream_services.streams import choose_stream
+from rigstream_services.processing.streams import choose_stream
+from rigstream_services.runtime.service import Service
 
 log = logging.getLogger(__name__)
 

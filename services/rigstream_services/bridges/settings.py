@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.devices.open_ephys import LINES
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.settings import Flag, Names, ServiceSettings
+from rigstream_services.runtime.settings import Flag, Names, ServiceSettings
 
 Port = Annotated[int | None, Flag("PORT")]
 # How many consecutive ports each takes.

@@ -15,7 +15,7 @@ from rigstream_protocols.wire.marks import MarkCopies
 from rigstream_protocols.wire.values import NOTE_EVENT, End, Event, Gap, Item
 from rigstream_services.bridges.base import Bridge
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.network_events_client import NetworkEventsClient, NoAnswer
+from rigstream_services.external.network_events import NetworkEventsClient, NoAnswer
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ from typing import Protocol
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap
-from rigstream_services.dsp.quality_log import QualityLog, summary_of
-from rigstream_services.help_texts import doubt_about_window
 from rigstream_services.peth.averages import Averages, Publish
 from rigstream_services.peth.groups import reference_of
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.processing.quality.quality_log import QualityLog, summary_of
+from rigstream_services.runtime.help_texts import doubt_about_window
 
 
 class TrialCounts(Protocol):

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
-from rigstream_protocols.formats.sampled import is_mark
+from rigstream_protocols.formats.model.sampled import is_mark
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
-from rigstream_services.dsp.average import Average, Averaging, lag_numbers
-from rigstream_services.dsp.masking import Masked, Masker
-from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.quality_log import QualityLog
-from rigstream_services.dsp.trials import Counts
 from rigstream_services.peth.demodulation import Demodulation
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import column_of
+from rigstream_services.processing.average import Average, Averaging, lag_numbers
+from rigstream_services.processing.quality.masking import Masked, Masker
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.quality.quality_log import QualityLog
+from rigstream_services.processing.streams import column_of
+from rigstream_services.processing.trials import Counts
+from rigstream_services.runtime.settings import BadSetting
 
 if TYPE_CHECKING:
     from rigstream_services.peth.fluorescence import Fluorescence

@@ -4,14 +4,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from rigstream_services.dsp.quality_log import KINDS, REASONS
-from rigstream_services.dsp.spans import Integers, Spans
-from rigstream_services.peth.detected import Detected
+from rigstream_services.peth.detected import ThresholdSpikes
 from rigstream_services.peth.groups import Group, group_of_rows
+from rigstream_services.processing.quality.quality_log import KINDS, REASONS
+from rigstream_services.processing.spans import Integers, Spans
 
 
 def broken_groups(
-    source: Detected, groups: list[Group], first: int, last: int, since: int
+    source: ThresholdSpikes, groups: list[Group], first: int, last: int, since: int
 ) -> dict[int, dict[str, Spans]]:
     """By group and then by reason, the most telling first: the bad samples around these two.
 

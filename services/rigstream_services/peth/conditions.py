@@ -10,7 +10,7 @@ import numpy as np
 
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Event
-from rigstream_services.dsp.spans import Integers
+from rigstream_services.processing.spans import Integers
 
 EVERY_MESSAGE, NO_MESSAGE = "*", "no message"
 MOST_NAMES, MOST_EVENTS, MOST_TEXTS = 1024, 4_000_000, 100_000

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.lock_in import LockIn, find_carrier, window_needed
-from rigstream_services.dsp.masking import Masked, Masker
-from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.quality_log import CONSTANT
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import column_of, derived_stream
+from rigstream_services.processing.photometry.lock_in import LockIn, find_carrier, window_needed
+from rigstream_services.processing.quality.masking import Masked, Masker
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.quality.quality_log import CONSTANT
+from rigstream_services.processing.streams import column_of, derived_stream
+from rigstream_services.runtime.settings import BadSetting
 
 log = logging.getLogger(__name__)
 

@@ -6,14 +6,14 @@ from numpy.typing import NDArray
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block
-from rigstream_services.channel_lists import parse_thresholds
-from rigstream_services.dsp.detections import Detections
-from rigstream_services.dsp.quality import Purpose, QualityMonitor
-from rigstream_services.dsp.quality_log import QualityLog
-from rigstream_services.dsp.spikes import SpikeDetector
 from rigstream_services.peth.groups import channel_groups, enabled_columns, reference_of
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.streams import check_band, microvolt_scales
+from rigstream_services.processing.channel_lists import parse_thresholds
+from rigstream_services.processing.quality.monitor import Purpose, QualityMonitor
+from rigstream_services.processing.quality.quality_log import QualityLog
+from rigstream_services.processing.spikes.detections import Detections
+from rigstream_services.processing.spikes.detector import SpikeDetector
+from rigstream_services.processing.streams import check_band, microvolt_scales
 
 
 def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
@@ -40,7 +40,7 @@ def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
     }
 
 
-class Detected:
+class ThresholdSpikes:
     def __init__(
         self, info: StreamInfo, settings: PethSettings, purpose: Purpose = "spikes"
     ) -> None:

@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rigstream_protocols.formats.disk import replace_file, safe_name
-from rigstream_protocols.formats.tables import write_table
+from rigstream_protocols.formats.tables.writing import write_table
 from rigstream_protocols.names import unused
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.files import check_destination
+from rigstream_services.offline.files import Written, check_destination, write_each
 from rigstream_services.peth import track
 from rigstream_services.peth.figure import draw
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.result_files import Written, write_each
 
 
 class Files(NamedTuple):

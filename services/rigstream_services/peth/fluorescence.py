@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.dsp.dff import DFF, OUTPUTS, ZSCORE, Correction
-from rigstream_services.dsp.masking import Masked, Masker
-from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.transients import Transient, TransientDetector
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import column_of, derived_stream, low_pass_of
+from rigstream_services.processing.photometry.dff import DFF, OUTPUTS, ZSCORE, OnlineDff
+from rigstream_services.processing.photometry.transients import Transient, TransientDetector
+from rigstream_services.processing.quality.masking import Masked, Masker
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.streams import column_of, derived_stream, low_pass_of
+from rigstream_services.runtime.settings import BadSetting
 
 LISTED_TRANSIENTS = 5000
 RECENT_SECONDS = 60
@@ -32,7 +32,7 @@ class _Site:
         if self.signal == self.control:
             raise BadSetting(f"'{signal}' cannot be its own control")
         self.name, self.unit = info.channels[self.signal].name, info.channels[self.signal].unit
-        self.correction = Correction(info.rate, cut_off, how.memory, how.warm_up)
+        self.correction = OnlineDff(info.rate, cut_off, how.memory, how.warm_up)
         self.detector = TransientDetector(info.rate, how.transient_factor, how.transient_height)
         self.listed: deque[Transient] = deque(maxlen=LISTED_TRANSIENTS)
         self.count, self.total_amplitude, self.searched = 0, 0.0, 0

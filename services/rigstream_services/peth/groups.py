@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.channel_lists import parse_channels, parse_groups
-from rigstream_services.dsp.detections import Reference, reference_for
-from rigstream_services.dsp.spans import Integers
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.settings import BadSetting
+from rigstream_services.processing.channel_lists import parse_channels, parse_groups
+from rigstream_services.processing.spans import Integers
+from rigstream_services.processing.spikes.detections import Reference, reference_for
+from rigstream_services.runtime.settings import BadSetting
 
 TITLES = {2: "Stereotrode", 4: "Tetrode"}
 

@@ -9,21 +9,21 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
-from rigstream_services.channel_lists import parse_channels
-from rigstream_services.dsp.detections import ENOUGH_WIRES, waveform_reach
-from rigstream_services.dsp.histogram import Bins, bin_numbers
-from rigstream_services.dsp.quality_log import QualityLog
-from rigstream_services.dsp.verdict import Judgement
 from rigstream_services.peth import plots
 from rigstream_services.peth.conditions import EventLog, Line
-from rigstream_services.peth.detected import Detected, detection_of
+from rigstream_services.peth.detected import ThresholdSpikes, detection_of
 from rigstream_services.peth.groups import enabled_columns, reference_of
 from rigstream_services.peth.judging import BETWEEN, Judge
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
 from rigstream_services.peth.spike_batches import spike_batches
 from rigstream_services.peth.spike_record import SpikeRecord, SpikeView
 from rigstream_services.peth.tally import Counted, Tally
-from rigstream_services.settings import BadSetting
+from rigstream_services.processing.channel_lists import parse_channels
+from rigstream_services.processing.optotagging.verdict import Judgement
+from rigstream_services.processing.quality.quality_log import QualityLog
+from rigstream_services.processing.spikes.detections import ENOUGH_WIRES, waveform_reach
+from rigstream_services.processing.spikes.histogram import Bins, bin_numbers
+from rigstream_services.runtime.settings import BadSetting
 
 STEP_SECONDS = 0.1
 MOST_LABELS = 64
@@ -83,7 +83,9 @@ class Histograms:
 
     @property
     def quality(self) -> list[QualityLog]:
-        return [source.quality] if isinstance(source := self._record.source, Detected) else []
+        return (
+            [source.quality] if isinstance(source := self._record.source, ThresholdSpikes) else []
+        )
 
     def health(self) -> str | None:
         return None
@@ -184,7 +186,11 @@ class Histograms:
         record.has_late_spikes = False
         for tally in self._tallies:
             tally.advance()
-        if self._publish and self._settings.publish_spikes and isinstance(record.source, Detected):
+        if (
+            self._publish
+            and self._settings.publish_spikes
+            and isinstance(record.source, ThresholdSpikes)
+        ):
             for batch in spike_batches(self._view, record.published, record.settled):
                 self._publish(batch)
         record.published = record.settled
@@ -213,7 +219,7 @@ class Histograms:
         early = (plot["evidence"]["artifact"] or {} for plot in every)
         if any(each.get("after") == "trigger" and each["latency"] < -0.0005 for each in early):
             warnings.append("a response precedes its trigger; check the TTL's timing")
-        if not isinstance(source, Detected):
+        if not isinstance(source, ThresholdSpikes):
             if not source.rows:
                 warnings.append("the source has provided no spikes" + self._replay_hint)
             if source.unusable:
@@ -223,7 +229,7 @@ class Histograms:
             condition, seen = tally.condition, sum(each.seen for each in tally.labels.values())
             if condition.message and not seen and log.before(condition.line, math.inf) is not None:
                 warnings.append(f"no {condition.line.event} has followed '{condition.message}' yet")
-        if isinstance(source, Detected):
+        if isinstance(source, ThresholdSpikes):
             if beyond := [
                 c + 1 for c in parse_channels(settings.disabled) if c >= len(info.channels)
             ]:

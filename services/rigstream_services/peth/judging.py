@@ -6,9 +6,12 @@ from operator import or_
 import numpy as np
 
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.dsp.responses import Scene
-from rigstream_services.dsp.spans import Integers, Spans
-from rigstream_services.dsp.verdict import (
+from rigstream_services.peth.conditions import Line
+from rigstream_services.peth.settings import PethSettings
+from rigstream_services.peth.spike_record import SpikeView
+from rigstream_services.peth.tally import Counted
+from rigstream_services.processing.optotagging.responses import Scene
+from rigstream_services.processing.optotagging.verdict import (
     FEWEST_TRIALS,
     OFF_SECONDS,
     UNDECIDED,
@@ -19,10 +22,7 @@ from rigstream_services.dsp.verdict import (
     judge,
     no_evidence,
 )
-from rigstream_services.peth.conditions import Line
-from rigstream_services.peth.settings import PethSettings
-from rigstream_services.peth.spike_record import SpikeView
-from rigstream_services.peth.tally import Counted
+from rigstream_services.processing.spans import Integers, Spans
 
 OUTSIDE, BETWEEN = "outside trains", "between pulses"
 MOST_TRIALS, MOST_TRIAL_SECONDS = 500, 60.0

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
-from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.added_events import with_aligned, with_table
-from rigstream_services.files import described, items_of, open_recording
+from rigstream_services.offline.added_events import with_aligned, with_table
+from rigstream_services.offline.files import described, items_of, open_recording
 from rigstream_services.peth import track
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.averages import Publish
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import choose_stream, sources_among
+from rigstream_services.processing.streams import choose_stream, sources_among
+from rigstream_services.runtime.settings import BadSetting
 
 
 def analyse_file(

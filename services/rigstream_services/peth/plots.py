@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.dsp.histogram import Bins
-from rigstream_services.dsp.spans import Spans, around
-from rigstream_services.dsp.verdict import Judgement
-from rigstream_services.peth.detected import Detected
+from rigstream_services.peth.detected import ThresholdSpikes
 from rigstream_services.peth.spike_record import SpikeView
 from rigstream_services.peth.tally import Counted
+from rigstream_services.processing.optotagging.verdict import Judgement
+from rigstream_services.processing.spans import Spans, around
+from rigstream_services.processing.spikes.histogram import Bins
 
 RASTER_SECONDS = 120.0  # of windows, which bounds the work for each result
 
@@ -42,7 +42,7 @@ def histogram_plots(
 ) -> list[Fields]:
     source = view.record.source
     counts = counted.histogram.counts(source.rows)
-    thresholds, by_wire = source.thresholds, isinstance(source, Detected)
+    thresholds, by_wire = source.thresholds, isinstance(source, ThresholdSpikes)
 
     def with_channel(response: Fields) -> Fields:
         rest = {key: value for key, value in response.items() if key != "row"}

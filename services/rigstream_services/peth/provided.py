@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.formats.spikes import reported_spike
+from rigstream_protocols.formats.model.spikes import reported_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.spikes import SourceSpike
 from rigstream_protocols.wire.values import Event
-from rigstream_services.dsp.detections import Detections, waveform_reach
 from rigstream_services.peth.groups import Group
+from rigstream_services.processing.spikes.detections import Detections, waveform_reach
 
 MOST_UNITS = 4096
 LONGEST_WAIT = 30.0  # seconds; a spike that comes later still counts, at the cost of a recount
 
 
-class Provided:
+class SourceSpikes:
     warm_up, least_rebound = 0, 0.0
 
     def __init__(self, info: StreamInfo) -> None:

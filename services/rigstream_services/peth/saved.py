@@ -14,7 +14,7 @@ from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.textfiles import read_toml
 from rigstream_services.peth.opeth_ini import read_opeth_ini
 from rigstream_services.peth.settings import FILES, FIXED, PethSettings
-from rigstream_services.settings import BadSetting, normalised_keys, split_pair
+from rigstream_services.runtime.settings import BadSetting, normalised_keys, split_pair
 
 log = logging.getLogger(__name__)
 

@@ -15,16 +15,16 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
-from rigstream_services.dsp.quality_log import warning_of
+from rigstream_services.offline.files import Written
 from rigstream_services.peth import report, saved, track
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.publishing import Publisher
 from rigstream_services.peth.settings import FILES, PethSettings
-from rigstream_services.result_files import Written
-from rigstream_services.service import Commands, Service
-from rigstream_services.settings import UserPath
-from rigstream_services.streams import choose_stream, sources_among, unknown_event_hint
+from rigstream_services.processing.quality.quality_log import warning_of
+from rigstream_services.processing.streams import choose_stream, sources_among, unknown_event_hint
+from rigstream_services.runtime.service import Commands, Service
+from rigstream_services.runtime.settings import UserPath
 
 log = logging.getLogger(__name__)
 

@@ -4,11 +4,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from rigstream_services.channel_lists import parse_channels, parse_groups, parse_thresholds
-from rigstream_services.dsp.detections import Reference
-from rigstream_services.help_texts import QUALITY_HELP, REFERENCE_HELP
 from rigstream_services.peth.conditions import Condition, Line
-from rigstream_services.settings import (
+from rigstream_services.processing.channel_lists import (
+    parse_channels,
+    parse_groups,
+    parse_thresholds,
+)
+from rigstream_services.processing.spikes.detections import Reference
+from rigstream_services.runtime.help_texts import QUALITY_HELP, REFERENCE_HELP
+from rigstream_services.runtime.settings import (
     BadSetting,
     Flag,
     Names,

@@ -6,9 +6,9 @@ import numpy as np
 
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.values import Result
-from rigstream_services.dsp.detections import waveform_reach
-from rigstream_services.dsp.spans import Spans
 from rigstream_services.peth.spike_record import SpikeView
+from rigstream_services.processing.spans import Spans
+from rigstream_services.processing.spikes.detections import waveform_reach
 
 MOST_VALUES = 1_000_000
 

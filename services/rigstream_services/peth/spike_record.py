@@ -3,21 +3,25 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_protocols.formats.spikes import is_spike
+from rigstream_protocols.formats.model.spikes import is_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.dsp.detections import RINGING_SECONDS, Detections, largest_of_each
-from rigstream_services.dsp.spans import Integers, Spans
-from rigstream_services.dsp.spike_store import SpikeStore
-from rigstream_services.dsp.trials import GAP, WARM_UP
 from rigstream_services.peth.broken_groups import broken_groups
 from rigstream_services.peth.conditions import EventLog
-from rigstream_services.peth.detected import Detected, detection_of
+from rigstream_services.peth.detected import ThresholdSpikes, detection_of
 from rigstream_services.peth.groups import Group, channel_groups, group_of_rows
-from rigstream_services.peth.provided import Provided
+from rigstream_services.peth.provided import SourceSpikes
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.processing.spans import Integers, Spans
+from rigstream_services.processing.spikes.detections import (
+    RINGING_SECONDS,
+    Detections,
+    largest_of_each,
+)
+from rigstream_services.processing.spikes.store import SpikeStore
+from rigstream_services.processing.trials import GAP, WARM_UP
 
 FORGOTTEN = "forgotten"
 MOST_BAD_STRETCHES = 50_000
@@ -26,7 +30,9 @@ MOST_BAD_STRETCHES = 50_000
 class SpikeRecord:
     def __init__(self, info: StreamInfo, start: int, settings: PethSettings, log: EventLog) -> None:
         self.info, self.log, self.detection = info, log, detection_of(info, settings)
-        self.source = Provided(info) if settings.spikes == "source" else Detected(info, settings)
+        self.source = (
+            SourceSpikes(info) if settings.spikes == "source" else ThresholdSpikes(info, settings)
+        )
         self.store = SpikeStore(info.rate, settings.spike_memory * MIB)
         self.position = self.settled = self.published = start
         self.has_late_spikes = False
@@ -45,16 +51,16 @@ class SpikeRecord:
         return self._bad[GAP] | self._bad[WARM_UP] | self.store.forgotten
 
     def block(self, block: Block) -> None:
-        if isinstance(self.source, Detected):
+        if isinstance(self.source, ThresholdSpikes):
             self.source.feed(block)
         self.position = block.stop
 
     def event(self, event: Event, wanted: bool) -> None:
         # With --spikes source, one of that name that is no spike is counted as unusable.
-        is_given = isinstance(self.source, Provided) and event.name == SPIKE_EVENT
+        is_given = isinstance(self.source, SourceSpikes) and event.name == SPIKE_EVENT
         if not (is_spike(event) or is_given):
             self.log.add(event, wanted)
-        elif isinstance(self.source, Provided):
+        elif isinstance(self.source, SourceSpikes):
             self._keep(self.source.take(event, self.position))
             self.has_late_spikes |= event.sample < self.settled
 
@@ -65,7 +71,7 @@ class SpikeRecord:
         self.position = max(self.position, stop)
 
     def lost_events(self, start: int, stop: int) -> None:
-        if isinstance(self.source, Provided):  # some may have been spikes
+        if isinstance(self.source, SourceSpikes):  # some may have been spikes
             self._newly_bad[GAP].append((start - self.source.delay, stop + self.source.delay))
             self.has_late_spikes = True
 
@@ -104,7 +110,7 @@ class SpikeView:
         self.record, self.rate = record, record.info.rate
         self.events = {condition.line.event for condition in settings.conditions}
         self._blank = settings.blank and [round(each * self.rate) for each in settings.blank]
-        detected = isinstance(record.source, Detected)
+        detected = isinstance(record.source, ThresholdSpikes)
         self._merge = settings.merge and detected
         self._groups = channel_groups(record.info, settings) if detected else []
         self._numbers = group_of_rows(self._groups, record.source.rows * detected)
@@ -112,7 +118,7 @@ class SpikeView:
     @property
     def groups(self) -> list[Group]:
         source = self.record.source
-        if isinstance(source, Provided) and source.rows > len(self._groups):
+        if isinstance(source, SourceSpikes) and source.rows > len(self._groups):
             self._groups = source.groups
             self._numbers = group_of_rows(self._groups, source.rows)
         return self._groups
@@ -124,7 +130,7 @@ class SpikeView:
     def broken(self, first: int, last: int, since: int) -> dict[int, dict[str, Spans]]:
         """By group and reason, its bad signal between these samples; see `broken_groups`."""
         source = self.record.source
-        if not (isinstance(source, Detected) and source.quality.changes):
+        if not (isinstance(source, ThresholdSpikes) and source.quality.changes):
             return {}
         return broken_groups(source, self.groups, first, last, since)
 

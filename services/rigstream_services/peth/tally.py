@@ -3,12 +3,12 @@
 import math
 from collections import Counter, defaultdict, deque
 
-from rigstream_services.dsp.histogram import Bins, Histogram
-from rigstream_services.dsp.spans import Integers, Spans
-from rigstream_services.dsp.trials import BEFORE_START, UNFINISHED
 from rigstream_services.peth.conditions import EVERY_MESSAGE, Condition
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.peth.spike_record import FORGOTTEN, SpikeView
+from rigstream_services.processing.spans import Integers, Spans
+from rigstream_services.processing.spikes.histogram import Bins, Histogram
+from rigstream_services.processing.trials import BEFORE_START, UNFINISHED
 
 HOLD_OFF, IN_TRAIN, TOO_MANY = "hold-off", "inside a train", "too many labels"
 REMEMBERED_TRIALS = 1000

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.recorder.scribe import Scribe
+from rigstream_services.recorder.disk_writer import DiskWriter
 
 T = TypeVar("T")
 
@@ -50,15 +50,15 @@ class Destination:
         """`mount` is where its disk must be mounted, if that is known from before."""
         self.folder, self.mount = folder.absolute(), mount
         self.free_bytes: int | None = None
-        self.last_used_by: Scribe | None = None
+        self.last_used_by: DiskWriter | None = None
         self._error: OSError | None = None
-        self._scribe = Scribe(self._look)
+        self._disk_writer = DiskWriter(self._look)
 
     @property
     def problem(self) -> str | None:
         """Why no recording can begin here now."""
         error, user = self._error, self.last_used_by
-        if self._scribe.is_stalled or (user is not None and user.is_stalled):
+        if self._disk_writer.is_stalled or (user is not None and user.is_stalled):
             return "the disk does not respond"
         return reason(error) if error else None
 
@@ -93,7 +93,7 @@ class Destination:
             except Exception as error:
                 raised.append(error)
 
-        if not self._scribe.wait(self._scribe.submit(attempt), patience):
+        if not self._disk_writer.wait(self._disk_writer.submit(attempt), patience):
             raise TimeoutError(errno.ETIMEDOUT, "the disk does not respond")
         if raised:
             raise raised[0]
@@ -107,11 +107,11 @@ class Destination:
                 self._check_mount()
                 job()
 
-        self._scribe.submit(attempt)
+        self._disk_writer.submit(attempt)
 
     def close(self) -> None:
-        self._scribe.wait(self._scribe.submit(lambda: None))
-        self._scribe.end()
+        self._disk_writer.wait(self._disk_writer.submit(lambda: None))
+        self._disk_writer.end()
 
     def _check_mount(self) -> None:
         mount = self.mount

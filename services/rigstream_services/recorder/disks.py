@@ -21,9 +21,9 @@ from rigstream_services.recorder.destination import (
     NotMounted,
     reason,
 )
+from rigstream_services.recorder.disk_writer import STALL_SECONDS
 from rigstream_services.recorder.handover import Handover
 from rigstream_services.recorder.part import Part, is_of_subject
-from rigstream_services.recorder.scribe import STALL_SECONDS
 
 log = logging.getLogger(__name__)
 

@@ -20,10 +20,10 @@ from rigstream_protocols.formats.disk import replace_file, safe_name, try_lock
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.wire import limits
 from rigstream_services.recorder.destination import reason
+from rigstream_services.recorder.disk_writer import DiskWriter
 from rigstream_services.recorder.part import Part, from_the_start, is_of_subject
-from rigstream_services.recorder.scribe import Scribe
 from rigstream_services.recorder.settings import RecordSettings
-from rigstream_services.stopping import PARENT_VARIABLE
+from rigstream_services.runtime.stopping import PARENT_VARIABLE
 
 log = logging.getLogger(__name__)
 
@@ -86,8 +86,8 @@ class HandoverFile:
         self._lock: BinaryIO | None = None
         self._saved: Handover | None = None
         self._refreshed = now()
-        self._scribe = Scribe(lambda: None)
-        self._scribe.wait(self._submit(self._open))
+        self._disk_writer = DiskWriter(lambda: None)
+        self._disk_writer.wait(self._submit(self._open))
 
     @property
     def fallback(self) -> Path | None:
@@ -128,8 +128,8 @@ class HandoverFile:
                 self._path.unlink()
                 self._path.with_suffix(".lock").unlink()
 
-        self._scribe.wait(self._submit(let_go))
-        self._scribe.end()
+        self._disk_writer.wait(self._submit(let_go))
+        self._disk_writer.end()
 
     def _submit(self, job: Callable[[], object]) -> int:
         def attempt() -> None:
@@ -142,7 +142,7 @@ class HandoverFile:
                     reason(error),
                 )
 
-        return self._scribe.submit(attempt)
+        return self._disk_writer.submit(attempt)
 
     def _open(self) -> None:
         folder = platformdirs.user_state_path("rigstream", False) / "recorders"

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.formats.bad_signal import BadSamples
+from rigstream_protocols.formats.model.bad_signal import BadSamples
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.formats.native.open_ephys_view import has_view
 from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
@@ -20,7 +20,7 @@ from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import read_positions
 from rigstream_protocols.wire.values import Block, Event, Gap, Result, Start
 from rigstream_services.recorder.destination import Destination, NotMounted, reason
-from rigstream_services.recorder.scribe import STALL_SECONDS, Scribe
+from rigstream_services.recorder.disk_writer import STALL_SECONDS, DiskWriter
 
 QUEUE_BYTES = 256 * limits.MIB  # beyond this nothing is received, and the history repairs it later
 ITEM_OVERHEAD = 512
@@ -97,7 +97,7 @@ class Tally:
 
 
 class Part:
-    """Lives on the receiving thread, and touches its writer only through its scribe.
+    """Lives on the receiving thread, and touches its writer only through its disk writer.
 
     It keeps every item until a sync has followed it, so that another part can take them over.
     """
@@ -121,10 +121,10 @@ class Part:
         self._left_behind: dict[str, Start] = {}  # runs that only earlier parts have
         self._queued_bytes = 0
         self._closing: int | None = None
-        self._is_open = writer is not None  # belongs to the scribe
-        self._scribe = destination.last_used_by = Scribe(self._sync)
+        self._is_open = writer is not None  # belongs to the disk writer
+        self._disk_writer = destination.last_used_by = DiskWriter(self._sync)
         if writer is None:
-            self._scribe.submit(partial(self._create, deepcopy(self.details)))
+            self._disk_writer.submit(partial(self._create, deepcopy(self.details)))
 
     @property
     def exists(self) -> bool:
@@ -132,7 +132,7 @@ class Part:
 
     @property
     def failure(self) -> BaseException | None:
-        return self._scribe.failure
+        return self._disk_writer.failure
 
     @property
     def has_vanished(self) -> bool:
@@ -141,20 +141,20 @@ class Part:
 
     @property
     def busy_seconds(self) -> float:
-        return self._scribe.busy_seconds
+        return self._disk_writer.busy_seconds
 
     @property
     def trouble(self) -> str | None:
         """Why nothing reaches its disk."""
         if (failure := self.failure) is None:
-            return "the disk does not respond" if self._scribe.is_stalled else None
+            return "the disk does not respond" if self._disk_writer.is_stalled else None
         if self.has_vanished and not isinstance(failure, NotMounted):
             return self.destination.problem or "the folder or a file in it was moved or deleted"
         return reason(failure)
 
     @property
     def is_closed(self) -> bool:
-        return self._closing is not None and self._scribe.done >= self._closing
+        return self._closing is not None and self._disk_writer.done >= self._closing
 
     @property
     def queued_bytes(self) -> int:
@@ -186,7 +186,7 @@ class Part:
             self.add(start)  # an event may come after its run
         if isinstance(item, Start):
             self.started.setdefault(item.info.run, timestamp())
-        job = self._scribe.submit(partial(self._write, item))
+        job = self._disk_writer.submit(partial(self._write, item))
         self._unsaved.append(unsaved := _Unsaved(job, item, size + ITEM_OVERHEAD, now()))
         self._unwritten.append(unsaved)
         self._queued_bytes += unsaved.size
@@ -196,21 +196,21 @@ class Part:
         """Merge these into the description. Entries of its lists are added to them."""
         self._editor.apply(deepcopy(fields))
         own = deepcopy(fields)
-        self._scribe.submit(lambda: self._written.describe(**own))
+        self._disk_writer.submit(lambda: self._written.describe(**own))
 
     def flush(self) -> bool:
         """Wait until all that was added is on the disk. False if the disk is in trouble."""
-        return self._scribe.wait(self._scribe.sync_now())
+        return self._disk_writer.wait(self._disk_writer.sync_now())
 
     def wait_for_folder(self) -> bool:
-        return self.exists or self._scribe.wait(1)
+        return self.exists or self._disk_writer.wait(1)
 
     def settle(self) -> None:
         """Count, and let go of, what has been synced."""
-        scribe = self._scribe
-        while self._unwritten and self._unwritten[0].job <= scribe.done:
+        disk_writer = self._disk_writer
+        while self._unwritten and self._unwritten[0].job <= disk_writer.done:
             self._queued_bytes -= self._unwritten.popleft().size
-        synced = scribe.done if self.is_closed else scribe.synced
+        synced = disk_writer.done if self.is_closed else disk_writer.synced
         while self._unsaved and self._unsaved[0].job <= synced:
             self.saved.add(self._unsaved.popleft().item)
 
@@ -232,8 +232,8 @@ class Part:
             self._written.close()
             self._is_open = False
 
-        self._closing = self._scribe.submit(finish)
-        self._scribe.wait(self._closing, STALL_SECONDS)
+        self._closing = self._disk_writer.submit(finish)
+        self._disk_writer.wait(self._closing, STALL_SECONDS)
 
     def abandon(self, successor: OtherPart | None = None) -> None:
         """Write no more, except where the recording goes on, if ever the disk responds."""
@@ -263,7 +263,7 @@ class Part:
                     last_word(self._writer)
 
         self.settle()
-        self._scribe.end(last_job)
+        self._disk_writer.end(last_job)
         self._unsaved.clear()
         self._unwritten.clear()
 

@@ -16,6 +16,7 @@ from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
 from rigstream_protocols.wire.values import NOTE_EVENT, Item, Restart, Silence
 from rigstream_services.recorder import planning
+from rigstream_services.recorder.active_recording import ActiveRecording
 from rigstream_services.recorder.destination import DiskFailure
 from rigstream_services.recorder.disks import Disks
 from rigstream_services.recorder.handover import Handover, HandoverFile, UnfinishedRecording
@@ -25,11 +26,10 @@ from rigstream_services.recorder.runs import first_runs
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.recorder.signal_watch import SignalWatch
 from rigstream_services.recorder.storage import Storage
-from rigstream_services.recorder.take import Take
 from rigstream_services.recorder.ttl import TtlWatch
-from rigstream_services.service import Commands, Service, drain
-from rigstream_services.settings import UserPath
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.service import Commands, Service, drain
+from rigstream_services.runtime.settings import UserPath
+from rigstream_services.runtime.stopping import Stop
 
 log = logging.getLogger(__name__)
 
@@ -228,7 +228,7 @@ class RecorderService(Service):
         # While nothing was received for lack of room, the daemon's silence has gone unnoticed.
         return self.is_cut_off or not (self.rig_ended or self.link.online.is_set())
 
-    def _recording(self) -> Take:
+    def _recording(self) -> ActiveRecording:
         if self._storage.take is None:
             raise Refused("not recording; send `start` first")
         return self._storage.take
@@ -280,7 +280,7 @@ class RecorderService(Service):
             self.link, part.details["daemon"], part.oldest_unsaved_clock
         )
 
-    def _rewind(self, take: Take) -> None:
+    def _rewind(self, take: ActiveRecording) -> None:
         self.subscription.rewind(read_positions(take.plan, "topics"))
 
     def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:

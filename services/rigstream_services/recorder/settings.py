@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rigstream_services.settings import Flag, ServiceSettings, UserPath
+from rigstream_services.runtime.settings import Flag, ServiceSettings, UserPath
 
 
 class RecordSettings(ServiceSettings):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rigstream_protocols.formats.bad_signal import BadSamples, grouped
+from rigstream_protocols.formats.model.bad_signal import BadSamples, grouped
 from rigstream_protocols.wire.values import Block, End, Item
-from rigstream_services.dsp.quality import QualityMonitor, monitor_for
-from rigstream_services.dsp.quality_log import KINDS, joined
+from rigstream_services.processing.quality.monitor import QualityMonitor, monitor_for
+from rigstream_services.processing.quality.quality_log import KINDS, joined
 
 MOST_AT_ONCE = 5  # times in a second that new stretches are listed without waiting for its end
 MOST_LINES = 50  # beyond that, a channel's stretches within a second are listed as one

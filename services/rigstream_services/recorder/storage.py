@@ -10,11 +10,11 @@ from pathlib import Path
 from rigstream_protocols.formats.native.open_ephys_view import add_view
 from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.recorder.active_recording import ActiveRecording
 from rigstream_services.recorder.destination import DiskFailure
+from rigstream_services.recorder.disk_writer import STALL_SECONDS
 from rigstream_services.recorder.disks import Disks, failure
 from rigstream_services.recorder.part import Part, from_the_start
-from rigstream_services.recorder.scribe import STALL_SECONDS
-from rigstream_services.recorder.take import Take
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +29,11 @@ class Storage:
         self,
         disks: Disks,
         history_reaches: Callable[[Part], bool],
-        rewind: Callable[[Take], None],
+        rewind: Callable[[ActiveRecording], None],
         lays_out_open_ephys: bool,
     ) -> None:
         """`history_reaches` says whether all that a part has not saved could be fetched again."""
-        self.take: Take | None = None
+        self.take: ActiveRecording | None = None
         self.first_folder: Path | None = None  # of the take
         self.closing: list[Part] = []
         self.moved: str | None = None  # that the latest recording had to change its place, and why
@@ -58,11 +58,11 @@ class Storage:
         assert part is not None
         return part
 
-    def begin(self, details: Fields, earlier: OtherPart | None = None) -> Take:
+    def begin(self, details: Fields, earlier: OtherPart | None = None) -> ActiveRecording:
         """Begin a recording, perhaps as the sequel to one that no recorder has open."""
         if earlier is not None:
             details = details | {"continues": asdict(earlier)}
-        self.take, self.moved = Take(part := self._disks.begin(details)), None
+        self.take, self.moved = ActiveRecording(part := self._disks.begin(details)), None
         if part.wait_for_folder():
             log.info("recording to %s", part.folder)
             _tell_earlier_part(part)
@@ -72,8 +72,8 @@ class Storage:
             log.warning("%s", self.moved)
         return self.take
 
-    def resume(self, part: Part) -> Take:
-        self.take, self.first_folder = Take(part), part.folder
+    def resume(self, part: Part) -> ActiveRecording:
+        self.take, self.first_folder = ActiveRecording(part), part.folder
         log.info("resuming %s", part.folder)
         return self.take
 
@@ -105,7 +105,7 @@ class Storage:
             if part.exists:
                 print(part.folder, flush=True)
 
-    def _move(self, take: Take) -> None:
+    def _move(self, take: ActiveRecording) -> None:
         part = take.part
         if not self._disks.has_alternative(part):
             # A restart resumes from the history, which after a long wait has less than memory.
@@ -120,7 +120,7 @@ class Storage:
         if (following := self._disks.successor(part, details, False)) is None:
             return
         if refetch:
-            self.take = Take(following)
+            self.take = ActiveRecording(following)
             self._rewind(self.take)
         else:
             following.take_over(part)

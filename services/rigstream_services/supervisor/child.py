@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from rigstream_services.stopping import PARENT_VARIABLE
+from rigstream_services.runtime.stopping import PARENT_VARIABLE
 
 
 class Child:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.settings import BadSetting
-from rigstream_services.stopping import Stop
+from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.stopping import Stop
 from rigstream_services.supervisor.child import Child
 
 STABLE_SECONDS = 60.0  # after running this long, earlier crashes are forgiven

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.dsp.quality_log import QualityLog
+from rigstream_services.processing.quality.quality_log import QualityLog
 from rigstream_services.trigger.gates import Gate
 from rigstream_services.trigger.limits import Limiter
 from rigstream_services.trigger.plan import Planned
@@ -37,10 +37,10 @@ class Decision(NamedTuple):
     why: str | None = None
 
 
-class World(Protocol):
+class TriggerEnvironment(Protocol):
     """What only a live rig has a say in."""
 
-    def objection(self, cause: Cause, is_due: bool) -> str | None:
+    def refusal_reason(self, cause: Cause, is_due: bool) -> str | None:
         """Asked when a delayed cause is found, and just before any is to fire."""
 
     def output_objection(self, cause: Cause) -> str | None:
@@ -61,8 +61,10 @@ class _Running:
 
 
 class Decider:
-    def __init__(self, info: StreamInfo, start: int, rules: list[Planned], world: World) -> None:
-        self.info, self.position, self._world = info, start, world
+    def __init__(
+        self, info: StreamInfo, start: int, rules: list[Planned], environment: TriggerEnvironment
+    ) -> None:
+        self.info, self.position, self._environment = info, start, environment
         limiters = {each.target.line: Limiter(each.limits) for each in rules}
         memory = round(GATE_MEMORY_SECONDS * info.rate)
         self._rules = {
@@ -105,7 +107,7 @@ class Decider:
             maskers = (each.detector.masker for each in self._watching)
             self.advance(min([self.position, *(own.position for own in maskers if own)]) - 1)
 
-    def rehearse(self, block: Block) -> None:
+    def warm_up(self, block: Block) -> None:
         """Go through the checks to no effect, so that they are in the cache for the next cause."""
         for running in self._watching:
             if running.planned.train.pulses <= REHEARSED_PULSES:
@@ -192,7 +194,7 @@ class Decider:
     def _note(self, running: _Running, sample: int, item: Block | Event) -> None:
         cause = self._cause(running, sample, item)
         if isinstance(item, Event) and len(self._found) >= MOST_WAITING:
-            self._world.decided(Decision(cause, REFUSED, "too many waiting"))
+            self._environment.decided(Decision(cause, REFUSED, "too many waiting"))
         else:
             heapq.heappush(self._found, (sample, next(self._order), cause))
 
@@ -210,10 +212,10 @@ class Decider:
             return
         why = why or self._rules_objection(running, cause)
         if why is None and cause.due > sample:
-            why = self._world.objection(cause, False)
+            why = self._environment.refusal_reason(cause, False)
             why = why or ("too many waiting" if len(self._waiting) >= MOST_WAITING else None)
         if why is not None:
-            self._world.decided(Decision(cause, REFUSED, why))
+            self._environment.decided(Decision(cause, REFUSED, why))
             return
         running.accepted = [running.accepted[1], sample]
         if cause.due > sample:
@@ -234,9 +236,9 @@ class Decider:
     def _last_objection(self, running: _Running, cause: Cause) -> str | None:
         start = round(cause.due * 1e9 / self.info.rate)
         return (
-            self._world.objection(cause, True)
-            or running.limiter.objection(start, cause.planned.train)
-            or self._world.output_objection(cause)
+            self._environment.refusal_reason(cause, True)
+            or running.limiter.refusal_reason(start, cause.planned.train)
+            or self._environment.output_objection(cause)
         )
 
     def _conclude(self, cause: Cause) -> None:
@@ -249,17 +251,17 @@ class Decider:
             return
         outcome = SHAM if planned.rule.sham and _is_sham(planned, cause.sample) else FIRED
         if outcome == FIRED:
-            self._world.fire(cause)
+            self._environment.fire(cause)
             running.limiter.add(round(cause.due * 1e9 / rate), planned.train)
         # A sham is followed by the same blind time, or it would be no control.
         self._stimuli.append((cause.due, cause.due + math.ceil(planned.train.length * rate / 1e9)))
-        self._world.decided(Decision(cause, outcome))
+        self._environment.decided(Decision(cause, outcome))
 
     def _refuse(self, cause: Cause, why: str) -> None:
         accepted = self._rules[cause.planned.name].accepted
         if accepted[1] == cause.sample:  # only what fires begins a refractory time
             accepted[1] = accepted[0]
-        self._world.decided(Decision(cause, REFUSED, why))
+        self._environment.decided(Decision(cause, REFUSED, why))
 
     def _is_own_stimulus(self, sample: int, after: float) -> bool:
         return any(start <= sample <= stop + after for start, stop in self._stimuli)

@@ -44,12 +44,12 @@ class Devices:
         """Whether a pulse or a train is under way."""
         return now_ns() < self._active_until
 
-    def objection(self, planned: Planned) -> str | None:
+    def refusal_reason(self, planned: Planned) -> str | None:
         device, limiter = self._of[planned.name]
         if not device.is_real:
             return None
         busy = device.is_busy(planned.target)
-        return limiter.objection(now_ns(), planned.train) or (BUSY if busy else None)
+        return limiter.refusal_reason(now_ns(), planned.train) or (BUSY if busy else None)
 
     def fire(self, planned: Planned) -> None:
         device, limiter = self._of[planned.name]

@@ -8,14 +8,19 @@ from pathlib import Path
 
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import replace_file, safe_name
-from rigstream_protocols.formats.tables import write_table
+from rigstream_protocols.formats.tables.writing import write_table
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.dsp.quality_log import summary_of
-from rigstream_services.files import check_destination, described, items_of, open_recording
-from rigstream_services.result_files import write_each
-from rigstream_services.settings import BadSetting
+from rigstream_services.offline.files import (
+    check_destination,
+    described,
+    items_of,
+    open_recording,
+    write_each,
+)
+from rigstream_services.processing.quality.quality_log import summary_of
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import Cause, Decider, Decision
 from rigstream_services.trigger.figure import Overview, draw
 from rigstream_services.trigger.journal import Tally
@@ -34,7 +39,7 @@ class Rehearsal:
         self.decisions: list[Decision] = []
         self.tally = Tally()
 
-    def objection(self, cause: Cause, is_due: bool) -> None:
+    def refusal_reason(self, cause: Cause, is_due: bool) -> None:
         return None
 
     def output_objection(self, cause: Cause) -> None:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.spans import Spans
+from rigstream_services.processing.spans import Spans
 from rigstream_services.trigger.decider import FIRED, REFUSED, SHAM, Decision
 from rigstream_services.trigger.plan import Planned
 from rigstream_services.trigger.rules.base import Detector

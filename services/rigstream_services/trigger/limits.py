@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.settings import Rule
 
 BUSY, RATE, DUTY, COUNT = "busy", "rate limit", "duty limit", "count limit"
@@ -82,7 +82,7 @@ class Limiter:
         self._starts: list[int] = []
         self._trains: list[tuple[Train, int]] = []  # each with the time on before it
 
-    def objection(self, start: int, train: Train) -> str | None:
+    def refusal_reason(self, start: int, train: Train) -> str | None:
         limits = self.limits
         if limits.pulses is not None and self.pulses + train.pulses > limits.pulses:
             return COUNT

@@ -21,9 +21,9 @@ from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, required
 from rigstream_protocols.wire.heartbeat import CLAIM_KEY
-from rigstream_services.serial_ports import port_name
-from rigstream_services.service import ServiceFailure
-from rigstream_services.settings import ServiceSettings
+from rigstream_services.external.serial_ports import port_name
+from rigstream_services.runtime.service import ServiceFailure
+from rigstream_services.runtime.settings import ServiceSettings
 from rigstream_services.trigger.outputs.base import Target
 
 _LOOK_SECONDS = 0.05

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import choose_stream, is_yet_to_be_derived, sources_among
+from rigstream_services.processing.streams import choose_stream, is_yet_to_be_derived, sources_among
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.gates import Moment
 from rigstream_services.trigger.limits import Limits, Train, nanoseconds
 from rigstream_services.trigger.outputs import output_of

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
-from rigstream_protocols.bus.giving_way import GivingWay
 from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.yielding import YieldAfterSend
 from rigstream_protocols.errors import Refused, RigstreamError, Unreachable
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
@@ -27,10 +27,10 @@ from rigstream_protocols.wire.values import (
     Silence,
     Start,
 )
-from rigstream_services.dsp.quality_log import warning_of
-from rigstream_services.service import TICK_SECONDS, Commands, Service
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import unknown_event_hint
+from rigstream_services.processing.quality.quality_log import warning_of
+from rigstream_services.processing.streams import unknown_event_hint
+from rigstream_services.runtime.service import TICK_SECONDS, Commands, Service
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import FIRED, SHAM, Cause, Decider, Decision
 from rigstream_services.trigger.devices import Devices
 from rigstream_services.trigger.journal import FloodGuard, Tally, event_name
@@ -79,7 +79,7 @@ class TriggerService(Service):
         self._fault: str | None = None  # of a rule, which stays idle until it is armed again
         self._tally, self._max_age = Tally(), settings.max_age * 1e9
         self._last: Decision | None = None
-        self._giving_way = GivingWay()
+        self._yielding = YieldAfterSend()
         self._early: deque[Event] = deque(maxlen=1000)
 
     def subscribe(self) -> Subscription:
@@ -114,7 +114,7 @@ class TriggerService(Service):
                     self._pace.take(item)
                 if self._fault is None:
                     self._guarded(decider.block, item)
-                    decider.rehearse(item)
+                    decider.warm_up(item)
         elif isinstance(item, Event):
             self._event(item)
         elif isinstance(item, Start):
@@ -125,7 +125,7 @@ class TriggerService(Service):
         elif decider is not None and isinstance(item, Gap | End):
             self._break(decider, item)
 
-    def patience(self) -> float:
+    def poll_timeout(self) -> float:
         decider = self._decider
         if self._armed and (self.link.poster.waited or self._log_check.is_doubtful):
             self._check_log()
@@ -185,7 +185,7 @@ class TriggerService(Service):
     def close(self) -> None:
         self._devices.close()
 
-    def objection(self, cause: Cause, is_due: bool) -> str | None:
+    def refusal_reason(self, cause: Cause, is_due: bool) -> str | None:
         link, item = self.link, cause.item
         if not self._armed:
             return "disarmed"
@@ -200,7 +200,7 @@ class TriggerService(Service):
         return None if self._ownership.is_certain else "output not claimed"
 
     def output_objection(self, cause: Cause) -> str | None:
-        return self._devices.objection(cause.planned)
+        return self._devices.refusal_reason(cause.planned)
 
     def fire(self, cause: Cause) -> None:
         self._devices.fire(cause.planned)
@@ -209,7 +209,7 @@ class TriggerService(Service):
         assert self._decider is not None
         cause, now, rate = decision.cause, self._now(), self._decider.info.rate
         if decision.outcome == FIRED:  # or whatever carries it on may wait for the logging
-            self._giving_way.after_send(now_ns())
+            self._yielding.after_send(now_ns())
         self._last = decision
         prompt = cause.due == cause.sample and decision.why != "stale"
         is_due = cause.due <= self._position or not decision.why

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from rigstream_services.dsp.detections import Reference
-from rigstream_services.help_texts import QUALITY_HELP, REFERENCE_HELP
-from rigstream_services.settings import (
+from rigstream_services.processing.spikes.detections import Reference
+from rigstream_services.runtime.help_texts import QUALITY_HELP, REFERENCE_HELP
+from rigstream_services.runtime.settings import (
     BadSetting,
     Flag,
     Names,

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.board_file import BoardFile, Plan, local_time, stock_name
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.native import layout
-from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.pyphotometry.writer import BoardFile, Plan, local_time, stock_name
 from rigstream_protocols.names import unused
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields

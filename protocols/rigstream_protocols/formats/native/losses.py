@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rigstream_protocols.errors import Malformed
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.native.parts import OtherPart
-from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields, maps, optional, required
 from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event

@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 
 from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.model.stream import Segment
 from rigstream_protocols.formats.native import layout
 from rigstream_protocols.formats.native.reader import read_folder, stream_folder
-from rigstream_protocols.formats.openephys_writer import node_folder, write_node
-from rigstream_protocols.formats.stream import Segment
+from rigstream_protocols.formats.open_ephys.writer import node_folder, write_node
 from rigstream_protocols.wire.fields import Fields
 
 log = logging.getLogger(__name__)

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.bad_signal import LOG_KIND, BadSamples
+from rigstream_protocols.formats.model.bad_signal import LOG_KIND, BadSamples
+from rigstream_protocols.formats.model.recording import ReadOptions, Recording, named
+from rigstream_protocols.formats.model.stream import Segment, Stream, file_rows
 from rigstream_protocols.formats.native import layout, losses, records
 from rigstream_protocols.formats.native.checksums import Checksums
 from rigstream_protocols.formats.native.parts import next_part
-from rigstream_protocols.formats.native.spikes import PublishedSpikes, is_spike_batch
-from rigstream_protocols.formats.native.stored_results import StoredResults
-from rigstream_protocols.formats.recording import ReadOptions, Recording, named
-from rigstream_protocols.formats.stream import Segment, Stream, file_rows
+from rigstream_protocols.formats.native.results import (
+    PublishedSpikes,
+    StoredResults,
+    is_spike_batch,
+)
 from rigstream_protocols.wire.codec import event_from_fields
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, optional, required

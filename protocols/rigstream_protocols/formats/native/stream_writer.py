@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.disk import AppendFile, sync_folder
+from rigstream_protocols.formats.model.bad_signal import BadSamples
 from rigstream_protocols.formats.native import layout, records
 from rigstream_protocols.wire.clocks import SampleClock
 from rigstream_protocols.wire.codec import event_fields

@@ -4,10 +4,10 @@ import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from rigstream_protocols.formats.model.recording import Recording
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.native import layout, records
 from rigstream_protocols.formats.native.reader import stream_folder
-from rigstream_protocols.formats.recording import Recording
-from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.wire.fields import Fields, maps, required
 
 

@@ -10,20 +10,20 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rigstream_protocols.formats.bad_signal import BadSamples
 from rigstream_protocols.formats.disk import (
     AppendFile,
     safe_name,
     sync_folder,
     try_lock,
 )
+from rigstream_protocols.formats.model.bad_signal import BadSamples
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.native import journal, layout, records
 from rigstream_protocols.formats.native.companion import Companion, plan_companion
 from rigstream_protocols.formats.native.description import Description
 from rigstream_protocols.formats.native.parts import NEXT_PART, NextPartFile, OtherPart, next_part
 from rigstream_protocols.formats.native.reader import read_folder, stream_folder
 from rigstream_protocols.formats.native.stream_writer import StreamWriter
-from rigstream_protocols.formats.stream import Stream
 from rigstream_protocols.names import unused
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.description import StreamInfo

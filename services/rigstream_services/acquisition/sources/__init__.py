@@ -17,7 +17,7 @@ from rigstream_services.acquisition.sources.open_ephys import open_broadcaster, 
 from rigstream_services.acquisition.sources.own import open_own
 from rigstream_services.acquisition.sources.replay import open_replay
 from rigstream_services.acquisition.sources.simulated import open_simulator
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 # By the word before the colon. Anything else is the path of a recording.
 SCHEMES: dict[str, Callable[[str, AcquireSettings], Sequence[Source | MarkSource]]] = {

@@ -10,9 +10,8 @@ from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.devices import bpod
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.marks import Mark, MarkSource
-from rigstream_services.options import split_options
-from rigstream_services.serial_ports import bpod_main_port, cannot_open
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.serial_ports import bpod_main_port, cannot_open
+from rigstream_services.runtime.settings import BadSetting, Settings, split_options
 
 log = logging.getLogger(__name__)
 

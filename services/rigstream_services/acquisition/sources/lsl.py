@@ -20,9 +20,8 @@ from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.live import LiveSource, OnlyMarks, Readings, Slip
 from rigstream_services.acquisition.sources.marks import Mark, MarkSource
-from rigstream_services.lsl import import_pylsl
-from rigstream_services.options import split_options
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.lsl import import_pylsl
+from rigstream_services.runtime.settings import BadSetting, Settings, split_options
 
 log = logging.getLogger(__name__)
 

@@ -22,9 +22,8 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.live import LiveSource, Readings
-from rigstream_services.channel_lists import parse_channels
-from rigstream_services.options import split_options
-from rigstream_services.settings import Settings
+from rigstream_services.processing.channel_lists import parse_channels
+from rigstream_services.runtime.settings import Settings, split_options
 
 log = logging.getLogger(__name__)
 

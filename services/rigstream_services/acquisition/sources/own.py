@@ -16,8 +16,8 @@ from rigstream_protocols.wire.fields import label, plain_value, required
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.live import LiveSource, Readings
-from rigstream_services.settings import BadSetting
-from rigstream_services.user_code import explained, load_function
+from rigstream_services.runtime.plugins import explained, load_function
+from rigstream_services.runtime.settings import BadSetting
 
 
 def open_own(text: str, settings: AcquireSettings) -> list[LiveSource]:

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from rigstream_protocols import formats
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.stream import Stream
+from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.player import Player
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 log = logging.getLogger(__name__)
 

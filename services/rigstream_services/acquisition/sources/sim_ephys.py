@@ -13,7 +13,7 @@ from rigstream_services.acquisition.sources.sim_base import (
     Simulator,
     to_counts,
 )
-from rigstream_services.settings import Settings
+from rigstream_services.runtime.settings import Settings
 
 WIRES = 4
 FIRST_TRAIN, TRAIN_ON, TRAIN_OFF = 1.0, 2.0, 3.0  # seconds

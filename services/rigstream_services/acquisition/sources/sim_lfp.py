@@ -13,7 +13,7 @@ from rigstream_services.acquisition.sources.sim_base import (
     Simulator,
     to_counts,
 )
-from rigstream_services.settings import Settings
+from rigstream_services.runtime.settings import Settings
 
 WOBBLES = 8  # sinusoids that make theta's frequency and size wander
 ZONE_PERIOD, ZONE_SECONDS = 10.0, 4.0

@@ -11,7 +11,7 @@ from rigstream_protocols.devices.board import VOLTS_PER_COUNT
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Event
 from rigstream_services.acquisition.sources.sim_base import Simulator, to_counts
-from rigstream_services.settings import Settings
+from rigstream_services.runtime.settings import Settings
 
 RISE, DECAY, DELAY = 0.08, 0.45, 0.1  # seconds, of the sensor's response
 PEAK_AFTER = RISE * DECAY / (DECAY - RISE) * np.log(DECAY / RISE)

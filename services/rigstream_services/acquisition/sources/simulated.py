@@ -10,8 +10,7 @@ from rigstream_services.acquisition.sources.sim_photometry import (
     PhotometryOptions,
     PhotometrySimulator,
 )
-from rigstream_services.options import parse_options
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting, parse_options
 
 
 def simulator(text: str) -> EphysSimulator | LfpSimulator | PhotometrySimulator:

@@ -3,8 +3,7 @@
 import re
 
 from rigstream_protocols.names import choices
-from rigstream_services.options import parse_options
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.runtime.settings import BadSetting, Settings, parse_options
 from rigstream_services.trigger.outputs.base import Device, Target
 from rigstream_services.trigger.outputs.board import BoardPin
 from rigstream_services.trigger.outputs.event import RigEvent

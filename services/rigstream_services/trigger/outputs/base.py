@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.service import ServiceFailure
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.runtime.service import ServiceFailure
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
 
 _COARSE_SECONDS = 0.02  # Windows may round a wait on an event up by this much

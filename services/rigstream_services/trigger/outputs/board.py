@@ -14,7 +14,7 @@ from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, maps, required
 from rigstream_protocols.wire.limits import NAME_CHARACTERS, SILENCE_SECONDS
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
 from rigstream_services.trigger.outputs.base import Device, DeviceError, Target, shortest_level
 

@@ -8,8 +8,8 @@ from pydantic import Field, field_validator
 
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.devices import firmata
-from rigstream_services.serial_ports import port_name
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.serial_ports import port_name
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Train
 from rigstream_services.trigger.outputs.base import (
     DeviceError,

@@ -10,8 +10,8 @@ from pydantic import Field
 from rigstream_protocols.bus.address import DEFAULT_HOST, Address
 from rigstream_protocols.devices import network_events
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.network_events_client import NetworkEventsClient, NoAnswer
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.network_events import NetworkEventsClient, NoAnswer
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Train
 from rigstream_services.trigger.outputs.base import DeviceError, Target
 from rigstream_services.trigger.outputs.host_timed import HostTimed

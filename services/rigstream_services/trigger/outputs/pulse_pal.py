@@ -14,8 +14,8 @@ from rigstream_protocols.devices.pulse_pal import (
     Parameter,
     Program,
 )
-from rigstream_services.serial_ports import port_name
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.serial_ports import port_name
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
 from rigstream_services.trigger.outputs.base import Device, DeviceError, Target
 from rigstream_services.trigger.outputs.pulse_pal_playback import Playback, abort

@@ -5,8 +5,8 @@ from serial.tools import list_ports
 
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.devices import bpod
-from rigstream_services.serial_ports import bpod_main_port, port_name
-from rigstream_services.settings import BadSetting, Settings
+from rigstream_services.external.serial_ports import bpod_main_port, port_name
+from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Train
 from rigstream_services.trigger.outputs.base import DeviceError, Target, answer_seconds
 from rigstream_services.trigger.outputs.host_timed import HostTimed

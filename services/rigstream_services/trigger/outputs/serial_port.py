@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import serial
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_services.serial_ports import cannot_open
-from rigstream_services.settings import BadSetting
+from rigstream_services.external.serial_ports import cannot_open
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.limits import Train
 from rigstream_services.trigger.outputs.base import DeviceError, Target
 

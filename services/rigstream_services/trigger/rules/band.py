@@ -3,12 +3,11 @@
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.dsp.band_power import BandPower
-from rigstream_services.dsp.masking import Masked
-from rigstream_services.dsp.quality_log import CONSTANT, GOOD
-from rigstream_services.dsp.stretches import stretches
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import check_band, columns_of
+from rigstream_services.processing.oscillations.band_power import BandPower
+from rigstream_services.processing.quality.masking import Masked, stretches
+from rigstream_services.processing.quality.quality_log import CONSTANT, GOOD
+from rigstream_services.processing.streams import check_band, columns_of
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.rules.base import SignalDetector, Values
 from rigstream_services.trigger.rules.level import comparison, crossings_of
 from rigstream_services.trigger.settings import Rule

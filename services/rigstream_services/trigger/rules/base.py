@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.dsp.masking import Masked, Masker
-from rigstream_services.dsp.quality import Purpose, QualityMonitor
+from rigstream_services.processing.quality.masking import Masked, Masker
+from rigstream_services.processing.quality.monitor import Purpose, QualityMonitor
 from rigstream_services.trigger.settings import Rule
 
 Values = NDArray[np.float64]

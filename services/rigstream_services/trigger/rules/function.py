@@ -9,12 +9,11 @@ import numpy as np
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.masking import Masked
-from rigstream_services.dsp.stretches import runs
-from rigstream_services.streams import columns_of
+from rigstream_services.processing.quality.masking import Masked, runs
+from rigstream_services.processing.streams import columns_of
+from rigstream_services.runtime.plugins import explained, load_function
 from rigstream_services.trigger.rules.base import SignalDetector
 from rigstream_services.trigger.settings import Rule
-from rigstream_services.user_code import explained, load_function
 
 
 class Function(SignalDetector):

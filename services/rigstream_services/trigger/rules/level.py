@@ -5,14 +5,14 @@ import heapq
 import numpy as np
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
-from rigstream_protocols.formats.sampled import is_mark
+from rigstream_protocols.formats.model.sampled import is_mark
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Event
-from rigstream_services.dsp.crossings import Crossings
-from rigstream_services.dsp.masking import Masked
-from rigstream_services.dsp.quality_log import CONSTANT
-from rigstream_services.settings import BadSetting
-from rigstream_services.streams import column_of, low_pass_of
+from rigstream_services.processing.crossings import Crossings
+from rigstream_services.processing.quality.masking import Masked
+from rigstream_services.processing.quality.quality_log import CONSTANT
+from rigstream_services.processing.streams import column_of, low_pass_of
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.rules.base import SignalDetector, Values
 from rigstream_services.trigger.settings import Rule
 
@@ -47,9 +47,9 @@ class Level(SignalDetector):
     @classmethod
     def prepare(cls, rule: Rule) -> None:
         if _is_corrected(rule):
-            from rigstream_services.dsp.dff import Correction
+            from rigstream_services.processing.photometry.dff import OnlineDff
 
-            Correction(100, 10, 300, 30).process(np.empty(0))
+            OnlineDff(100, 10, 300, 30).process(np.empty(0))
 
     def search(self, masked: Masked) -> list[int]:
         if self._corrected:
@@ -78,14 +78,14 @@ class _Corrected:
     """As `peth` works it out, but in this process, which saves a hop."""
 
     def __init__(self, info: StreamInfo, rule: Rule, signal: int) -> None:
-        from rigstream_services.dsp import dff  # raw levels never wait for numba
+        from rigstream_services.processing.photometry import dff  # raw levels never wait for numba
 
         control = [] if rule.control is None else [column_of(info, rule.control)]
         if signal in control:
             raise BadSetting(f"'{rule.channel}' cannot be its own control")
         self.columns, self._scales = [signal, *control], info.scales
         how = low_pass_of(info, rule.low_pass), rule.memory, rule.warm_up or USUAL_WARM_UP
-        self.correction = dff.Correction(info.rate, *how)
+        self.correction = dff.OnlineDff(info.rate, *how)
         self.restarts: list[int] = []
         self._wanted, self._trusted = dff.DFF if rule.measure == "dff" else dff.ZSCORE, dff.ZSCORE
 

@@ -3,10 +3,9 @@
 import math
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.dsp.masking import Masked
-from rigstream_services.dsp.phase import PhaseCrossings, PhaseTracker
-from rigstream_services.dsp.stretches import stretches
-from rigstream_services.streams import check_band, column_of
+from rigstream_services.processing.oscillations.phase import PhaseCrossings, PhaseTracker
+from rigstream_services.processing.quality.masking import Masked, stretches
+from rigstream_services.processing.streams import check_band, column_of
 from rigstream_services.trigger.rules.base import SignalDetector
 from rigstream_services.trigger.settings import Rule
 

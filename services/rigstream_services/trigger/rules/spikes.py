@@ -8,10 +8,10 @@ import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.dsp.detections import TOGETHER_SECONDS, reference_for
-from rigstream_services.dsp.quality import QualityMonitor
-from rigstream_services.dsp.spikes import SpikeDetector
-from rigstream_services.streams import check_band, columns_of, microvolt_scales
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.spikes.detections import TOGETHER_SECONDS, reference_for
+from rigstream_services.processing.spikes.detector import SpikeDetector
+from rigstream_services.processing.streams import check_band, columns_of, microvolt_scales
 from rigstream_services.trigger.rules.base import Detector
 from rigstream_services.trigger.settings import Rule
 

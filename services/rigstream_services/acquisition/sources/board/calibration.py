@@ -7,7 +7,7 @@ from typing import Any
 
 from rigstream_protocols.devices.board import Calibration
 from rigstream_protocols.textfiles import read_json
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 MOST_MA = 4095
 

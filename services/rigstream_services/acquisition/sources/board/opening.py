@@ -11,8 +11,7 @@ from rigstream_services.acquisition.sources.board.setup import Setup
 from rigstream_services.acquisition.sources.board.source import BoardSource, Place
 from rigstream_services.acquisition.sources.board.virtual.optics import VirtualOptions
 from rigstream_services.acquisition.sources.board.virtual.port import VirtualPlace
-from rigstream_services.options import split_place
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting, split_place
 
 VIRTUAL = "virtual"
 

@@ -10,7 +10,7 @@ from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.board_settings import USUAL_SETTLING, BoardSettings
 from rigstream_services.acquisition.sources.board.calibration import read_calibration
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from rigstream_services.acquisition.sources.board.repl import Repl
 from rigstream_services.acquisition.sources.board.session import Order, Session
 from rigstream_services.acquisition.sources.board.setup import Setup
 from rigstream_services.acquisition.sources.board.stock_session import StockSession
-from rigstream_services.commands import TOO_LATE, call_command
+from rigstream_services.runtime.commands import TOO_LATE, call_command
 
 log = logging.getLogger(__name__)
 

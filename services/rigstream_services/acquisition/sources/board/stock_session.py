@@ -18,7 +18,7 @@ from rigstream_services.acquisition.sources.board.session import (
     Report,
 )
 from rigstream_services.acquisition.sources.board.setup import Setup, sync_intervals_ms
-from rigstream_services.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting
 
 # Only 1.1 takes a configuration. 1.0.2 has its own on the flash, whose slope is printed.
 _LOAD = """\

@@ -15,7 +15,7 @@ from rigstream_services.acquisition.sources.sim_photometry import (
     PhotometryOptions,
     PhotometrySimulator,
 )
-from rigstream_services.settings import Settings
+from rigstream_services.runtime.settings import Settings
 
 # Volts per mA at photoreceivers 1 and 2. LED 1 excites the sensor, which also shows on
 # receiver 2. The other two excite what does not follow activity.

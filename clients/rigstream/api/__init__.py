@@ -1,0 +1,73 @@
+"""The public names of the `rigstream` package."""
+
+from typing import TYPE_CHECKING
+
+from rigstream.api.analysis import analyze, analyze_batch
+from rigstream.api.rig import Rig, Subscription, connect
+from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.formats import read
+from rigstream_protocols.formats.model.events import Events
+from rigstream_protocols.formats.model.recording import Recording
+from rigstream_protocols.formats.model.spikes import Spikes
+from rigstream_protocols.formats.model.stream import Stream
+from rigstream_protocols.version import __version__
+from rigstream_protocols.wire.description import Channel, StreamInfo
+from rigstream_protocols.wire.values import (
+    Block,
+    End,
+    Event,
+    Gap,
+    Restart,
+    Result,
+    Resumed,
+    Silence,
+    Start,
+)
+from rigstream_services.offline.aligning import Alignment, align
+from rigstream_services.processing.optotagging.salt import salt
+
+if TYPE_CHECKING:
+    from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
+    from rigstream_services.acquisition.sources.sim_lfp import LfpSimulator
+    from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
+
+__all__ = [
+    "Alignment",
+    "Block",
+    "Channel",
+    "End",
+    "Event",
+    "Events",
+    "FormatError",
+    "Gap",
+    "Malformed",
+    "Recording",
+    "Refused",
+    "Restart",
+    "Result",
+    "Resumed",
+    "Rig",
+    "RigstreamError",
+    "Silence",
+    "Spikes",
+    "Start",
+    "Stream",
+    "StreamInfo",
+    "Subscription",
+    "Unreachable",
+    "__version__",
+    "align",
+    "analyze",
+    "analyze_batch",
+    "connect",
+    "read",
+    "salt",
+    "simulator",
+]
+
+
+def simulator(source: str) -> "EphysSimulator | LfpSimulator | PhotometrySimulator":
+    """The simulator behind a source such as "sim:ephys:seed=2", with its samples and its truth."""
+    from rigstream_services.acquisition.sources.simulated import simulator as build
+
+    return build(source)

@@ -1,0 +1,105 @@
+"""Saying which channels are signals and controls, and which events matter."""
+
+from collections.abc import Callable
+
+from PyQt5.QtCore import QSignalBlocker, Qt
+from PyQt5.QtWidgets import QVBoxLayout, QWidget
+
+from rigstream.gui.analysis.preview import Preview
+from rigstream.gui.analysis.tables import Table
+from rigstream.gui.common import widgets
+from rigstream_services.analysis.channels import NONE, spelled_as
+from rigstream_services.analysis.events import MOST_UNASKED
+
+MOST_CHANNELS = 200
+CHECKED, UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
+
+
+class Labelling(QWidget):
+    def __init__(
+        self, changed: Callable[[dict[str, list[str]]], None], add_events: Callable[[], None]
+    ) -> None:
+        super().__init__()
+        self._changed, self._controls = changed, list[widgets.Choice]()
+        self._listed: list[str] = []
+        self.channels = Table(["Signal", "Its control", "Site"], [17, 10])
+        self.events = Table(["Event", "Count", "Call it"], [6, 12])
+        self.for_all = widgets.check(
+            "The same for every recording", "Untick it if this one is wired differently.", True
+        )
+        self.add_events = widgets.button(
+            "Add events…", "A table of times, for this recording.", add_events
+        )
+        layout = QVBoxLayout(self)
+        layout.addWidget(widgets.label("Tick each signal, and choose its control."))
+        layout.addWidget(self.channels, 3)
+        layout.addWidget(widgets.label("Tick the events to average around."))
+        layout.addWidget(self.events, 2)
+        layout.addLayout(widgets.row(self.for_all, None, self.add_events))
+        self.channels.itemChanged.connect(widgets.slot(self._channels_edited))
+        self.events.itemChanged.connect(widgets.slot(self._events_edited))
+        self.for_all.clicked.connect(widgets.slot(lambda: changed({})))
+
+    def follow(self, preview: Preview | None, has_own: bool = False) -> None:
+        self.setEnabled(preview is not None)
+        with QSignalBlocker(self.channels), QSignalBlocker(self.events):
+            if preview is None:
+                self.channels.setRowCount(0)
+                self.events.setRowCount(0)
+                self._listed = []
+                return
+            # Labelling it must not undo the labels of recordings that have other channels.
+            fits = all(spelled_as(name, preview.channels) for name in preview.method.signal)
+            self.for_all.setChecked(fits and not has_own)
+            self._show_channels(preview)
+            self._show_events(preview)
+
+    def _show_channels(self, preview: Preview) -> None:
+        table, pairs = self.channels, {pair.signal: pair for pair in preview.pairs}
+        names = [n for at, n in enumerate(preview.channels) if at < MOST_CHANNELS or n in pairs]
+        if names != self._listed:  # or a list that is open would close
+            self._listed, self._controls = names, []
+            table.setRowCount(len(names))
+            for row, name in enumerate(names):
+                table.put(row, 0, name)
+                table.put(row, 2, "", True, "Sites of one name are averaged in groups.")
+                others = [NONE, *(each for each in preview.channels if each != name)]
+                self._controls.append(choice := widgets.Choice("Its control.", others))
+                choice.setSizeAdjustPolicy(choice.SizeAdjustPolicy.AdjustToContentsOnFirstShow)
+                choice.activated.connect(widgets.slot(self._channels_edited))
+                table.setCellWidget(row, 1, choice)
+        for row, name in enumerate(names):
+            pair = pairs.get(name)
+            table.cell(row, 0).setCheckState(CHECKED if pair else UNCHECKED)
+            table.cell(row, 2).setText(pair.site if pair else "")
+            self._controls[row].setEnabled(pair is not None)
+            self._controls[row].setCurrentText((pair and pair.control) or NONE)
+
+    def _show_events(self, preview: Preview) -> None:
+        method, table = preview.method, self.events
+        asked = [] if method.event == [NONE] else method.event or preview.suggested[:MOST_UNASKED]
+        wanted = [spelled_as(name, preview.counts) or name for name in asked]
+        names, labels = list(dict.fromkeys([*preview.counts, *wanted])), method.labels
+        table.setRowCount(len(names))
+        for row, name in enumerate(names):
+            count = preview.counts.get(name) or len(preview.events.get(labels.get(name, name), ()))
+            table.put(row, 0, name).setCheckState(CHECKED if name in wanted else UNCHECKED)
+            table.put(row, 1, str(count) if count or name in wanted else "")
+            table.put(row, 2, labels.get(name, ""), True, "Its name in the results.")
+
+    def _channels_edited(self) -> None:
+        rows = _ticked(self.channels)
+        signals = [self._listed[row] for row in rows]
+        sites = [self.channels.cell(row, 2).text().strip() or self._listed[row] for row in rows]
+        controls = [self._controls[row].currentText() for row in rows]
+        self._changed({"signal": signals, "control": controls, "site": sites})
+
+    def _events_edited(self) -> None:
+        cell = self.events.cell
+        called = {cell(row, 0).text(): cell(row, 2).text().strip() for row in _ticked(self.events)}
+        labels = [f"{event}={name.replace('=', '-')}" for event, name in called.items() if name]
+        self._changed({"event": list(called) or [NONE], "label": labels})
+
+
+def _ticked(table: Table) -> list[int]:
+    return [row for row in range(table.rowCount()) if table.cell(row, 0).checkState() == CHECKED]

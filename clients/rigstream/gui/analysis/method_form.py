@@ -1,0 +1,83 @@
+"""Every setting of the method that is not a label or an artifact."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, get_args, get_origin
+
+from PyQt5.QtCore import QSignalBlocker
+from PyQt5.QtWidgets import QCheckBox, QScrollArea, QWidget
+
+from rigstream.cli._flags import flag_of
+from rigstream.gui.analysis.project import LABELLING, spoken
+from rigstream.gui.common import widgets
+from rigstream.gui.common.form import Form, as_typed, form_layout
+from rigstream_services.analysis.entries import typed
+from rigstream_services.analysis.presets import resolve
+from rigstream_services.analysis.settings import Method
+from rigstream_services.runtime.settings import BadSetting
+
+ELSEWHERE = (*LABELLING, "events", "align", "artifact")
+HEADINGS = {  # by the first setting under each
+    "event_unit": "Reading",
+    "trim": "From the channels to dF/F",
+    "detector": "Transients",
+    "window": "Around events",
+    "cross_correlation": "More",
+}
+UNITS = {"SECONDS": "s", "HZ": "Hz", "MINUTES": "min", "MADS": "MADs"}
+
+
+class MethodForm(QScrollArea):
+    """`change` raises BadSetting for a value that cannot be used."""
+
+    def __init__(self, change: Callable[[str, Any], None], complain: Callable[[str], None]) -> None:
+        super().__init__()
+        self._change, self._complain, self._method = change, complain, resolve()
+        self.form, layout = Form(lambda: None), form_layout(page := QWidget())
+        for name, field in Method.model_fields.items():
+            if name in ELSEWHERE:
+                continue
+            if name in HEADINGS:
+                layout.addRow(heading := widgets.label(HEADINGS[name]))
+                heading.setStyleSheet("font-weight: bold; margin-top: 8px")
+            shape = flag_of(field).metavar or ""
+            title = spoken(name) + (f" ({UNITS[shape]})" if shape in UNITS else "")
+            kind: Any = bool if field.annotation is bool else str
+            kind = get_args(field.annotation) if get_origin(field.annotation) is Literal else kind
+            tip = (field.description or "").replace("repeatable", "put ; between several")
+            self.form.add(layout, name, title, tip, kind, "" if shape in UNITS else shape.lower())
+            editor, edited = self.form.editors[name], widgets.slot(partial(self._edited, name))
+            if isinstance(editor, widgets.Entry):
+                editor.editingFinished.connect(edited)
+            else:
+                (editor.clicked if isinstance(editor, QCheckBox) else editor.activated).connect(
+                    edited
+                )
+        self.setWidget(page)
+        self.setWidgetResizable(True)
+
+    @property
+    def refusal_reason(self) -> str | None:
+        entries = (each for each in self.form.editors.values() if isinstance(each, widgets.Entry))
+        return next((each.refusal_reason for each in entries if each.refusal_reason), None)
+
+    def follow(self, method: Method) -> None:
+        self._method = method
+        for name, editor in self.form.editors.items():
+            if not (isinstance(editor, widgets.Entry) and editor.refusal_reason):
+                with QSignalBlocker(editor):
+                    self.form.enter(name, as_typed(getattr(method, name)))
+
+    def _edited(self, name: str) -> None:
+        value, editor = self.form.value(name), self.form.editors[name]
+        if value == as_typed(getattr(self._method, name)):
+            return
+        given = typed(name, value) if isinstance(value, str) else value
+        plain = getattr(resolve({"preset": self._method.preset}), name)
+        try:
+            self._change(name, plain if value == "" else given)
+        except BadSetting as error:
+            self._complain(str(error))
+            if isinstance(editor, widgets.Entry):
+                editor.object_to(str(error))
+            self.follow(self._method)

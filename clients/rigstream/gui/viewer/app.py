@@ -1,0 +1,122 @@
+"""The viewer as a process: its windows, and what they share."""
+
+from functools import partial
+from pathlib import Path
+
+from PyQt5.QtCore import (
+    Qt,
+)
+from PyQt5.QtWidgets import QApplication, QShortcut
+
+from rigstream.gui.common import theme
+from rigstream.gui.common.application import Application
+from rigstream.gui.viewer.controls.stimulus import DISARM_KEY
+from rigstream.gui.viewer.data.browser import Browser
+from rigstream.gui.viewer.data.feed import Feed
+from rigstream.gui.viewer.data.receiver import Receiver
+from rigstream.gui.viewer.preferences import Preferences
+from rigstream.gui.viewer.session import Session
+from rigstream.gui.viewer.settings import ViewSettings
+from rigstream.gui.viewer.window import Window
+from rigstream_protocols import formats
+from rigstream_protocols.bus.address import Address
+from rigstream_protocols.bus.keys import Key
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.errors import RigstreamError
+from rigstream_services.runtime.stopping import Stop
+
+
+class Viewer:
+    """Each rig or recording has a window of its own."""
+
+    def __init__(self, settings: ViewSettings) -> None:
+        self.windows: list[Window] = []
+        self._settings, self.preferences = settings, Preferences(settings.preferences)
+        self._disarm_key: QShortcut | None = None
+        theme.use(self.preferences.get("theme", "dark"))
+
+    def open_first(self) -> Window:
+        settings = self._settings
+        if settings.path is None:
+            return self._open(self._receiver(settings.rig, settings.key))
+        return self._open(_browser(settings.path, settings.rate))
+
+    def rig(self, asker: Session, address: str, key: str) -> None:
+        try:
+            self._open(self._receiver(address, key))
+        except (RigstreamError, OSError) as error:
+            asker.remark(f"Could not connect: {error}")
+
+    def recording(self, asker: Session, path: Path) -> None:
+        asker.run(f"open {path.name}", partial(_browser, path, None), self._open, asker.remark)
+
+    def close(self) -> None:
+        for window in list(self.windows):
+            window.close()
+
+    def _receiver(self, address: str | None, key: str | Path | None) -> Receiver:
+        return Receiver(
+            Link(Address.parse(address), self._settings.name or "view", Key.find(key), "viewer")
+        )
+
+    def _open(self, feed: Feed) -> Window:
+        window = Window(session := Session(feed, self.preferences), self)
+        window.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        window.closing.connect(partial(self._forget, window))
+        self.windows.append(window)
+        self._place_disarm_key()
+        if isinstance(feed, Browser):
+            session.run("read the stored results", feed.load_results)
+        window.show()
+        return window
+
+    def _forget(self, window: Window) -> None:
+        self.windows.remove(window)
+        self._place_disarm_key()
+
+    def _place_disarm_key(self) -> None:
+        """Just one, for every window and dialog: Qt obeys neither of two that are alike."""
+        if self._disarm_key is not None:
+            self._disarm_key.setEnabled(False)
+        self._disarm_key = None
+        if self.windows:
+            self._disarm_key = key = QShortcut(DISARM_KEY, self.windows[0])
+            key.setContext(Qt.ShortcutContext.ApplicationShortcut)
+            key.activated.connect(self._disarm)
+
+    def _disarm(self) -> None:
+        """The rig whose window is in front, or else every rig that is open."""
+        live = [window for window in self.windows if window.session.receiver]
+        front = QApplication.activeWindow()
+        while front is not None and (parent := front.parentWidget()) is not None:
+            front = parent
+        for window in [each for each in live if each is front] or live:
+            window.stimulus.disarm.click()
+
+
+def _browser(path: Path, rate: float | None) -> Browser:
+    recording = formats.read(path, rate=rate)
+    if not any(len(stream) for stream in recording.streams.values()):
+        raise RigstreamError(f"{path} has no samples to show; see `rigstream info`")
+    return Browser(recording, rate)
+
+
+def show(settings: ViewSettings, stop: Stop) -> None:
+    application = Application("view")
+    viewer, failures = Viewer(settings), list[str]()
+
+    def complain(text: str) -> None:
+        for window in viewer.windows:
+            window.session.complain(text)
+
+    def take_picture() -> None:
+        first.refresh()
+        if not first.grab().save(str(settings.screenshot)):
+            failures.append(f"cannot write {settings.screenshot}; does its folder exist?")
+
+    first = viewer.open_first()
+    if settings.screenshot is not None:
+        first.closing.connect(take_picture)
+    application.run(stop, viewer.close, complain)
+    if failures:
+        raise RigstreamError(failures[0])

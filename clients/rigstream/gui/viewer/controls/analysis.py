@@ -1,0 +1,216 @@
+"""Steering a `peth`, starting one, or analysing a recording with the same settings."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from PyQt5.QtWidgets import QMenu, QPlainTextEdit, QProgressBar, QVBoxLayout, QWidget
+
+from rigstream.gui.common import dialogs, theme, widgets
+from rigstream.gui.viewer.controls.launching import launch
+from rigstream.gui.viewer.controls.peth_commands import SETTINGS_FILES, PethCommands
+from rigstream.gui.viewer.controls.peth_form import EDITABLE, PethForm
+from rigstream.gui.viewer.data.browser import OWN, Browser
+from rigstream.gui.viewer.data.feed import Peth
+from rigstream.gui.viewer.session import Session, change_of
+from rigstream_protocols.errors import RigstreamError
+from rigstream_services.peth import report, saved
+from rigstream_services.peth.settings import FILES, PethSettings
+
+NEW = "A new peth"
+APPLY, START, ANALYSE, CANCEL = "Apply", "Start peth", "Analyse", "Cancel"
+TIPS = {
+    APPLY: "Send what is in bold (Enter)",
+    START: "Start one on this computer. It stays when this window closes.",
+    ANALYSE: "Go through the whole recording with these settings. Nothing is written.",
+    CANCEL: "Give this analysis up",
+}
+OFFER = "No peth is running. Start one for live histograms, averages or dF/F."
+GONE = "It is not running. Start it again with its last settings."
+
+
+class AnalysisPanel(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._busy = session, False
+        self._shown: tuple[str, str] | None = None
+        self._known: list[str] = []
+        self.service, self.stream = widgets.Choice("Which peth"), widgets.Choice("Which stream")
+        self.why, self.problem = widgets.label(wrap=True), widgets.label(wrap=True)
+        self.problem.setStyleSheet(theme.filled(theme.ALARM))
+        self.settings = PethForm(self._apply)
+        self.form = self.settings.form
+        self.apply = widgets.button(APPLY, "", self._apply)
+        self.revert = widgets.tool("Revert", "Forget the edits", self.form.revert)
+        self.menu = widgets.refilled(QMenu(self), self._offer_more)
+        self.more = widgets.menu_button(
+            "More", "Defaults, saving, loading and exporting", self.menu
+        )
+        self.progress = QProgressBar()
+        self.label = widgets.Entry("What to call the position that ends", "label", 8)
+        tip = "Archive the trials so far, and start afresh"
+        self.next = widgets.tool(
+            "Next position", tip, lambda: self._commands().next_position(self.label)
+        )
+        tip = "Start afresh, with no entry in the track"
+        self.clear = widgets.tool("Clear…", tip, lambda: self._commands().clear())
+        self.positions = QWidget()
+        self.positions.setLayout(widgets.row(self.label, self.next, self.clear))
+        self.track = widgets.tipped(QPlainTextEdit(), "The archived positions")
+        self.track.setReadOnly(True)
+        self.track.setLineWrapMode(QPlainTextEdit.LineWrapMode.NoWrap)
+        self.track.setMaximumHeight(90)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 4, 4, 4)
+        layout.setSpacing(3)
+        for widget in (
+            self.why,
+            self.service,
+            self.stream,
+            self.settings,
+            self.problem,
+            self.progress,
+        ):
+            layout.addWidget(widget, int(widget is self.settings))
+        layout.addLayout(widgets.row(self.apply, self.revert, self.more, None))
+        layout.addWidget(self.positions)
+        layout.addWidget(self.track)
+        self.problem.hide()
+
+    def refresh(self) -> None:
+        session, feed = self._session, self._session.feed
+        obstacle = session.obstacle if session.receiver else None
+        self._offer_choices()
+        peth, running = self._peth(), {member["name"] for member in session.services("trials")}
+        if peth is not None and self.service.currentText() not in running:
+            # The next one must not replace the files that it wrote.
+            peth = peth._replace(settings=peth.settings.model_copy(update=dict.fromkeys(FILES)))
+        self._follow(peth)
+        progress = feed.progress if isinstance(feed, Browser) else None
+        if isinstance(feed, Browser):
+            text, why = ANALYSE if progress is None else CANCEL, ""
+        elif self.service.currentText() in running:
+            text, why = APPLY, ""
+        else:
+            text = START
+            why = "Starting…" if self._busy else GONE if peth else "" if running else OFFER
+        possible = text == CANCEL or not (self._busy or (text == APPLY and not self.form.edits))
+        self.apply.setText(text)
+        widgets.tipped(self.apply, obstacle or TIPS[text]).setEnabled(possible and not obstacle)
+        self.revert.setEnabled(bool(self.form.edits))
+        for widget in (self.more, self.positions, *self.form.editors.values()):
+            widget.setEnabled(not obstacle)
+        self.positions.setVisible(text == APPLY)
+        self.progress.setVisible(progress is not None)
+        self.progress.setValue(round(100 * (progress or 0)))
+        self.why.setText(obstacle or why)
+        self.why.setVisible(bool(obstacle or why))
+        self._show_track()
+
+    def _offer_choices(self) -> None:
+        feed, stored = self._session.feed, self._session.receiver is None
+        names = list(feed.peths)
+        self.service.offer(names if stored else [*names, NEW])
+        fresh = [name for name in names if name not in self._known]
+        if fresh and (stored or self.service.currentText() == NEW):
+            self.service.setCurrentText(fresh[0])
+        self._known = names
+        self.service.setVisible(self.service.count() > 1)
+        self.stream.offer(feed.sources)
+        self.stream.setVisible(len(feed.sources) > 1 and (stored or self._peth() is None))
+
+    def _peth(self) -> Peth | None:
+        return self._session.feed.peths.get(self.service.currentText())
+
+    def _follow(self, peth: Peth | None) -> None:
+        traces = self._session.feed.traces.get(peth.stream if peth else self.stream.currentText())
+        if traces is None:
+            return
+        if self._shown != (shown := (self.service.currentText(), traces.info.name)):
+            self._shown = shown
+            self.form.revert()
+            self.problem.hide()
+            self.stream.setCurrentText(traces.info.name)
+            self.settings.suit(traces.info.kind == "extracellular")
+        seen = [name for name in traces.lanes.kinds() if name in traces.info.lines]
+        self._base = (
+            peth.settings
+            if peth
+            else PethSettings.model_construct(
+                event=[*sorted(seen), *traces.info.lines, *traces.lanes.kinds()][:1]
+            )
+        )
+        self.form.follow({name: getattr(self._base, name) for name in EDITABLE})
+
+    def _show_track(self) -> None:
+        result = self._session.feed.results.get((self.service.currentText(), "peth"))
+        try:
+            text = "\n".join(
+                report.track_lines(result.data.get("track", []) if result else [])[::-1]
+            )
+        except Exception as error:  # any program may publish under this name, in any shape
+            text = f"Its track cannot be shown: {error!r}"
+        self.track.setVisible(bool(text))
+        if text != self.track.toPlainText():
+            self.track.setPlainText(text)
+
+    def _apply(self) -> None:
+        session, feed, edits = self._session, self._session.feed, self.form.edits
+        if isinstance(feed, Browser) and feed.progress is not None:
+            feed.cancel()
+            return
+        if self._busy or self._shown is None:
+            return
+        stream, base, service = self.stream.currentText(), self._base, self.service.currentText()
+        again = {"name": service} if self._peth() else {}
+
+        def settled(news: str) -> None:
+            self._busy = False
+            self.form.settle(edits)
+            session.tell(news)
+
+        def analyse() -> str:
+            assert isinstance(feed, Browser)
+            feed.analyse(Peth(stream, saved.changed(base, edits)))
+            return report.summary(feed.results[OWN, "peth"].data)
+
+        def start() -> str:
+            assert session.receiver is not None
+            settings = saved.changed(base, edits).model_copy(update={"stream": stream, **again})
+            return f"'{launch('peth', settings, session.receiver.link)}' is running"
+
+        def change() -> str:
+            return change_of(session.rig.command(service, "set", **edits))
+
+        job: tuple[str, Callable[[], str]] = ("start peth", start)
+        if isinstance(feed, Browser):
+            job = "analyse it", analyse
+        elif self.apply.text() == APPLY:
+            if not edits:
+                return
+            job = "apply that", change
+        self._busy = True
+        self.problem.hide()
+        session.run(*job, settled, self._refused)
+
+    def _refused(self, why: str) -> None:
+        self._busy = False
+        self.problem.setText(why)
+        self.problem.show()
+
+    def _commands(self) -> PethCommands:
+        return PethCommands(self._session, self.service.currentText(), self)
+
+    def _offer_more(self, menu: QMenu) -> None:
+        widgets.action(menu, "Enter the defaults", self.settings.enter_defaults)
+        if self.apply.text() == APPLY:
+            self._commands().offer(menu)
+        else:
+            ask = partial(dialogs.ask_path, self, "Settings", "", self._enter_file, SETTINGS_FILES)
+            widgets.action(menu, "Enter the settings of a file…", ask)
+
+    def _enter_file(self, path: Path) -> None:
+        try:
+            self.settings.enter(saved.loaded(self._base, path))
+        except (RigstreamError, OSError) as error:
+            self._refused(f"Could not read it: {error}")

@@ -1,0 +1,108 @@
+"""A board's mode, rate and LED currents, for one board or all."""
+
+from functools import partial
+
+from PyQt5.QtWidgets import QVBoxLayout, QWidget
+
+from rigstream.gui.common import dialogs, widgets
+from rigstream.gui.common.form import Form, form_layout
+from rigstream.gui.viewer.data.feed import Feed
+from rigstream.gui.viewer.session import Session
+from rigstream_protocols.devices.board import CURRENT_EVENT, MODES
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
+
+ALL = "All boards"
+CURRENTS = {"led_1", "led_2"}
+
+
+def boards_of(feed: Feed) -> dict[str, StreamInfo]:
+    infos = (traces.info for traces in feed.traces.values())
+    return {i.name: i for i in infos if "board" in i.metadata and "replay_of" not in i.metadata}
+
+
+class BoardPanel(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self.form = session, Form(self._apply)
+        self.board, self.why = widgets.Choice("Which board"), widgets.label(wrap=True)
+        self.board.activated.connect(self.form.revert)
+        self.fields = QWidget()
+        add = partial(self.form.add, form_layout(self.fields))
+        add("led_1", "LED 1 (mA)", "It changes at once, and is logged", str, "differs")
+        add("led_2", "LED 2 (mA)", "It changes at once, and is logged", str, "differs")
+        add(
+            "mode",
+            "Mode",
+            "A new mode has its highest rate, unless the rate is edited too",
+            [*MODES],
+        )
+        add("rate", "Rate (Hz)", "A change begins a new run", str, "differs")
+        add("subject", "Subject", "With several boards, it names this one's .ppd file", str)
+        add("sync_out", "Sync out", "Send random sync pulses out of digital 1", bool)
+        self.apply = widgets.button("Apply", "Send what is in bold (Enter)", self._apply)
+        self.revert = widgets.button("Revert", "Forget the edits", self.form.revert)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 4, 4, 4)
+        for widget in (self.why, self.board, self.fields):
+            layout.addWidget(widget)
+        layout.addLayout(widgets.row(self.apply, self.revert, None))
+        layout.addStretch(1)
+
+    def refresh(self) -> None:
+        boards, obstacle = boards_of(self._session.feed), self._session.obstacle
+        self.board.offer([*boards, *[ALL] * (len(boards) > 1)])
+        self.board.setVisible(len(boards) > 1)
+        chosen = [info for name, info in boards.items() if self.board.currentText() in (name, ALL)]
+        if each := [self._values(info) for info in chosen]:
+            differing = {name: None for own in each for name in own if own[name] != each[0][name]}
+            sync_out = all(own["sync_out"] for own in each)
+            self.form.follow(each[0] | differing | {"sync_out": sync_out})
+        subject = self.form.editors["subject"]
+        assert isinstance(subject, widgets.Entry)
+        subject.setEnabled(len(chosen) == 1)
+        subject.setPlaceholderText("each its own" if len(chosen) > 1 else "")
+        self.why.setText(obstacle or "")
+        self.why.setVisible(bool(obstacle))
+        self.fields.setEnabled(not obstacle)
+        for button in (self.apply, self.revert):
+            button.setEnabled(bool(self.form.edits) and not obstacle)
+
+    def _values(self, info: StreamInfo) -> Fields:
+        runs = self._session.receiver.status["streams"] if self._session.receiver else []
+        health: Fields = next((run["health"] for run in runs if run["run"] == info.run), {})
+        led_1, led_2 = health.get(CURRENT_EVENT) or info.metadata[CURRENT_EVENT]
+        own = {
+            "led_1": led_1,
+            "led_2": led_2,
+            "rate": info.rate,
+            "sync_out": bool(info.metadata["board"]["sync_out"]),
+        }
+        return own | {name: info.metadata[name] for name in ("mode", "subject")}
+
+    def _apply(self) -> None:
+        session, edits, board = self._session, self.form.edits, self.board.currentText()
+        if not edits:
+            return
+        command = "current" if edits.keys() <= CURRENTS else "configure"
+
+        def done(_: Fields) -> None:
+            self.form.settle(edits)
+            session.tell(f"{board}: changed {', '.join(edits)}")
+
+        arguments = {"stream": "all" if board == ALL else board, **edits}
+        send = partial(session.command, "change the board", "acquire", command, arguments, done)
+        if not any(member["health"]["recording"] for member in session.services("recording")):
+            send()
+        elif command == "current":
+            dialogs.confirm(
+                self,
+                "A recording is under way, and its signal will step. Change the current?",
+                "Change",
+                send,
+            )
+        else:
+            question = (
+                "A recording is under way. It will hold what follows as another stream. Go on?"
+            )
+            dialogs.confirm(self, question, "Change", send)

@@ -1,0 +1,126 @@
+"""A recording as a feed: its streams, the results stored in it, and analyses made on the spot."""
+
+import tempfile
+from pathlib import Path
+
+from rigstream.gui.viewer.data.feed import Feed, Peth, is_drawn, name_of
+from rigstream.gui.viewer.data.lanes import Lanes
+from rigstream.gui.viewer.data.stored_traces import StoredTraces
+from rigstream.gui.viewer.data.traces import Traces
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.model.recording import Recording
+from rigstream_protocols.formats.model.stream import Rows, Segment, Stream, file_rows
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.values import Block, Event, Result
+from rigstream_services.peth.offline import analyse_file
+
+OWN = "analysis"  # in place of a service's name
+
+
+class Browser(Feed):
+    def __init__(self, recording: Recording, rate: float | None) -> None:
+        super().__init__()
+        self.recording, self.title, self._rate = recording, recording.path.name, rate
+        self.streams = dict(recording.streams.items())
+        self.progress: float | None = None
+        self._cancelled = False
+        self._scratch = tempfile.TemporaryDirectory(prefix="rigstream-", ignore_cleanup_errors=True)
+        self.traces = self._traces_of(self.streams)
+
+    def close(self) -> None:
+        super().close()
+        self.cancel()
+        self._scratch.cleanup()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def load_results(self) -> None:
+        """The last of each. This is slow."""
+        latest: dict[tuple[str, str], Result] = {}
+        for result in self.recording.load_results():
+            if self._cancelled:
+                return
+            if is_drawn(result):
+                latest[result.service, result.name] = result
+        names = {stream.info.run: name for name, stream in self.streams.items()}
+        for result in latest.values():
+            self._keep(result)
+            if "settings" not in result.data:  # not from a `peth`
+                continue
+            try:
+                peth = Peth.of(result.data)._replace(stream=names[result.data["run"]])
+                self._adopt(result.service, peth)
+            except Exception as error:
+                self._skip(f"the settings in {name_of(result)}", repr(error))
+
+    def analyse(self, peth: Peth) -> None:
+        """As `rigstream peth PATH` does, but it writes nothing. This is slow."""
+
+        def progress(done: float) -> None:
+            self.progress = done
+            if self._cancelled:
+                raise RigstreamError("the analysis was cancelled")
+
+        where = {"path": self.recording.path, "stream": peth.stream, "rate": self._rate}
+        settings = peth.settings.model_copy(update=where | dict.fromkeys(("out", "csv", "figure")))
+        derived = _Derived(Path(self._scratch.name))
+        self.progress, self._cancelled = 0.0, False
+        try:
+            data = analyse_file(settings, progress, derived)
+        finally:
+            self.progress = None
+        own = {f"{OWN}_{each.name.removeprefix('peth_')}": each for each in derived.streams()}
+        if own or len(self.traces) > len(self.streams):
+            self.traces = self._traces_of(self.streams | own)
+        self._keep(Result(OWN, "peth", data))
+        self._adopt(OWN, peth._replace(settings=settings))
+
+    def _traces_of(self, streams: dict[str, Stream]) -> dict[str, Traces]:
+        """A derived stream has its parent's seconds, so each shows the other's events."""
+        by_run: dict[str, Lanes] = {}
+        traces: dict[str, Traces] = {}
+        for name, stream in streams.items():
+            info = stream.info
+            source = info.metadata.get("derived_from") if not info.parent else None
+            lanes = by_run.get(info.parent) or (traces[source].lanes if source in traces else None)
+            lanes = lanes or Lanes(info.start / info.rate)
+            if info.run:
+                by_run[info.run] = lanes
+            for event in stream.records:
+                lanes.add(event)
+            traces[name] = StoredTraces(stream, lanes)
+        return traces
+
+
+class _Derived:
+    """Keeps the dF/F and the like that an analysis publishes, on disk."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._runs: dict[str, tuple[StreamInfo, list[list[int]]]] = {}  # start, stop, first byte
+        self._events: list[Event] = []
+
+    def __call__(self, item: Block | Event | Result) -> None:
+        if isinstance(item, Event):
+            self._events.append(item)
+        elif isinstance(item, Block):
+            _, pieces = self._runs.setdefault(item.info.run, (item.info, []))
+            with (self._folder / item.info.run).open("ab") as file:
+                if not pieces or pieces[-1][1] != item.start:
+                    pieces.append([item.start, item.start, file.tell()])
+                file.write(item.data.astype(item.info.sample_type).tobytes())
+            pieces[-1][1] = item.stop
+
+    def streams(self) -> list[Stream]:
+        return [
+            Stream.of(
+                info,
+                [Segment(start, stop, self._rows(info, byte)) for start, stop, byte in pieces],
+                (event for event in self._events if event.info.run == run),
+            )
+            for run, (info, pieces) in self._runs.items()
+        ]
+
+    def _rows(self, info: StreamInfo, byte: int) -> Rows:
+        return file_rows(self._folder / info.run, info.sample_type, len(info.channels), byte)

@@ -1,0 +1,104 @@
+"""What a window shows: traces, results, and the settings behind those."""
+
+import logging
+from collections import Counter, deque
+from typing import NamedTuple
+
+from rigstream.gui.viewer.data.spikes import SpikeLog
+from rigstream.gui.viewer.data.traces import Traces
+from rigstream_protocols.wire.fields import Fields, required
+from rigstream_protocols.wire.values import Result
+from rigstream_services.peth.settings import PethSettings
+
+log = logging.getLogger(__name__)
+
+MOST_RESULTS, MOST_NAMED = 16, 100
+DRAWN_KINDS = ("histogram", "average")
+
+
+def is_drawn(result: Result) -> bool:
+    """Whether it asks for a panel. Any program may publish a result, in any shape."""
+    return isinstance(kind := result.data.get("kind"), str) and kind in DRAWN_KINDS
+
+
+def name_of(result: Result) -> str:
+    return f"the result '{result.name}' of '{result.service}'"
+
+
+class Peth(NamedTuple):
+    stream: str
+    settings: PethSettings
+
+    @classmethod
+    def of(cls, published: Fields) -> "Peth":
+        """From a result. A newer `peth` may have settings that are unknown here."""
+        values = published["settings"] | published.get("files", {})
+        known = {name: values[name] for name in values.keys() & PethSettings.model_fields.keys()}
+        return cls(required(published, "stream", str), PethSettings.parse(known))
+
+
+class Feed:
+    """Its maps are replaced and never changed, so that the window needs no lock to read them."""
+
+    title: str
+
+    def __init__(self) -> None:
+        self.traces: dict[str, Traces] = {}
+        self.results: dict[tuple[str, str], Result] = {}
+        self.peths: dict[str, Peth] = {}  # by service
+        self.spikes: dict[str, SpikeLog] = {}  # likewise
+        self.skipped: deque[str] = deque()  # for the window to tell
+        self._named: set[str] = set()
+
+    @property
+    def sources(self) -> list[str]:
+        """The streams that are not derived from another."""
+        return sorted(name for name in self.traces if self.source_of(name) == name)
+
+    def source_of(self, name: str) -> str:
+        traces = self.traces.get(name)
+        return str(traces.info.metadata.get("derived_from", name)) if traces else name
+
+    def describe(self, name: str) -> str:
+        """With its subject, if it is one of several boards that have their own."""
+        traces = self.traces.get(name)
+        subject = traces.info.metadata.get("subject") if traces and len(self.sources) > 1 else None
+        return f"{name} ({subject})" if subject else name
+
+    def close(self) -> None:
+        for traces in self.traces.values():
+            traces.close()
+
+    def _keep(self, result: Result) -> None:
+        if is_drawn(result):
+            known = self.results.get(key := (result.service, result.name))
+            if known is None or result.seq >= known.seq:
+                results = self.results | {key: result}
+                if len(results) > MOST_RESULTS:  # whoever has the most panels gives one up
+                    counts = Counter(service for service, _ in results)
+                    last = max(
+                        reversed(results), key=lambda key: (counts[key[0]], key[1] != "peth")
+                    )
+                    self._skip(name_of(results.pop(last)), f"only {MOST_RESULTS} results are drawn")
+                self.results = results
+
+    def _skip(self, what: str, why: object) -> None:
+        """Say that something cannot be shown, once."""
+        if what not in self._named and len(self._named) < MOST_NAMED:
+            self._named.add(what)
+            self.skipped.append(text := f"Skipped {what}: {why}"[:300])
+            log.warning("%s", text)
+
+    def _adopt(self, service: str, peth: Peth) -> None:
+        self.peths = self.peths | {service: peth}  # first, so that each log has its entry
+        others = {name: own for name, own in self.spikes.items() if name != service}
+        traces, settings = self.traces.get(peth.stream), peth.settings
+        detects = settings.spikes == "detect" and not settings.asks_for_averages
+        if traces is None or traces.info.kind != "extracellular" or not detects:
+            self.spikes = others
+        elif (own := self.spikes.get(service)) is not None and own.info is traces.info:
+            if own.settings != settings:
+                own.settings = settings
+                own.clear()
+        else:
+            self.spikes = others | {service: SpikeLog(traces.info, traces.lanes, settings)}

@@ -1,0 +1,183 @@
+"""Follows a rig on a thread of its own."""
+
+import logging
+import threading
+
+from rigstream.api.rig import Rig
+from rigstream.gui.viewer.data.envelope import LONGEST_SECONDS
+from rigstream.gui.viewer.data.feed import MOST_RESULTS, Feed, Peth, name_of
+from rigstream.gui.viewer.data.lanes import Lanes
+from rigstream.gui.viewer.data.live_traces import LiveTraces
+from rigstream.gui.viewer.data.members import with_usable_health
+from rigstream_protocols.bus.link import Link
+from rigstream_protocols.bus.sockets import now
+from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.errors import RigstreamError, Unreachable
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.spikes import SPIKES_RESULT
+from rigstream_protocols.wire.values import (
+    Block,
+    End,
+    Event,
+    Gap,
+    Item,
+    Restart,
+    Result,
+    Resumed,
+    Silence,
+    Start,
+)
+
+log = logging.getLogger(__name__)
+
+WAITING, LIVE, SILENT, ENDED = "waiting", "live", "silent", "ended"
+FLUSH_SECONDS, CATCH_SECONDS, RETRY_SECONDS = 0.02, 0.1, 2.0
+OLDEST_SECONDS = 2.0  # older blocks are skipped
+
+
+class Receiver(Feed):
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        self.link, self.title = link, str(link.address)
+        self.status: Fields = {}
+        self._reported: Fields = {}  # the status as it came
+        self.state = WAITING
+        self.failure: str | None = None
+        self.live: dict[str, LiveTraces] = {}
+        self._asker = Rig(link, timeout=1.0)
+        self._settings_seqs: dict[str, int] = {}
+        self._results_due: float | None = 0.0
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="receiver", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        self._asker.close()
+
+    def _run(self) -> None:
+        while not self._closing.is_set():
+            try:
+                # Never lossless: a slow window skips ahead, and holds nothing back.
+                with Subscription(self.link, lossless=False, max_age=OLDEST_SECONDS) as items:
+                    self._follow(items)
+            except Exception as error:  # shown by the window, which must not just freeze
+                said = str(error) if isinstance(error, RigstreamError) else repr(error)
+                if said != self.failure:
+                    log.warning("%s", said)
+                self.failure = said
+                self._closing.wait(RETRY_SECONDS)
+
+    def _follow(self, subscription: Subscription) -> None:
+        while not subscription.go_live(0.1):
+            if self._closing.is_set():
+                return
+        self._begin_anew(subscription)
+        flush_at = catch_at = 0.0
+        while not self._closing.is_set():
+            item = subscription.get(FLUSH_SECONDS)
+            self._note(subscription.status)
+            if isinstance(item, Restart):
+                self._begin_anew(subscription)
+            elif item is not None:
+                self._take(item)
+            if (clock := now()) >= flush_at or isinstance(item, End):
+                flush_at = clock + FLUSH_SECONDS
+                for traces in self.live.values():
+                    traces.flush()
+            if clock >= catch_at:
+                catch_at = clock + CATCH_SECONDS
+                for service, spikes in self.spikes.items():
+                    try:
+                        spikes.catch(self.live[self.peths[service].stream])
+                    except Exception as error:  # its settings are whatever it has published
+                        self._skip(f"the trials of '{service}'", repr(error))
+                if self._results_due is not None and clock >= self._results_due:
+                    self._fetch_results()
+
+    def _note(self, status: Fields) -> None:
+        if status is not self._reported:
+            self._reported, self.status = status, with_usable_health(status)
+
+    def _begin_anew(self, subscription: Subscription) -> None:
+        """A stream that goes on under its name keeps its place, and so its panel."""
+        self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
+        self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)
+        self._settings_seqs = {}
+        self._note(subscription.status)
+        self.state, self.failure, self._results_due = LIVE, None, 0.0
+
+    def _fetch_results(self) -> None:
+        """Those published before we came, or while we were not listening."""
+        try:
+            latest = self._asker.results()
+        except RigstreamError as error:
+            again = isinstance(error, Unreachable) and self.state == LIVE
+            self._results_due = now() + RETRY_SECONDS if again else None
+            return
+        self._results_due = None
+        for result in latest:
+            if result.name not in (SPIKES_RESULT, "position"):
+                self._take(result)
+
+    def _take(self, item: Item) -> None:
+        """Any program may publish, in any shape, and what it publishes must stop nothing else."""
+        try:
+            self._use(item)
+        except Exception as error:
+            if isinstance(item, Result):
+                self._skip(name_of(item), repr(error))
+            elif isinstance(item, Event):
+                self._skip(f"the event '{item.name}'", repr(error))
+            elif isinstance(item, Start | Block) and item.info.parent:
+                self._skip(f"the stream '{item.stream}'", repr(error))
+            else:
+                raise
+
+    def _use(self, item: Item) -> None:
+        match item:
+            case Block():
+                if (traces := self.live.get(item.stream)) and traces.info.run == item.info.run:
+                    traces.add(item)
+            case Start():
+                self._start(item)
+            case Gap(kind="results"):
+                self._results_due = 0.0
+            case Gap() if traces := self._of_run(item.run):
+                traces.gaps.append(item)
+            case Event() if traces := self._of_run(item.info.run):
+                traces.lanes.add(item)
+            case Result():
+                self._result(item)
+            case Silence(stream=None):
+                self.state = SILENT
+            case Resumed(stream=None):
+                self.state, self._results_due = LIVE, 0.0
+            case End(stream=None):
+                self.state = ENDED
+
+    def _of_run(self, run: str) -> LiveTraces | None:
+        return next((each for each in self.live.values() if each.info.run == run), None)
+
+    def _start(self, start: Start) -> None:
+        info, parent = start.info, self._of_run(start.info.parent)
+        # A derived stream has its parent's seconds, so each shows the other's events.
+        lanes = parent.lanes if parent else Lanes(start.sample / info.rate, LONGEST_SECONDS)
+        self.live = self.live | {info.name: LiveTraces.of(info, start.sample, lanes)}
+        self.traces = dict(self.live)
+        for service, peth in self.peths.items():
+            self._adopt(service, peth)
+
+    def _result(self, result: Result) -> None:
+        service, spikes = result.service, self.spikes.get(result.service)
+        self._keep(result)
+        if result.name == "settings" and result.seq > self._settings_seqs.get(service, 0):
+            is_peths = {"settings", "stream"} <= result.data.keys()  # others may use the name too
+            if is_peths and (service in self.peths or len(self.peths) < MOST_RESULTS):
+                self._adopt(service, Peth.of(result.data))
+                self._settings_seqs[service] = result.seq
+        elif result.name == SPIKES_RESULT and spikes is not None:
+            spikes.take(result.data)
+        elif result.name == "position" and spikes is not None:
+            spikes.clear()

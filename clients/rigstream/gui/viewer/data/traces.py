@@ -1,0 +1,107 @@
+"""What a trace panel asks of a stream, whether it is live or stored."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream.gui.viewer.data.envelope import Envelope
+from rigstream.gui.viewer.data.filters import MakeFilter
+from rigstream.gui.viewer.data.lanes import Lanes, Marks
+from rigstream_protocols.wire.description import Channel, StreamInfo
+from rigstream_protocols.wire.values import Gap
+from rigstream_services.processing.quality.monitor import QualityMonitor
+from rigstream_services.processing.quality.quality_log import KINDS
+
+# Bad stretches by column and kind, as rows of seconds from and to.
+Bad = dict[tuple[int, str], NDArray[np.float64]]
+
+
+class Request(NamedTuple):
+    start: int  # samples
+    stop: int
+    columns: list[int]
+    width: int  # the most rows of its envelope, but for two at the ends
+
+
+class Picture(NamedTuple):
+    span: tuple[float, float]  # seconds
+    columns: list[int]
+    channels: list[Channel]
+    times: NDArray[np.float64]  # at which each row begins
+    row_seconds: float
+    is_reduced: bool
+    low: NDArray[Any]  # rows x channels, in physical units; NaN where nothing is known
+    high: NDArray[Any]
+    marks: list[Marks]
+    gaps: list[tuple[float, float, Gap]]
+    bad: Bad
+
+
+class Traces:
+    """Only the window's thread calls these, and none of them waits for a disk or a network."""
+
+    info: StreamInfo
+    lanes: Lanes
+    longest: float  # the seconds that one picture may span
+    failure: str | None = None
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """The samples that can be shown."""
+        raise NotImplementedError
+
+    def picture(self, request: Request) -> Picture | None:
+        """None while it is not ready; ask again."""
+        raise NotImplementedError
+
+    def filtered(self, make: MakeFilter) -> "Traces":
+        """The same stream, processed. Close it after use."""
+        raise NotImplementedError
+
+    def frozen(self) -> "Traces | None":
+        """As it is now, for good. None while it has nothing ready."""
+        return self
+
+    def close(self) -> None:
+        """Stop any work in the background."""
+
+
+def picture_of(
+    info: StreamInfo,
+    request: Request,
+    envelope: Envelope,
+    lanes: Lanes,
+    gaps: Sequence[Gap],
+    bad: Bad,
+) -> Picture:
+    rate, columns = info.rate, request.columns
+    span = request.start / rate, request.stop / rate
+    inside = (gap for gap in gaps if gap.stop > request.start and gap.start < request.stop)
+    return Picture(
+        span,
+        columns,
+        [info.channels[column] for column in columns],
+        (envelope.first + np.arange(len(envelope.low))) * envelope.step / rate,
+        envelope.step / rate,
+        envelope.step > 1,
+        *envelope.values(info.scales[columns]),
+        lanes.between(*span),
+        [(gap.start / rate, gap.stop / rate, gap) for gap in inside],
+        bad,
+    )
+
+
+def bad_in(monitor: QualityMonitor | None, request: Request) -> Bad:
+    if monitor is None or not monitor.log.changes:
+        return {}
+    rows, rate = monitor.log.between(request.start, request.stop), monitor.info.rate
+    rows = rows[np.isin(rows[:, 0], request.columns)]
+    rows = rows[np.lexsort((rows[:, 2], -rows[:, 1], rows[:, 0]))]
+    bad: Bad = {}
+    for own in np.split(rows, np.flatnonzero(np.diff(rows[:, :2], axis=0).any(axis=1)) + 1):
+        if len(own):
+            key, times = (int(own[0, 0]), KINDS[own[0, 1]]), own[:, 2:] / rate
+            bad[key] = np.sort(np.concatenate([bad[key], times]), axis=0) if key in bad else times
+    return bad

@@ -1,0 +1,234 @@
+"""Which panels a window has, and remembering where they were put."""
+
+import zlib
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+from PyQt5.QtCore import QByteArray, Qt, pyqtSignal
+from PyQt5.QtGui import QCloseEvent
+from PyQt5.QtWidgets import QDockWidget, QMainWindow, QWidget
+
+from rigstream.gui.common import widgets
+from rigstream.gui.viewer.arrangement import (
+    ACROSS,
+    BOTTOM,
+    CONTROLS_PIXELS,
+    DOWN,
+    LEFT,
+    MOST_ROWS,
+    RIGHT,
+    Tabs,
+    add_below,
+    arrange,
+    is_placed,
+)
+from rigstream.gui.viewer.controls.analysis import AnalysisPanel
+from rigstream.gui.viewer.controls.board import BoardPanel, boards_of
+from rigstream.gui.viewer.health import HealthPanel
+from rigstream.gui.viewer.panels.averages import AveragePanel
+from rigstream.gui.viewer.panels.base import Panel
+from rigstream.gui.viewer.panels.histograms import HistogramPanel
+from rigstream.gui.viewer.panels.spikes import SpikePanel
+from rigstream.gui.viewer.panels.traces import TracePanel
+from rigstream.gui.viewer.session import Session
+
+TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
+MOST_LAYOUTS, HEALTH_PIXELS = 32, 160
+
+
+class Dock(QDockWidget):
+    closed = pyqtSignal()
+
+    def __init__(self, window: QMainWindow, name: str, title: str, panel: QWidget) -> None:
+        super().__init__(widgets.literal(title), window)
+        self.kind, self.is_closed = name.partition(":")[0], False
+        self.panel: Any = panel
+        self.setObjectName(name)
+        self.setWidget(panel)
+        if self.kind == CONTROLS:  # a wider window is for the plots
+            panel.setMinimumWidth(15 * self.fontMetrics().height())
+            panel.setMaximumWidth(18 * self.fontMetrics().height())
+
+    @property
+    def is_in_sight(self) -> bool:
+        """One behind a tab counts as visible, but lies off the screen."""
+        return self.isVisible() and (self.isFloating() or self.geometry().right() > 0)
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        self.is_closed = True
+        self.closed.emit()
+        super().closeEvent(event)
+
+
+class Docks:
+    """A layout is remembered for each set of panels, so each kind of rig keeps its own."""
+
+    def __init__(self, window: QMainWindow, session: Session) -> None:
+        self._window, self._session = window, session
+        self.all: dict[str, Dock] = {}
+        self._usual: list[str] = []  # all but the spike windows
+        self._layouts: dict[str, Any] = session.preferences.get("layouts", {})
+        self.is_touched = False  # by the user, since the panels were last arranged
+        window.setDockNestingEnabled(True)
+        window.setCorner(Qt.Corner.BottomRightCorner, RIGHT)
+
+    def of(self, kind: str) -> list[Dock]:
+        return [dock for dock in self.all.values() if dock.kind == kind]
+
+    def sync(self) -> None:
+        for dock in self.of(SPIKES):
+            if dock.is_closed:
+                self._remove(dock)
+        wanted = self._wanted()
+        if list(wanted) != self._usual:
+            self._change_to(wanted)
+        for name, (title, _) in wanted.items():
+            self.all[name].setWindowTitle(widgets.literal(title))
+
+    def open_spikes(self, service: str, channel: int) -> SpikePanel:
+        name = next(name for n in count(1) if (name := f"{SPIKES}:{n}") not in self.all)
+        panel, others = SpikePanel(self._session, service, channel), self.of(SPIKES)
+        add_below(self._window, self._add(name, f"Spikes: {service}", panel), others)
+        self.touch()
+        return panel
+
+    def arrange(self) -> None:
+        window, by_source = self._window, dict[str, list[Dock]]()
+        for dock in self.all.values():
+            dock.setFloating(False)
+            window.removeDockWidget(dock)
+        for dock in self.of(TRACES):
+            by_source.setdefault(self._session.feed.source_of(dock.panel.name), []).append(dock)
+        sources: list[Tabs] = [by_source[name] for name in sorted(by_source)]
+        arrange(window, sources, self.of(RESULTS), self.of(CONTROLS))
+        for index, dock in enumerate(spikes := self.of(SPIKES)):
+            add_below(window, dock, spikes[:index])
+        for dock in self.of(HEALTH):
+            window.addDockWidget(BOTTOM, dock)
+            dock.hide()
+        self.is_touched = False
+
+    def touch(self) -> None:
+        self.is_touched = True
+
+    def reset(self) -> None:
+        self._layouts.pop(self._key, None)
+        self.arrange()
+
+    def show_health(self) -> None:
+        for dock in self.of(HEALTH):
+            dock.setVisible(not dock.isVisible())
+            self._window.resizeDocks([dock], [HEALTH_PIXELS], DOWN)
+
+    def save(self) -> None:
+        self._note_layout()
+        kept = self._session.preferences.get("layouts", dict[str, Any]())
+        kept.pop(self._key, None)
+        kept |= {key: own for key, own in self._layouts.items() if key == self._key}
+        self._session.preferences.set("layouts", dict(list(kept.items())[-MOST_LAYOUTS:]))
+
+    def release(self) -> None:
+        for dock in list(self.all.values()):
+            self._remove(dock)
+
+    @property
+    def _key(self) -> str:
+        return f"{zlib.crc32(' '.join(sorted(self._usual)).encode()):08x}"
+
+    def _wanted(self) -> dict[str, tuple[str, Callable[[], QWidget]]]:
+        session, feed = self._session, self._session.feed
+        wanted: dict[str, tuple[str, Callable[[], QWidget]]] = {
+            f"{TRACES}:{name}": (
+                f"Traces: {feed.describe(name)}",
+                partial(TracePanel, session, name),
+            )
+            for name in feed.traces
+        }
+        for key, result in feed.results.items():
+            title, kind = key[0] if key[1] == "peth" else " ".join(key), result.data["kind"]
+            stream = result.data.get("stream")
+            if len(feed.sources) > 1 and isinstance(stream, str) and stream in feed.sources:
+                title += f" of {feed.describe(stream)}"
+            make: Callable[[], QWidget] = partial(AveragePanel, session, key)
+            if kind == "histogram":
+                make = partial(HistogramPanel, session, key, self.open_spikes)
+            wanted[f"{RESULTS}:{kind}:{'/'.join(key)}"] = f"{kind.capitalize()}s: {title}", make
+        if session.receiver and boards_of(feed):
+            wanted[f"{CONTROLS}:board"] = "Board", partial(BoardPanel, session)
+        if feed.traces:
+            wanted[f"{CONTROLS}:analysis"] = "Analysis", partial(AnalysisPanel, session)
+        if session.receiver:
+            wanted[HEALTH] = "Health", partial(HealthPanel, session)
+        return wanted
+
+    def _add(self, name: str, title: str, panel: QWidget) -> Dock:
+        dock = self.all[name] = Dock(self._window, name, title, panel)
+        for signal in (dock.topLevelChanged, dock.dockLocationChanged, dock.closed):
+            signal.connect(self.touch)
+        if (toggle := dock.toggleViewAction()) is not None:
+            toggle.triggered.connect(self.touch)
+        return dock
+
+    def _change_to(self, wanted: dict[str, tuple[str, Callable[[], QWidget]]]) -> None:
+        self._note_layout()
+        for name in set(self._usual) - set(wanted):
+            self._remove(self.all[name])
+        in_front = [dock for dock in self.all.values() if dock.is_in_sight]
+        is_same_rig = bool(self.of(TRACES))
+        fresh = [
+            self._add(n, title, make()) for n, (title, make) in wanted.items() if n not in self.all
+        ]
+        self._usual = list(wanted)
+        if self.is_touched and is_same_rig and self._key not in self._layouts:
+            for dock in fresh:  # what the user has moved stays
+                self._insert(dock)
+        else:
+            self.arrange()
+            self._restore()
+        for dock in in_front + [dock for dock in fresh if dock.kind == RESULTS]:
+            dock.raise_()
+
+    def _insert(self, dock: Dock) -> None:
+        window, is_control = self._window, dock.kind == CONTROLS
+        kin = [each for each in self.of(dock.kind) if each.isVisible() and not each.isFloating()]
+        plots = [each for each in self.of(TRACES) if is_placed(window, each) and each.isVisible()]
+        if dock.kind == TRACES and 0 < len(plots) == len(kin) < MOST_ROWS:
+            window.splitDockWidget(plots[-1], dock, DOWN)
+        elif kin:
+            window.tabifyDockWidget(kin[-1], dock)
+        else:
+            window.addDockWidget(RIGHT if is_control else LEFT, dock, ACROSS)
+            window.resizeDocks(
+                [dock], [CONTROLS_PIXELS if is_control else window.width() // 3], ACROSS
+            )
+        dock.show()
+
+    def _remove(self, dock: Dock) -> None:
+        del self.all[dock.objectName()]
+        if isinstance(dock.panel, Panel):
+            dock.panel.release()
+        self._window.removeDockWidget(dock)
+        dock.setObjectName("")
+        dock.deleteLater()
+
+    def _note_layout(self) -> None:
+        if self._usual and self.is_touched:
+            spikes = {
+                d.objectName(): [d.panel.service, d.panel.channel.value()] for d in self.of(SPIKES)
+            }
+            state = self._window.saveState().toBase64().data().decode()
+            self._layouts[self._key] = {"state": state, "spikes": spikes}
+
+    def _restore(self) -> None:
+        try:
+            layout = self._layouts[self._key]
+            for name, (service, channel) in layout["spikes"].items():
+                if name not in self.all:
+                    panel = SpikePanel(self._session, service, channel)
+                    self._window.addDockWidget(BOTTOM, self._add(name, f"Spikes: {service}", panel))
+            self._window.restoreState(QByteArray.fromBase64(layout["state"].encode()))
+            self.touch()
+        except (KeyError, TypeError, ValueError, AttributeError):  # none, or a damaged one
+            return

@@ -1,0 +1,199 @@
+"""How the rig is doing: a banner, a badge for each service, and the tables of `status`."""
+
+from collections.abc import Callable
+
+from PyQt5 import QtGui, QtWidgets
+from PyQt5.QtCore import Qt
+from PyQt5.QtWidgets import QAbstractItemView, QTableWidget, QWidget
+
+from rigstream.api import overview
+from rigstream.gui.common import dialogs, theme, widgets
+from rigstream.gui.viewer.alarms import Alarm, Watch
+from rigstream.gui.viewer.data.browser import Browser
+from rigstream.gui.viewer.data.receiver import ENDED, LIVE, WAITING
+from rigstream.gui.viewer.session import Session
+from rigstream_protocols.names import counted
+from rigstream_protocols.wire.fields import Fields
+
+MOST_ALARMS, ALARM_CHARACTERS, MOST_BADGES = 4, 300, 6
+
+
+class Banner(QtWidgets.QFrame):
+    """A quiet line while all is well, and a loud one for each thing that is not."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session, self._watch = session, Watch()
+        self._dismissed: set[object] = set()
+        self.alarms: list[Alarm] = []
+        self.line, self.loud = widgets.Line(), widgets.label(wrap=True)
+        self.dismiss = widgets.button(
+            "Dismiss", "Hide what is over, until it recurs", self._dismiss
+        )
+        self.setLayout(layout := widgets.row())
+        layout.setContentsMargins(8, 2, 4, 2)
+        layout.addWidget(self.line, 1)
+        layout.addWidget(self.loud, 1)
+        layout.addWidget(self.dismiss)
+
+    def text(self) -> str:
+        return self.loud.text() or self.line.text()
+
+    def refresh(self) -> None:
+        session = self._session
+        if isinstance(session.feed, Browser):
+            found = [Alarm(text, False, text) for text in session.feed.recording.warnings]
+        else:
+            found = self._watch.alarms(session.receiver) if session.receiver else []
+        self._dismissed &= {alarm.key for alarm in found}
+        found += reversed(session.complaints)
+        found.sort(key=lambda alarm: not alarm.severe)
+        self.alarms = alarms = [alarm for alarm in found if alarm.key not in self._dismissed]
+        texts = [f"⚠ {alarm.text[:ALARM_CHARACTERS]}" for alarm in alarms]
+        self.line.say(self._state())
+        self.line.setVisible(not alarms)
+        more = f"   (and {len(texts) - MOST_ALARMS} more)" * (len(texts) > MOST_ALARMS)
+        self.loud.setText("\n".join(texts[:MOST_ALARMS]) + more)
+        widgets.tipped(self.loud, "\n".join(texts)).setVisible(bool(alarms))
+        self.dismiss.setVisible(any(alarm.key is not None for alarm in alarms))
+        colour = (
+            theme.GOOD if session.receiver and session.receiver.state == LIVE else theme.NEUTRAL
+        )
+        font = ""
+        if alarms:
+            colour = theme.ALARM if alarms[0].severe else theme.WARNING
+            font = "font-weight: bold;" + "font-size: 12pt;" * alarms[0].severe
+        widgets.restyle(self, f"QFrame {{ {theme.filled(colour, '0')} {font} }}")
+        # A toolbar does not ask how high wrapped text is.
+        height = (
+            self.loud.fontMetrics()
+            .boundingRect(
+                0, 0, max(self.width() - 120, 200), 0, Qt.TextFlag.TextWordWrap, self.loud.text()
+            )
+            .height()
+        )
+        self.loud.setFixedHeight(height + 4)
+
+    def _state(self) -> str:
+        feed, receiver = self._session.feed, self._session.receiver
+        streams = [
+            f"{name}: {len(each.info.main_columns)} channels at {each.info.rate:g} Hz, "
+            + overview.duration((each.extent[1] - each.info.start) / each.info.rate)
+            for name, each in feed.traces.items()
+        ]
+        if receiver is None:
+            gaps = len(feed.recording.gaps) if isinstance(feed, Browser) else 0
+            return " · ".join([feed.title, *streams, counted(gaps, "gap")])
+        if receiver.state == WAITING:
+            return f"Waiting for a rig at {feed.title}. The File menu has recent rigs."
+        if receiver.state == ENDED:
+            return f"The rig at {feed.title} has ended. Waiting for the next."
+        return " · ".join([f"Live: {feed.title}", *streams])
+
+    def _dismiss(self) -> None:
+        self._dismissed |= {
+            each.key for each in self.alarms if each not in self._session.complaints
+        } - {None}
+        self._session.complaints.clear()
+        self.refresh()
+
+
+class Badges(QWidget):
+    """Each service's state, lag and gaps."""
+
+    def __init__(self, session: Session, clicked: Callable[[], object]) -> None:
+        super().__init__()
+        self._session = session
+        self.badges = [widgets.button("", "", clicked) for _ in range(MOST_BADGES)]
+        self.setLayout(widgets.row(*self.badges))
+
+    def refresh(self) -> None:
+        receiver = self._session.receiver
+        members = receiver.status["members"] if receiver and receiver.state == LIVE else []
+        rows = overview.member_rows({"members": [m for m in members if m["kind"] == "service"]})
+        rows.sort(key=lambda row: (not row.alarming, row.cells[0]))
+        for badge in self.badges[len(rows) :]:
+            badge.hide()
+        for badge, (cells, alarming) in zip(self.badges, rows, strict=False):
+            name, state, host, lag, gaps, doing = cells
+            news = f"lag {lag or '?'}, {gaps} gaps" if state == "live" else state.upper()
+            badge.setText(widgets.literal(f"{'⚠' if alarming else '✔'} {name[:16]}: {news}"))
+            fill = theme.filled(theme.ALARM if alarming else theme.GOOD)
+            widgets.restyle(badge, f"QPushButton {{ {fill} }}")
+            widgets.tipped(badge, f"{name} on {host}: {doing}\nClick for details.").show()
+
+
+class HealthPanel(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self._shown: Fields | None = None
+        self.streams, self.members = (
+            _table(overview.STREAM_COLUMNS),
+            _table(overview.MEMBER_COLUMNS),
+        )
+        self.footer = widgets.Line()
+        self.quit = widgets.button("Stop service…", "", self._quit)
+        tables = widgets.row()
+        tables.addWidget(self.members, 3)
+        tables.addWidget(self.streams, 2)
+        layout = QtWidgets.QVBoxLayout(self)
+        layout.setContentsMargins(4, 4, 4, 4)
+        layout.addLayout(tables)
+        layout.addLayout(below := widgets.row(self.quit))
+        below.addWidget(self.footer, 1)
+
+    def refresh(self) -> None:
+        status = self._session.receiver.status if self._session.receiver else {}
+        if status and status is not self._shown:
+            self._shown, chosen = status, self._chosen()
+            _fill(self.streams, overview.stream_rows(status))
+            _fill(self.members, overview.member_rows(status))
+            self.footer.say(overview.footer(status))
+            if self._chosen() != chosen:  # the rows have moved
+                self.members.clearSelection()
+        obstacle = self._session.obstacle
+        services = [m["name"] for m in status.get("members", ()) if m["kind"] == "service"]
+        self.quit.setEnabled(not obstacle and self._chosen() in services)
+        widgets.tipped(self.quit, obstacle or "Have the selected service finish its work and exit")
+
+    def _chosen(self) -> str | None:
+        return next((cell.text() for cell in self.members.selectedItems()), None)
+
+    def _quit(self) -> None:
+        if (name := self._chosen()) is not None:
+            dialogs.confirm(
+                self,
+                f"Stop '{name}'? It finishes its work and exits.",
+                "Stop it",
+                lambda: self._session.command(f"stop '{name}'", name, "quit"),
+            )
+
+
+def _table(columns: tuple[str, ...]) -> QTableWidget:
+    table = QTableWidget(0, len(columns))
+    table.setHorizontalHeaderLabels(columns)
+    table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+    table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+    table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+    table.setWordWrap(False)
+    across, down = table.horizontalHeader(), table.verticalHeader()
+    assert across is not None and down is not None
+    across.setSectionResizeMode(QtWidgets.QHeaderView.ResizeMode.ResizeToContents)
+    across.setStretchLastSection(True)
+    across.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
+    down.setDefaultSectionSize(table.fontMetrics().height() + 6)
+    down.hide()
+    return table
+
+
+def _fill(table: QTableWidget, rows: list[overview.Row]) -> None:
+    table.setRowCount(len(rows))
+    for row, (cells, alarming) in enumerate(rows):
+        for column, text in enumerate(cells):
+            cell = QtWidgets.QTableWidgetItem(text)
+            cell.setToolTip(widgets.as_tip(text))
+            if alarming:
+                cell.setBackground(QtGui.QColor(theme.ALARM))
+                cell.setForeground(QtGui.QColor("white"))
+            table.setItem(row, column, cell)

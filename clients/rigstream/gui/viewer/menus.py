@@ -1,0 +1,140 @@
+"""The menus, and with them the shortcuts."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from PyQt5.QtGui import QKeySequence
+from PyQt5.QtWidgets import QApplication, QDialog, QMenu, QVBoxLayout
+
+from rigstream.gui.common import dialogs, theme, widgets
+from rigstream.gui.viewer.controls.stimulus import DISARM_KEY
+from rigstream.gui.viewer.docks import RESULTS, SPIKES, TRACES
+from rigstream.gui.viewer.panels.traces import AUTO, FULL, TracePanel
+
+if TYPE_CHECKING:
+    from rigstream.gui.viewer.window import Window
+
+
+class Menus:
+    def __init__(self, window: "Window") -> None:
+        self._window, self._session, bar = window, window.session, window.menuBar()
+        assert bar is not None
+        file, view, rig = (QMenu(title, window) for title in ("&File", "&View", "&Rig"))
+        self._add(file, "Connect to a rig…", self._connect, "Ctrl+K")
+        file.addMenu(widgets.refilled(QMenu("Recent rigs", file), self._offer_recent))
+        self._add(file, "Open a recording's folder…", partial(self._browse, None), "Ctrl+O")
+        self._add(file, "Open a recording's file…", partial(self._browse, ()), "Ctrl+Shift+O")
+        file.addSeparator()
+        self._add(file, "Save the panel as a picture…", self._save, "Ctrl+S")
+        self._add(file, "Close the window", window.close, "Ctrl+W")
+        for_traces: list[tuple[str, Callable[[TracePanel], object], tuple[str, ...]]] = [
+            ("Shorter span", lambda panel: panel.zoom(1), ("Ctrl++", "Ctrl+=")),
+            ("Longer span", lambda panel: panel.zoom(-1), ("Ctrl+-",)),
+            ("Automatic scale", lambda panel: panel.set_scale(AUTO), ("Ctrl+A",)),
+            ("Full scale", lambda panel: panel.set_scale(FULL), ("Ctrl+F",)),
+            ("De-mean", lambda panel: panel.de_mean.toggle(), ("Ctrl+D",)),
+        ]
+        for text, change, keys in for_traces:
+            self._add(view, text, partial(self._each_trace, change), *keys)
+        if self._session.receiver:
+            self._add(view, "Pause or go on", self._pause, "Ctrl+P")
+        view.addSeparator()
+        self._add(view, "New spike window", self._spike_window, "Ctrl+Shift+N")
+        view.addMenu(widgets.refilled(QMenu("Panels", view), self._offer_panels))
+        self._add(view, "Reset the layout", window.docks.reset)
+        self._add(view, "Dark or light", self._switch_theme, "Ctrl+T")
+        bar.addMenu(file)
+        bar.addMenu(view)
+        if self._session.receiver:
+            self._add(rig, "Record", window.recording.begin, "Ctrl+R")
+            self._add(rig, "Write a note", window.recording.note.setFocus, "Ctrl+N")
+            self._add(rig, "Health", window.docks.show_health, "Ctrl+I")
+            self._add(rig, f"Disarm\t{DISARM_KEY}", window.stimulus.disarm.click)
+            bar.addMenu(rig)
+
+    def _add(self, menu: QMenu, text: str, then: Callable[[], object], *keys: str) -> None:
+        made = widgets.action(menu, text, then)
+        made.setShortcuts([QKeySequence(key) for key in keys])
+        made.setAutoRepeat(False)
+
+    def _each_trace(self, change: Callable[[TracePanel], object]) -> None:
+        for dock in self._window.docks.of(TRACES):
+            if dock.is_in_sight:
+                change(dock.panel)
+
+    def _pause(self) -> None:
+        docks = self._window.docks.of(TRACES)
+        paused = any(dock.panel.pause.isChecked() for dock in docks)
+        for dock in docks:
+            dock.panel.pause.setChecked(dock.is_in_sight and not paused)
+
+    def _save(self) -> None:
+        """The one under the pointer, else the one with the focus, else the first."""
+        docks = [
+            d
+            for kind in (RESULTS, TRACES, SPIKES)
+            for d in self._window.docks.of(kind)
+            if d.is_in_sight
+        ]
+        focus = QApplication.focusWidget()
+        if docks:
+            max(docks, key=lambda d: (d.underMouse(), d.isAncestorOf(focus))).panel.canvas.save()
+
+    def _spike_window(self) -> None:
+        if (service := next(iter(self._session.feed.spikes), None)) is None:
+            self._session.tell(
+                "A spike window needs a peth that detects spikes; see the Analysis panel"
+            )
+        else:
+            self._window.docks.open_spikes(service, 1)
+
+    def _offer_panels(self, menu: QMenu) -> None:
+        for dock in self._window.docks.all.values():
+            if dock.kind != SPIKES:
+                menu.addAction(dock.toggleViewAction())
+
+    def _switch_theme(self) -> None:
+        theme.use(name := "light" if theme.current().name == "dark" else "dark")
+        self._session.preferences.set("theme", name)
+
+    def _offer_recent(self, menu: QMenu) -> None:
+        for address, key in self._session.preferences.recent_rigs.items():
+            widgets.action(
+                menu, address, partial(self._window.opener.rig, self._session, address, key)
+            )
+
+    def _browse(self, kinds: tuple[str, ...] | None) -> None:
+        folder = self._session.preferences.get("recordings", "")
+        dialogs.ask_path(
+            self._window,
+            "Open a recording",
+            folder,
+            partial(self._window.opener.recording, self._session),
+            kinds,
+        )
+
+    def _connect(self) -> None:
+        def connect() -> None:
+            self._window.opener.rig(self._session, address.text(), key.text().strip())
+            dialog.close()
+
+        def fill(path: Path) -> None:
+            key.setText(str(path))
+
+        dialog = QDialog(self._window)
+        dialog.setWindowTitle("Connect to a rig")
+        address = widgets.Entry("The rig's address", "HOST or HOST:PORT", 32)
+        key = widgets.Entry("Needed for a rig on another computer", "key file, if it needs one", 32)
+        choose = widgets.button(
+            "Choose…", "", partial(dialogs.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
+        )
+        layout = QVBoxLayout(dialog)
+        layout.addWidget(address)
+        layout.addLayout(widgets.row(key, choose))
+        layout.addLayout(
+            widgets.row(None, go := widgets.button("Connect", "It opens in a new window", connect))
+        )
+        go.setDefault(True)
+        dialogs.opened(dialog)

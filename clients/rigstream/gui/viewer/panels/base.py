@@ -1,0 +1,37 @@
+"""What all panels with plots have: a row of options, a place for a warning, and a canvas."""
+
+from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
+
+from rigstream.gui.common import theme, widgets
+from rigstream.gui.viewer.panels.canvas import Canvas
+from rigstream.gui.viewer.session import Session
+
+
+class Panel(QWidget):
+    def __init__(self, session: Session, canvas: Canvas, *options: QWidget) -> None:
+        super().__init__()
+        self.session, self.canvas = session, canvas
+        self.notice = widgets.Line()
+        self.notice.hide()
+        self.menu = QMenu(self)
+        self.more = widgets.menu_button(
+            "More", "More options. Right-click a plot to save it.", self.menu
+        )
+        widgets.action(self.menu, "Save as PNG or SVG…\tCtrl+S", canvas.save)
+        self.column = QVBoxLayout(self)
+        self.column.setContentsMargins(3, 2, 3, 2)
+        self.column.setSpacing(3)
+        self.column.addLayout(widgets.Flow(*options, self.more))
+        self.column.addWidget(self.notice)
+        self.column.addWidget(canvas, 1)
+
+    def refresh(self) -> None:
+        raise NotImplementedError
+
+    def release(self) -> None:
+        """It will not be shown again."""
+
+    def say(self, text: str | None, colour: str = theme.NEUTRAL) -> None:
+        self.notice.setVisible(bool(text))
+        self.notice.say(text or "")
+        widgets.fill(self.notice, colour)

@@ -1,0 +1,123 @@
+"""What histograms and averages share: a published result, drawn as pages of a grid."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+from PyQt5.QtWidgets import QWidget
+
+from rigstream.gui.common import theme, widgets
+from rigstream.gui.common.boxes import Box, table
+from rigstream.gui.common.plot_parts import Text, line_height
+from rigstream.gui.viewer.data.receiver import LIVE
+from rigstream.gui.viewer.panels.base import Panel
+from rigstream.gui.viewer.panels.canvas import Canvas
+from rigstream.gui.viewer.session import Session
+from rigstream_protocols.wire.fields import Fields
+from rigstream_services.peth.report import summary
+
+T = TypeVar("T")
+ALL_EVENTS = "All conditions"
+MOST_CELLS, MOST_EVENTS = 24, 256
+TEXT_CHARACTERS = 2000
+
+
+class ResultPanel(Panel):
+    def __init__(self, session: Session, key: tuple[str, str], *options: QWidget) -> None:
+        self.key, self.result = key, Fields()
+        self.condition = widgets.Choice("Overlay all events or conditions, or show one")
+        self.page = widgets.Choice("As many plots as fit are on one page")
+        super().__init__(session, Canvas(session, key[0]), *options, self.condition, self.page)
+        self.summary = widgets.Line()
+        self.column.insertWidget(1, self.summary)
+        self._drawn: tuple[Fields, object] | None = None
+        self._fault: str | None = None
+        self._warnings = ""
+
+    def refresh(self) -> None:
+        published = self.session.feed.results.get(self.key)
+        if published is None:
+            return
+        chosen = self.condition.currentText(), self.page.currentIndex(), self.choices()
+        look = chosen, self.canvas.size(), theme.current()
+        if self._drawn is None or self._drawn[0] is not published.data or self._drawn[1] != look:
+            self._drawn, self._fault = (published.data, look), None
+            try:
+                self._show(published.data)
+            except Exception as error:  # any program may publish a result, in any shape
+                self.result, self._fault = {}, f"This result cannot be drawn: {error!r}"[:300]
+                self.summary.say("")
+                self.canvas.needs_building(None)
+        if self._fault or self._is_orphan():
+            self.say(
+                self._fault or f"'{self.key[0]}' is not running. This is its last result.",
+                theme.ALARM,
+            )
+        elif self.session.is_out_of_date:
+            self.say("The daemon is silent, so this may be old", theme.ALARM)
+        else:
+            self.say(self._warnings, theme.WARNING)
+
+    def choices(self) -> object:
+        """The state of its own options."""
+        raise NotImplementedError
+
+    def draw(self, groups: list[list[Fields]], events: list[str]) -> None:
+        """Each group has a plot for each of the events shown."""
+        raise NotImplementedError
+
+    def colour_of(self, event: str) -> str:
+        return theme.current().colour(list(self.result["events"]).index(event))
+
+    def paged(
+        self, items: Sequence[T], width: float, cell: tuple[int, int]
+    ) -> tuple[Sequence[T], int]:
+        """Those on the page, and in how many columns. `cell` is the least that one needs."""
+        height = self.canvas.height() - 2 * line_height()
+        most_columns, most_rows = max(int(width // cell[0]), 1), max(height // cell[1], 1)
+        size = min(most_columns * most_rows, MOST_CELLS)
+        firsts = range(0, max(len(items), 1), size)
+        self.page.offer([f"{at + 1}-{min(at + size, len(items))} of {len(items)}" for at in firsts])
+        self.page.setVisible(len(firsts) > 1)
+        count = max(min(size, len(items)), 1)
+        fitting = [n for n in range(1, most_columns + 1) if math.ceil(count / n) <= most_rows]
+        columns = max(
+            fitting, key=lambda n: min(width / n / cell[0], height / math.ceil(count / n) / cell[1])
+        )
+        return items[self.page.currentIndex() * size :][:size], columns
+
+    def lay_out(self, cells: list[Box], columns: int, beside: Box | None = None) -> None:
+        """A legend above a table of cells."""
+        self.legend, cells_ = self.canvas.add(Text()), table(cells, columns)
+        body = Box(beside, cells_, across=True, gap=8) if beside else cells_
+        self.canvas.key = self.legend
+        self.canvas.parts = [*cells, *filter(None, [beside])]
+        self.canvas.lay_out(Box(self.legend.line, body))
+
+    def show_legend(self, text: str) -> None:
+        if self.legend.show_html(text):
+            self.canvas.lay_out()
+
+    def _show(self, result: Fields) -> None:
+        self.result, events = result, list(result["events"])
+        if len(events) > MOST_EVENTS:  # drawing them would freeze the window
+            raise ValueError(f"it has {len(events)} events, and at most {MOST_EVENTS} are drawn")
+        self._warnings = "; ".join(result.get("warnings", ()))[:TEXT_CHARACTERS]
+        self.summary.say(summary(result | {"warnings": []})[:TEXT_CHARACTERS])
+        self.condition.offer([ALL_EVENTS, *events])
+        self.condition.setVisible(len(events) > 1)
+        if self.condition.currentIndex() > 0:
+            events = [self.condition.currentText()]
+        groups: dict[str, list[Fields]] = {}
+        for plot in result["plots"]:
+            if plot["event"] in events:
+                groups.setdefault(plot["name"], []).append(plot)
+        self.draw(list(groups.values()), events)
+
+    def _is_orphan(self) -> bool:
+        receiver = self.session.receiver
+        if receiver is None or receiver.state != LIVE or receiver.status["finished"]:
+            return False
+        return not any(
+            m["name"] == self.key[0] and m["state"] == "live" for m in receiver.status["members"]
+        )

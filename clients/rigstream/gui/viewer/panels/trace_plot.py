@@ -1,0 +1,281 @@
+"""Drawing a picture of a stream: as lines or as an image, above its events."""
+
+import math
+import re
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from PyQt5.QtCore import Qt
+from PyQt5.QtGui import QFontMetrics
+
+from rigstream.gui.common import theme
+from rigstream.gui.common.boxes import Box, Fixed
+from rigstream.gui.common.plot_parts import (
+    Curve,
+    as_html,
+    line_height,
+    small_font,
+    time_axis_height,
+    unit_of,
+)
+from rigstream.gui.viewer.data import lanes
+from rigstream.gui.viewer.data.traces import Picture
+from rigstream.gui.viewer.panels.canvas import Canvas
+from rigstream.gui.viewer.panels.heat import Heat, scale_width
+from rigstream.gui.viewer.panels.overlay import Overlay, Shape, bad_shapes, shapes_of
+from rigstream.gui.viewer.session import Session
+
+OWN_AXES_UP_TO = 4  # more channels than this are stacked in one plot
+MOST_LANES, LANES_SHARE = 12, 0.2  # of the height
+MARGIN_LINES = 5.6
+DARK_SHARE = 0.3  # of an image's scale, where the noise is
+_RANKS = {lanes.LINE: 0, lanes.WITHHELD: 1}  # the others can be told on the traces themselves
+APART, STACKED, IMAGE = "apart", "stacked", "image"
+
+
+class Look(NamedTuple):
+    image: bool = False
+    de_mean: bool = False
+    height: float | None = None  # of each channel, in its unit
+    limits: list[tuple[float, float]] | None = None  # of each channel; they outrank `height`
+    hidden: frozenset[str] = frozenset()  # events
+
+
+class TracePlot(Canvas):
+    """Its x runs from 0 to 1, so that scrolling moves no view and late times lose no digits."""
+
+    def __init__(self, session: Session, name: str) -> None:
+        super().__init__(session, name)
+        self.plots: list[Any] = []
+        self.curves: list[Curve] = []
+        self.overlays: list[Overlay] = []
+        self.heat: Heat | None = None
+        self.spacing = 0.0  # between stacked channels, or the image's brightest value
+        self._settled = False
+
+    @property
+    def pixels(self) -> int:
+        """The width of a trace."""
+        margins = MARGIN_LINES * line_height() + scale_width()
+        return max(
+            int(self.plots[0].getViewBox().width() if self.plots else self.width() - margins), 64
+        )
+
+    def rescale(self) -> None:
+        self._settled = False
+
+    def draw(self, picture: Picture, look: Look) -> None:
+        mode = IMAGE if look.image else APART if len(picture.columns) <= OWN_AXES_UP_TO else STACKED
+        if self.needs_building((mode, picture.channels, look.de_mean)):
+            self._build(mode, picture, look)
+        (left, right), centres = picture.span, _centres(picture)
+        x = (picture.times - left) / (right - left)
+        if self.heat is not None:
+            self._draw_image(self.heat, picture, look, centres, x)
+        else:
+            inside = (x >= 0) & (x <= 1)
+            inside[:1] |= picture.is_reduced  # part of it is
+            x, y = _zigzag(picture, np.maximum(x, 0), inside)
+            (self._draw_apart if mode == APART else self._draw_stacked)(
+                picture, look, centres, x, y
+            )
+        self._settled = bool(np.isfinite(picture.low).any())
+        self._time.setRange(left, right)
+        self._draw_events(picture, look, mode)
+
+    def _build(self, mode: str, picture: Picture, look: Look) -> None:
+        channels, self._settled, self.spacing = picture.channels, False, 0.0
+        titles = [as_html(unit_of(c.unit)) for c in channels] if mode == APART else ["channel"]
+        self.plots = [self.add_plot(title, None, MARGIN_LINES) for title in titles]
+        self._lanes = self.add_plot("", "time (s)", MARGIN_LINES)
+        self._time = self._lanes.getAxis("bottom")
+        self._time.unlinkFromView()
+        self._named: list[str] = []
+        self._ticks: object = None
+        self._lanes.getAxis("left").setTicks([[]])
+        for plot in (*self.plots, self._lanes):
+            plot.setXRange(0, 1, padding=0)
+        self.heat = Heat(self, self.plots[0]) if mode == IMAGE else None
+        self.plots[0].invertY(mode == IMAGE)
+        self.curves, colours = [], theme.current()
+        for index, column in enumerate(picture.columns * (mode != IMAGE)):
+            pen = colours.colour(2 * index if mode == APART else column // 4 % 2 * 2)
+            self.curves.append(Curve(pen))
+            self.plots[index * (mode == APART)].getViewBox().addItem(
+                self.curves[-1], ignoreBounds=True
+            )
+        self.overlays = [Overlay(plot, labelled=plot is self.plots[0]) for plot in self.plots]
+        self.overlays[0].on_image = mode == IMAGE
+        self.lanes = Overlay(self._lanes, as_lanes=True)
+        for overlay, channel in zip(self.overlays, channels * (mode == APART), strict=False):
+            overlay.title = channel.name + ", less its mean" * look.de_mean
+        rows, foot = [*self.plots], self._lanes
+        if self.heat is not None:
+            rows = [self.heat.beside(self.plots[0])]
+            foot = Box(self._lanes, Fixed(None, scale_width()), across=True)
+        lanes_ = Fixed(foot, lambda _: time_axis_height() + line_height() * len(self._named))
+        self.lay_out(Box(*rows, lanes_, gap=8))
+
+    def _draw_apart(
+        self, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any], y: NDArray[Any]
+    ) -> None:
+        for index, (plot, curve) in enumerate(zip(self.plots, self.curves, strict=True)):
+            own, middle = (
+                y[index] - centres[index] * look.de_mean,
+                centres[index] * (not look.de_mean),
+            )
+            low, high = plot.viewRange()[1]
+            if look.limits:
+                low, high = look.limits[index]
+            elif look.height:
+                if not self._settled or abs(middle - (low + high) / 2) > look.height / 4:
+                    low, high = middle - look.height / 2, middle + look.height / 2
+            elif np.isfinite(own).any():
+                least, most = float(np.nanmin(own)), float(np.nanmax(own))
+                size = most - least or abs(most) / 100 or 1
+                # It only moves when it must, or the eye could not follow.
+                if not (
+                    self._settled and low <= least and most <= high and high - low < 2.5 * size
+                ):
+                    low, high = least - size / 6, most + size / 6
+            if [low, high] != plot.viewRange()[1]:
+                plot.setYRange(low, high, padding=0)
+            curve.show_points(x, np.clip(own, low, high))
+
+    def _draw_stacked(
+        self, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any], y: NDArray[Any]
+    ) -> None:
+        count, offsets = len(y), centres * look.de_mean
+        if look.limits:
+            (low, high), offsets = look.limits[0], offsets + np.mean(look.limits[0])
+            self.spacing = high - low
+        else:
+            self._fit_spacing(
+                look, 2 * _typical(np.fmax.reduce(np.abs(y - offsets[:, None]), 1, initial=0))
+            )
+        rows = (y - offsets[:, None]) / self.spacing - np.arange(count)[:, None]
+        for curve, own in zip(self.curves, np.clip(rows, -count, 1), strict=True):
+            curve.show_points(x, own)
+        plot, units = (
+            self.plots[0],
+            ", ".join(dict.fromkeys(unit_of(c.unit) for c in picture.channels)),
+        )
+        if self._name_rows(picture, -np.arange(count), f"{self.spacing:g} {as_html(units)} apart"):
+            plot.setYRange(-count, 1, padding=0)
+
+    def _draw_image(
+        self, heat: Heat, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any]
+    ) -> None:
+        middle = (centres * look.de_mean).astype(picture.low.dtype)
+        sizes = np.maximum(picture.high - middle, middle - picture.low)
+        if look.limits:
+            self.spacing = max(map(abs, look.limits[0]))
+        else:
+            self._fit_spacing(look, 1.5 * _typical(np.fmax.reduce(sizes, 0, initial=0)))
+        last = x[-1] + picture.row_seconds / (picture.span[1] - picture.span[0])
+        what = "distance from the mean" if look.de_mean else "magnitude"
+        heat.show(
+            sizes,
+            (x[0], last),
+            (DARK_SHARE * self.spacing, self.spacing),
+            f"{what} ({as_html(unit_of(picture.channels[0].unit))})",
+        )
+        self._name_rows(picture, np.arange(len(picture.columns)) + 1, None)
+
+    def _fit_spacing(self, look: Look, needed: float) -> None:
+        if look.height:
+            self.spacing = look.height
+        elif not (self._settled and 0.45 * self.spacing < needed < 1.25 * self.spacing):
+            self.spacing = float(f"{needed:.1g}") or 1.0
+
+    def _name_rows(self, picture: Picture, heights: NDArray[Any], note: str | None) -> bool:
+        axis, room = self.plots[0].getAxis("left"), self.plots[0].getViewBox().height()
+        needed = len(heights) * 0.9 * line_height() / max(room, 1)
+        every = 2 ** math.ceil(math.log2(max(needed * (1 if note else 2), 1)))
+        if self._ticks == (every, note):
+            return False
+        self._ticks, names = (every, note), (_short(c.name, 1.8) for c in picture.channels)
+        axis.setTicks([list(zip(heights.tolist(), names, strict=True))[::every]])
+        axis.setLabel(note or "channel")
+        return True
+
+    def _draw_events(self, picture: Picture, look: Look, mode: str) -> None:
+        events, gaps = shapes_of(picture)
+        events = [shape for shape in events if shape.name not in look.hidden]
+        for index, (overlay, channel) in enumerate(
+            zip(self.overlays, picture.channels, strict=False)
+        ):
+            own = [each for each in events if mode != APART or _concerns(each, channel.name)]
+            bad = bad_shapes(picture, _rows_of(picture, mode, index)) if picture.bad else []
+            overlay.show_shapes(own, gaps + bad)
+        # The lanes that are there stay for as long as they can, or the plots would keep jumping.
+        room = int(np.clip(LANES_SHARE * self.height() / line_height(), 2, MOST_LANES))
+        needing = [each for each in events if _needs_lane(each, mode)]
+        needing.sort(
+            key=lambda s: (not len(s.starts), _RANKS.get(s.kind, 9), s.name not in self._named)
+        )
+        needing = [
+            s for s in needing if len(s.starts) or s.kind == lanes.LINE or s.name in self._named
+        ]
+        shown = sorted(needing[:room], key=lambda shape: (shape.kind != lanes.LINE, shape.name))
+        self.lanes.show_shapes(shown, gaps)
+        if (names := [shape.name for shape in shown]) != self._named:
+            self._named, count = names, max(len(names), 1)
+            ticks = [(count - row - 0.5, _short(name, 0.5)) for row, name in enumerate(names)]
+            self._lanes.getAxis("left").setTicks([ticks])
+            self._lanes.setYRange(0, count, padding=0)
+            self.lay_out()
+
+
+def _rows_of(picture: Picture, mode: str, plot: int) -> dict[int, tuple[float, float]]:
+    """By column, the shares of a plot's height between which it is drawn."""
+    if mode == APART:
+        return {picture.columns[plot]: (0.0, 1.0)}
+    margin = 0.5 * (mode == STACKED)
+    edges = (np.arange(len(picture.columns) + 1) + margin) / (len(picture.columns) + 2 * margin)
+    return dict(zip(picture.columns, pairwise(edges.tolist()), strict=True))
+
+
+def _centres(picture: Picture) -> NDArray[np.float64]:
+    sums = picture.low + picture.high
+    known = np.isfinite(sums)
+    total = np.sum(sums, axis=0, dtype=np.float64, where=True if known.all() else known)
+    return np.asarray(total / (2 * np.maximum(np.count_nonzero(known, axis=0), 1)))
+
+
+def _typical(sizes: NDArray[Any]) -> float:
+    return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
+
+
+def _zigzag(
+    picture: Picture, x: NDArray[Any], inside: NDArray[np.bool_]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Channels x points. Up one column and down the next is half the ink of always going up."""
+    x, low, high = x[inside], picture.low[inside].T, picture.high[inside].T
+    if not picture.is_reduced:
+        return x, low
+    rises = np.rint(picture.times[inside] / picture.row_seconds) % 2 == 0
+    points = np.stack([np.where(rises, low, high), np.where(rises, high, low)], axis=2)
+    return np.repeat(x, 2), points.reshape(len(low), -1)
+
+
+def _needs_lane(shape: Shape, mode: str) -> bool:
+    """Marks do only when they are too many to be labelled."""
+    if shape.kind == lanes.MARK:
+        return len(shape.starts) > len(shape.texts)
+    return shape.kind != lanes.TRANSIENT or mode != APART
+
+
+def _concerns(shape: Shape, channel: str) -> bool:
+    """A transient or a clipping belongs to one signal."""
+    if shape.kind not in (lanes.TRANSIENT, lanes.CLIPPING):
+        return True
+    signal = re.compile(re.escape(shape.name.rpartition("_")[0]) + "(_|$)")
+    return bool(signal.match(channel))
+
+
+def _short(name: str, lines_taken: float) -> str:
+    room = round((MARGIN_LINES - lines_taken) * line_height())
+    return QFontMetrics(small_font()).elidedText(name, Qt.TextElideMode.ElideLeft, room)

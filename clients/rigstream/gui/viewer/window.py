@@ -1,0 +1,156 @@
+"""The window of one rig or recording."""
+
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+from PyQt5.QtCore import QByteArray, QEvent, Qt, QTimer, pyqtSignal
+from PyQt5.QtGui import QCloseEvent, QMouseEvent
+from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QToolBar, QVBoxLayout, QWidget
+
+from rigstream.gui.common import widgets
+from rigstream.gui.viewer.controls.recording import RecordingControls
+from rigstream.gui.viewer.controls.stimulus import StimulusControls
+from rigstream.gui.viewer.docks import RESULTS, TRACES, Docks
+from rigstream.gui.viewer.health import Badges, Banner
+from rigstream.gui.viewer.menus import Menus
+from rigstream.gui.viewer.session import Session
+from rigstream_protocols.bus.sockets import now
+
+FRAME_SECONDS, SLOW_SECONDS, NEWS_SECONDS = 1 / 32, 0.2, 15.0
+PROCESSOR_SHARE = 0.6  # of a core; the rest is left to receiving, and to the recording
+
+
+class Opener(Protocol):
+    def rig(self, asker: Session, address: str, key: str) -> None: ...
+
+    def recording(self, asker: Session, path: Path) -> None: ...
+
+
+class Window(QMainWindow):
+    closing = pyqtSignal()
+
+    def __init__(self, session: Session, opener: Opener) -> None:
+        super().__init__()
+        self.session, self.opener, self.docks = session, opener, Docks(self, session)
+        self.banner, self.news = Banner(session), widgets.Line()
+        self.frames = 0
+        self._slow_at = self._news_until = self._cost = 0.0
+        self._used, self._alarming, self._is_remembered = time.thread_time(), False, False
+        top, bar, status = QWidget(), QToolBar("Controls"), self.statusBar()
+        assert status is not None
+        status.addWidget(self.news, 1)
+        column = QVBoxLayout(top)
+        column.setContentsMargins(2, 0, 2, 0)
+        column.setSpacing(3)
+        self._parts: list[Banner | Badges | RecordingControls | StimulusControls] = [self.banner]
+        if session.receiver is not None:
+            self.recording, self.stimulus = RecordingControls(session), StimulusControls(session)
+            self.badges = Badges(session, self.docks.show_health)
+            self._parts += [self.recording, self.stimulus, self.badges]
+            column.addLayout(controls := widgets.row(self.recording, self.stimulus))
+            controls.setStretch(0, 1)
+            status.addPermanentWidget(self.badges)
+        column.addWidget(self.banner)
+        bar.setObjectName("controls")
+        bar.setMovable(False)
+        bar.addWidget(top)
+        self.addToolBar(bar)
+        self._menus = Menus(self)
+        self._take_place()
+        for part in self._parts:
+            part.refresh()
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self._timer.timeout.connect(self._frame)
+        self._timer.start(0)
+
+    def refresh(self) -> None:
+        self._refresh_slowly()
+        self._refresh_traces()
+
+    def createPopupMenu(self) -> QMenu | None:
+        """Qt's own would offer to hide the bar that holds Disarm."""
+        return None
+
+    def event(self, event: QEvent | None) -> bool:
+        released = isinstance(event, QMouseEvent) and event.type() == QEvent.Type.MouseButtonRelease
+        if released and self.cursor().shape() != Qt.CursorShape.ArrowCursor:
+            self.docks.touch()  # a border between panels has been dragged
+        return super().event(event)
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        self._timer.stop()
+        self.closing.emit()
+        self.docks.save()
+        self.session.preferences.set("geometry", self.saveGeometry().toBase64().data().decode())
+        self.docks.release()
+        self.session.close()
+        super().closeEvent(event)
+
+    def _take_place(self) -> None:
+        saved = QByteArray.fromBase64(self.session.preferences.get("geometry", "").encode())
+        if not self.restoreGeometry(saved) and (screen := QApplication.primaryScreen()):
+            room = screen.availableGeometry()
+            self.resize(min(max(room.width(), 1100), 1920), min(max(room.height() - 40, 640), 1080))
+
+    def _frame(self) -> None:
+        """Each frame shows the present, so a slow window draws fewer and is never behind."""
+        used, self._used = self._used, time.thread_time()
+        self._cost += (self._used - used - self._cost) / 4  # which includes the last one's painting
+        self._timer.start(int(1000 * min(max(FRAME_SECONDS, self._cost / PROCESSOR_SHARE), 1.0)))
+        self.session.poll()
+        if now() >= self._slow_at:
+            self._slow_at = now() + SLOW_SECONDS
+            self._refresh_slowly()
+        self._refresh_traces()
+        self.frames += 1
+
+    def _refresh_traces(self) -> None:
+        for dock in self.docks.of(TRACES):
+            if dock.is_in_sight and (dock.isFloating() or not self.isMinimized()):
+                _guarded(dock.panel.refresh)
+
+    def _refresh_slowly(self) -> None:
+        for part in self._parts:
+            _guarded(part.refresh)
+        self._announce()
+        _guarded(self.docks.sync)
+        for dock in list(self.docks.all.values()):
+            if dock.kind != TRACES and dock.is_in_sight:
+                _guarded(dock.panel.refresh)
+        if (receiver := self.session.receiver) is not None:
+            if receiver.status and not self._is_remembered:  # a mistyped address never answers
+                self._is_remembered, key = True, receiver.link.key
+                self.session.preferences.remember_rig(receiver.title, key.path if key else None)
+            counts = [dock.panel.result.get("trials") for dock in self.docks.of(RESULTS)]
+            receiver.link.health = {
+                "summary": f"showing {', '.join(receiver.traces)}"[:200],
+                "trials": [count for count in counts if type(count) is int],
+            }
+
+    def _announce(self) -> None:
+        session = self.session
+        alarming = any(alarm.severe for alarm in self.banner.alarms)
+        if alarming and not self._alarming:
+            QApplication.alert(self)
+        self._alarming = alarming
+        self.setWindowTitle(f"{'⚠ ' * alarming}rigstream: {session.feed.title}")
+        if session.news:
+            self.news.say(session.news.pop())
+            self._news_until = now() + NEWS_SECONDS
+        elif now() > self._news_until:
+            self.news.say(
+                "" if session.may_control or not session.receiver else session.obstacle or ""
+            )
+
+
+def _guarded(refresh: Callable[[], None]) -> None:
+    """A fault in one part is reported, and freezes no other."""
+    try:
+        refresh()
+    except Exception as error:
+        sys.excepthook(type(error), error, error.__traceback__)

@@ -1,1 +1,0 @@
-"""Writing any recording in another format, a piece at a time."""

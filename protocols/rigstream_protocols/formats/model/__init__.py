@@ -1,0 +1,1 @@
+"""What every reader gives: a recording, with its streams, events and spikes."""

@@ -1,0 +1,117 @@
+"""What every reader gives."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.model.events import Events, Named, across_streams
+from rigstream_protocols.formats.model.stream import Stream
+from rigstream_protocols.formats.model.timeline import Timeline, through_knots
+from rigstream_protocols.wire.clocks import fit_samples, pairs_per_fit
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.values import Gap, Result
+
+
+def timeline_on(stream: Stream, reference: Stream) -> Timeline:
+    samples, clocks = _knots(stream)
+    reference_samples, reference_clocks = _knots(reference)
+    # Both sets of knots, so that neither clock's bends are cut off.
+    shared = np.unique(np.round(np.concatenate([clocks, reference_clocks]), -6))
+    if len(shared) < 2:
+        shared = clocks
+    there = through_knots(shared, reference_clocks, reference_samples)
+    knots = through_knots(shared, clocks, samples), reference.timeline.seconds(there)
+    return Timeline(stream.rate, knots)
+
+
+def _knots(stream: Stream) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Samples, and the daemon's clock at each."""
+    pairs, speed = stream.clock_pairs, stream.info.metadata.get("speed", 1.0)
+    if pairs is None or not len(pairs) or not speed:
+        raise RigstreamError(
+            f"stream '{stream.name}' has no clock readings to align by; only streams that "
+            "rigstream recorded at a steady pace have them"
+        )
+    pieces = np.array_split(pairs, max(1, round(len(pairs) / pairs_per_fit(stream.info))))
+    samples, clocks = [], []
+    for index, piece in enumerate(pieces):
+        fit = fit_samples(piece, 1e9 / (stream.rate * speed))
+        places = [float(piece[:, 0].mean())]
+        if index == 0:
+            places.insert(0, float(piece[0, 0]) - stream.rate)
+        if index == len(pieces) - 1:
+            places.append(float(piece[-1, 0]) + stream.rate)
+        samples += places
+        clocks += [fit.clock + (place - fit.sample) * fit.period for place in places]
+    return np.array(samples), np.array(clocks)
+
+
+ONE_CLOCK = "one_clock"  # in a stream's metadata: its file times all its streams alike
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """For files that do not state these."""
+
+    rate: float | None = None
+    leds: tuple[int, ...] = ()  # wavelengths, in the order of the frames
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """Streams, events and gaps of one recording, whatever its format."""
+
+    path: Path
+    format: str
+    streams: Named[Stream]
+    metadata: Fields = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # what the reader had to work around
+    lost_results: list[Gap] = field(default_factory=list)
+    load_results: Callable[[], Iterable[Result]] = list  # each service's in order
+
+    def __repr__(self) -> str:
+        return f"<Recording {self.path.name!r} ({self.format}): {', '.join(self.streams)}>"
+
+    @cached_property
+    def events(self) -> Named[Events]:
+        return across_streams({name: stream.events for name, stream in self.streams.items()})
+
+    @property
+    def gaps(self) -> list[Gap]:
+        return [gap for stream in self.streams.values() for gap in stream.gaps] + self.lost_results
+
+    @cached_property
+    def results(self) -> list[Result]:
+        """What services published while it was being recorded."""
+        return sorted(self.load_results(), key=lambda result: result.clock)
+
+    def aligned(self, to: str | None = None) -> "Recording":
+        """The same recording with all times on one stream's clock, by default the first's."""
+        if not self.streams:
+            raise RigstreamError(f"{self.path} has no streams to align")
+        reference = self.streams[to if to is not None else next(iter(self.streams))]
+        if has_file_clock(reference):
+            return self
+        runs = {stream.info.run: stream for stream in self.streams.values() if stream.info.run}
+        reference = runs.get(reference.info.parent, reference)
+
+        def moved(stream: Stream) -> Stream:
+            source = runs.get(stream.info.parent, stream)  # a derived stream keeps its time
+            timeline = source.timeline if source is reference else timeline_on(source, reference)
+            return replace(stream, timeline=timeline.at_rate(stream.rate))
+
+        return replace(self, streams=named(map(moved, self.streams.values())))
+
+
+def has_file_clock(stream: Stream) -> bool:
+    """A recording of such a file's replay has the metadata too, but is on the daemon's clock."""
+    return stream.clock_pairs is None and bool(stream.info.metadata.get(ONE_CLOCK))
+
+
+def named(streams: Iterable[Stream]) -> Named[Stream]:
+    return Named({stream.name: stream for stream in streams})

@@ -1,0 +1,230 @@
+"""From columns with a time for each row, as most photometry systems save them, to a Recording."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rigstream_protocols.errors import FormatError
+from rigstream_protocols.formats.model.recording import ONE_CLOCK, Recording, named
+from rigstream_protocols.formats.model.stamps import CHUNK, Grid, Stamps, grid_of
+from rigstream_protocols.formats.model.stream import Segment, Stream
+from rigstream_protocols.formats.model.timeline import Timeline
+from rigstream_protocols.names import UniqueNames, printable
+from rigstream_protocols.wire.description import DTYPES, Channel, StreamInfo
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.values import Edge, Event, Gap
+
+FROM_FILE = "file"  # the origin of events that all of a file's streams share
+_END_ROWS = 1024
+_ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next onset
+
+
+def is_mark(event: Event) -> bool:
+    """Whether a client marked it, so that its name means only what that client meant by it."""
+    return event.origin not in (None, FROM_FILE) and not event.info.parent
+
+
+class Sliceable(Protocol):
+    """One column or several, in memory or on disk."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
+
+
+class Moment(NamedTuple):
+    seconds: float
+    name: str
+    edge: Edge | None = None
+    value: Any = None
+
+
+def with_ends(onsets: Iterable[tuple[Moment, float | None]]) -> list[Moment]:
+    """An end that comes after the next onset is unknown, as it would be taken for that one's."""
+    moments, following = list[Moment](), dict[str, float]()
+    for onset, end in sorted(onsets, key=lambda each: each[0].seconds)[::-1]:
+        if end is not None and end <= following.get(onset.name, end) + _ABUTTING:
+            at = min(end, following.get(onset.name, end))
+            moments.append(Moment(at, onset.name, "falling"))
+        moments.append(onset if end is None else onset._replace(edge="rising"))
+        following[onset.name] = onset.seconds
+    return moments[::-1]
+
+
+@dataclass
+class Sampled:
+    name: str
+    times: Stamps
+    channels: list[Channel]
+    columns: list[Sliceable]
+    kind: str = "photometry"
+    stated_rate: float | None = None
+
+    def rows(self, first: int, last: int) -> NDArray[Any]:
+        return np.column_stack([column[first:last] for column in self.columns])
+
+
+@dataclass
+class Contents:
+    """What one file holds, or several that belong together. All of it is on one clock."""
+
+    format: str
+    sampled: list[Sampled] = field(default_factory=list)
+    moments: list[Moment] = field(default_factory=list)
+    lines: UniqueNames = field(default_factory=UniqueNames)  # events that may never have happened
+    warnings: list[str] = field(default_factory=list)
+    metadata: Fields = field(default_factory=dict)
+
+    def add(self, other: "Contents") -> None:
+        self.sampled += other.sampled
+        self.moments += other.moments
+        if shared := {name for name in other.lines if name in self.lines}:  # in each LED's file
+            edges = sorted(
+                (m for m in self.moments if m.name in shared), key=lambda m: (m.name, m.seconds)
+            )
+            self.moments = [m for m in self.moments if m.name not in shared]
+            self.moments += [next(same) for _, same in groupby(edges, lambda m: (m.name, m.edge))]
+        for name in other.lines:
+            if name not in shared:
+                self.lines.add(name)
+        self.warnings += other.warnings
+        self.metadata = other.metadata | self.metadata
+
+    def add_line(self, name: str, times: Stamps, levels: Sliceable) -> None:
+        """A line that is high from the start has no onset there."""
+        name, level = self.lines.add(printable(name)), None
+        for at in range(0, min(len(levels), len(times)), CHUNK):
+            some = levels[at : min(at + CHUNK, len(times))]
+            known = np.flatnonzero(~np.isnan(some))
+            if len(known):
+                high = some[known] > 0
+                turns = np.flatnonzero(np.diff(high, prepend=high[0] if level is None else level))
+                seconds, level = times[at : at + CHUNK][known[turns]].tolist(), high[-1]
+                for when, is_high in zip(seconds, high[turns], strict=True):
+                    self.moments.append(Moment(when, name, "rising" if is_high else "falling"))
+
+
+def recording_of(path: Path, contents: Contents) -> Recording:
+    """Columns with the same times make one stream. Every stream has all the events."""
+    streams: dict[str, Stream] = {}
+    warnings, names, lines = list(contents.warnings), UniqueNames(), tuple(contents.lines)
+    for sampled in _merged(contents.sampled):
+        if len(sampled.times) < 2:
+            warnings.append(f"'{sampled.name}' has fewer than two samples, and is left out")
+            continue
+        name = names.add(printable(sampled.name).replace("/", "_"))
+        stream = _stream(path, replace(sampled, name=name), lines, warnings)
+        streams[name] = with_moments(stream, contents.moments)
+    if not streams:
+        raise FormatError("; ".join([f"{path} holds no samples", *warnings[:3]]))
+    return Recording(path, contents.format, named(streams.values()), contents.metadata, warnings)
+
+
+def with_moments(stream: Stream, moments: Sequence[Moment]) -> Stream:
+    """Each on its nearest sample, with how far from it the moment really was."""
+    places = stream.timeline.samples(np.array([each.seconds for each in moments], np.float64))
+    places = np.clip(places, -(2.0**61), 2.0**61).tolist()
+    added = [
+        Event(stream.info, name, round(at), edge, value, FROM_FILE, {"fraction": at - round(at)})
+        for (_, name, edge, value), at in zip(moments, places, strict=True)
+    ]
+    return replace(stream, records=sorted([*stream.records, *added], key=lambda e: e.place))
+
+
+def _merged(every: Iterable[Sampled]) -> list[Sampled]:
+    merged: list[Sampled] = []
+    alike = defaultdict[object, list[Sampled]](list)  # so that few pairs are compared in full
+    for sampled in every:
+        times, count = sampled.times, len(sampled.times)
+        ends = np.append(times[:_END_ROWS], times[max(count - _END_ROWS, 0) :]) + 0.0  # no -0.0
+        rivals = alike[sampled.kind, count, sampled.stated_rate, hash(ends.tobytes())]
+        twin = next((each for each in rivals if _belong_together(each, sampled)), None)
+        if twin is None:
+            own = replace(sampled, channels=[*sampled.channels], columns=[*sampled.columns])
+            merged.append(own)
+            rivals.append(own)
+        else:
+            twin.channels += sampled.channels
+            twin.columns += sampled.columns
+            twin.name = twin.name if twin.name == sampled.name else twin.kind
+    return merged
+
+
+def _belong_together(one: Sampled, other: Sampled) -> bool:
+    a, b = one.times, other.times
+    return one.kind != "extracellular" and all(
+        np.array_equal(a[at : at + CHUNK], b[at : at + CHUNK]) for at in _chunks(len(a))
+    )
+
+
+def _chunks(rows: int, columns: int = 1) -> range:
+    return range(0, rows, max(1, CHUNK // columns))
+
+
+def _stream(path: Path, sampled: Sampled, lines: tuple[str, ...], warnings: list[str]) -> Stream:
+    grid = grid_of(sampled.times, sampled.stated_rate, f"{path}: '{sampled.name}'")
+    warnings += [f"'{sampled.name}': {each}" for each in grid.warnings]
+    names = UniqueNames()
+    channels = tuple(replace(c, name=names.add(printable(c.name))) for c in sampled.channels)
+    stored = sampled.rows(0, 1).dtype.name
+    dtype = stored if stored in DTYPES else "float64"
+    # So that sample / rate, which is all that the wire knows, stays near the true time.
+    first_time = float(sampled.times[:1][0])
+    start = max(0, round(first_time * grid.rate))
+    about = {ONE_CLOCK: True, "stated_rate": sampled.stated_rate}
+    info = StreamInfo(
+        sampled.name, grid.rate, channels, dtype, sampled.kind, lines, start, "", about
+    )
+    blank = _blank_rows(sampled, info, warnings) if dtype.startswith("float") else []
+    segments = [
+        Segment(start + sample, start + sample + last - first, partial(_rows, sampled, info, first))
+        for first, last, sample in _unbroken(grid, blank)
+    ]
+    if grid.knots is not None:
+        grid.knots[0][:] += start
+    timeline = Timeline(grid.rate, grid.knots, (start, first_time))
+    stream = Stream(info, start + grid.length, segments, [], timeline)
+    return replace(stream, known_gaps=[_explained(gap) for gap in stream.gaps])
+
+
+def _explained(gap: Gap) -> Gap:
+    return replace(gap, reason="the file has no values there")
+
+
+def _rows(sampled: Sampled, info: StreamInfo, origin: int, first: int, last: int) -> NDArray[Any]:
+    return sampled.rows(origin + first, origin + last).astype(info.sample_type, copy=False)
+
+
+def _blank_rows(sampled: Sampled, info: StreamInfo, warnings: list[str]) -> list[int]:
+    """Where stretches of rows without any value begin and end, in turn."""
+    turns: list[int] = []
+    counts, chunks = (
+        np.zeros(len(info.channels), int),
+        _chunks(len(sampled.times), len(info.channels)),
+    )
+    for at in chunks:
+        missing = np.isnan(sampled.rows(at, min(at + chunks.step, chunks.stop)))
+        if missing.any() or len(turns) % 2:
+            counts += missing.sum(axis=0)
+            changes = np.diff(missing.all(axis=1), prepend=bool(len(turns) % 2))
+            turns += (at + np.flatnonzero(changes)).tolist()
+    listed = [f"{n} of '{name}'" for name, n in zip(info.channel_names, counts, strict=True) if n]
+    if listed:
+        warnings.append(f"values are blank or NaN: {', '.join(listed[:8])}")
+    return turns
+
+
+def _unbroken(grid: Grid, blank: list[int]) -> Iterator[tuple[int, int, int]]:
+    """Each stretch's first and last row in the file, and the sample at which it begins."""
+    edges = np.unique([*grid.run_rows, *blank, grid.rows]).tolist()
+    for first, last in pairwise(edges):
+        if bisect_right(blank, first) % 2 == 0:
+            run = int(np.searchsorted(grid.run_rows, first, "right")) - 1
+            yield first, last, int(grid.run_samples[run] + first - grid.run_rows[run])

@@ -1,0 +1,1 @@
+"""Open Ephys's binary recordings."""

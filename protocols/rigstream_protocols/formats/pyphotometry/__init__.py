@@ -1,0 +1,1 @@
+"""pyPhotometry's files: a .ppd, or a .csv with its .json."""

@@ -1,0 +1,1 @@
+"""Text tables of signals and of events."""

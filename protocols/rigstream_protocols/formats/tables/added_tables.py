@@ -1,0 +1,154 @@
+"""A table of events, added to the recording that it belongs to."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rigstream_protocols.formats.model.recording import Recording, named
+from rigstream_protocols.formats.model.sampled import Moment, with_moments
+from rigstream_protocols.formats.model.stamps import Doubles
+from rigstream_protocols.formats.model.stream import Stream
+from rigstream_protocols.formats.model.timeline import through_knots
+from rigstream_protocols.formats.neurophotometrics import COMPUTER_CLOCK, DAY_MS
+from rigstream_protocols.formats.tables import event_table
+from rigstream_protocols.formats.tables.number_table import SECONDS_IN
+from rigstream_protocols.names import unused
+
+_UNIT_NAMES = {"s": "seconds", "ms": "ms", "us": "µs", "min": "minutes"}
+
+
+class Misfit(NamedTuple):
+    is_certain: bool  # most of them miss the signal
+    explanation: str
+
+
+def misfit(name: str, times: Doubles, first: float, last: float) -> Misfit | None:
+    """None if nothing suggests another unit or clock. The signal lasts from `first` to `last`."""
+    if not len(times):
+        return None
+
+    def share(seconds: Doubles) -> float:
+        return float(np.mean((seconds >= first) & (seconds <= last)))
+
+    def is_huddled(seconds: Doubles) -> bool:
+        return bool(seconds.max() - first < (last - first) / 59)
+
+    inside = share(times)
+    is_suspect = len(times) >= 5 and inside == 1 and is_huddled(times)
+    if inside == 1 and not is_suspect:
+        return None
+    guesses = [
+        (unit, counted, times * factor + (first if counted else 0))
+        for unit, factor in SECONDS_IN.items()
+        for counted in ((False, True) if abs(first) > 1 else (False,))
+        if unit != "s" or counted
+    ]
+    fitting = [g for g in guesses if share(g[2]) >= max(inside + 0.05, 0.9) or is_suspect]
+    fitting = [g for g in fitting if share(g[2]) >= 0.9 and not is_huddled(g[2])]
+    if not fitting and inside >= 0.5:
+        return None
+    remedy = "they are on another clock; align them by sync pulses, with --align"
+    if fitting:
+        unit, counted, _ = fitting[0]
+        flags = [f"--event-unit {unit}"] * (unit != "s") + ["--event-clock start"] * counted
+        remedy = (
+            f"they would fit as {_UNIT_NAMES[unit]}{' from the first sample' * counted}: "
+            f"analyze with {' '.join(flags)}"
+        )
+    ours, theirs = (
+        f"{a:.10g} to {b:.10g} s" for a, b in ((times.min(), times.max()), (first, last))
+    )
+    return Misfit(
+        inside < 0.5, f"the events '{name}' lie from {ours}, and the signal from {theirs}; {remedy}"
+    )
+
+
+MOVED_EVENTS = "moved_events"  # in metadata: those that were put on the signal's clock
+TABLE_EVENTS = "table_events"  # in the metadata: the events that came from tables
+
+
+def with_table(recording: Recording, path: Path) -> Recording:
+    return with_tables(recording, {path: event_table.moments_in(path)[0]})
+
+
+def with_tables(recording: Recording, tables: dict[Path, list[Moment]]) -> Recording:
+    """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
+    if not tables:
+        return recording
+    about, notes, every = recording.metadata, list[str](), list[Moment]()
+    moved, earlier = set(about.get(MOVED_EVENTS, [])), dict.fromkeys(about.get(TABLE_EVENTS, []))
+    taken, sampled, limits = set(recording.events), dict[str, str](), span(recording)
+    for path, as_written in tables.items():
+        notes += event_table.near_namesakes(moments := as_written)
+        if pairs := about.get(COMPUTER_CLOCK):
+            moments = _from_computer_clock(moments, np.array(pairs), limits, path, notes)
+            moved |= {each.name for each in moments if moments is not as_written}
+        clashing = [name for name in dict.fromkeys(each.name for each in moments) if name in taken]
+        renamed = {name: f"{path.stem}_{name}" for name in clashing if name in earlier}
+        lines = {name: unused(f"{name}_sampled", taken) for name in clashing if name not in earlier}
+        notes += [
+            f"'{a}' is in {path.name} too, so one is called '{b}'"
+            for a, b in (renamed | lines).items()
+        ]
+        moments = [each._replace(name=renamed.get(each.name, each.name)) for each in moments]
+        every += moments
+        sampled |= lines
+        earlier |= dict.fromkeys(each.name for each in moments)
+        taken |= {*lines.values(), *(each.name for each in moments)}
+
+    def name_of(line: str) -> str:
+        return name_of(sampled[line]) if line in sampled else line
+
+    def added(stream: Stream) -> Stream:
+        if sampled:
+            records = [replace(e, name=name_of(e.name)) for e in stream.records]
+            info = replace(stream.info, lines=tuple(map(name_of, stream.info.lines)))
+            stream = replace(stream, records=records, info=info)
+        return with_moments(stream, every)
+
+    return replace(
+        recording,
+        streams=named(map(added, recording.streams.values())),
+        metadata=about
+        | {TABLE_EVENTS: [*earlier]}
+        | ({MOVED_EVENTS: sorted(moved)} if moved else {}),
+        warnings=recording.warnings + notes,
+    )
+
+
+def _from_computer_clock(
+    moments: list[Moment],
+    pairs: np.ndarray,
+    limits: tuple[float, float],
+    path: Path,
+    notes: list[str],
+) -> list[Moment]:
+    """Only if that is where they clearly are: in ms since midnight, or in seconds."""
+    times = np.array([each.seconds for each in moments])
+
+    def inside(seconds: np.ndarray) -> int:
+        return int(((seconds >= limits[0]) & (seconds <= limits[1])).sum())
+
+    for stamps in (times, times * 1000):
+        stamps = stamps + DAY_MS * (stamps < pairs[0, 0] - DAY_MS / 2)
+        moved = through_knots(stamps, pairs[:, 0], pairs[:, 1])
+        if inside(moved) > inside(times) and 2 * inside(moved) >= len(times):
+            notes.append(f"{path.name} is on the computer's clock, and was moved to the signal's")
+            return [m._replace(seconds=at) for m, at in zip(moments, moved.tolist(), strict=True)]
+    return moments
+
+
+def span(recording: Recording) -> tuple[float, float]:
+    ends = [(each.times(0, 1), each.times(-1)) for each in recording.streams.values() if len(each)]
+    known = np.concatenate([end for both in ends for end in both] or [np.zeros(1)])
+    return float(known.min()), float(known.max())
+
+
+def misfits(recording: Recording) -> Iterator[str]:
+    limits = span(recording)
+    for name in recording.metadata.get(TABLE_EVENTS, []):
+        if found := misfit(name, recording.events[name].onsets, *limits):
+            yield found.explanation

@@ -1,0 +1,105 @@
+"""Saving all of one recording's results."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rigstream_protocols.wire.fields import Fields
+from rigstream_services.analysis.entries import Entry, write_settings
+from rigstream_services.analysis.outputs.folder import REPORT, TRACES, ResultFolder
+from rigstream_services.analysis.outputs.page import Page
+from rigstream_services.analysis.outputs.summary import each_measure
+from rigstream_services.analysis.outputs.tables import tables_of
+from rigstream_services.analysis.outputs.traces import write_traces
+from rigstream_services.analysis.planning import SETTINGS_FILE
+from rigstream_services.analysis.results import Analysis
+from rigstream_services.offline.files import Written, write_each
+
+if TYPE_CHECKING:
+    from rigstream_services.analysis.outputs.drawing import Picture
+
+# Saved with the recording, so that they are not applied when its settings are used on another.
+_ITS_OWN = ("artifact", "events", "align", "covariate")
+
+
+def save(analysis: Analysis, entry: Entry, path: Path, fingerprint: str) -> None:
+    folder, common, summary = ResultFolder(path), dict(analysis.method), analysis.summary
+    own = {key: value for key in _ITS_OWN if (value := common.pop(key))}
+    write_settings(
+        settings := folder.file(SETTINGS_FILE), common, [replace(entry, labels={}, settings=own)]
+    )
+    pictures: list[Picture] = []
+
+    def draw(_: Path) -> None:
+        from rigstream_services.analysis.outputs.drawing import (
+            Album,  # matplotlib is slow to import
+        )
+        from rigstream_services.analysis.outputs.figures import draw_recording
+
+        album = Album(folder)
+        try:
+            draw_recording(album, analysis)
+        finally:
+            pictures.extend(album.pictures)
+
+    def table(name: str, blocks: Sequence[Mapping[str, object]], _: Path) -> None:
+        folder.table(name, blocks)
+
+    def report(_: Path) -> None:
+        page = _page(summary, pictures)
+        page.folded("Settings and checksums", settings.read_text("utf-8"))
+        page.write(folder.file(REPORT))
+
+    writers: dict[Path, Callable[[Path], None]] = {
+        path / TRACES: lambda _: write_traces(folder.file(TRACES), analysis),
+        **{path / f"{n}.csv": partial(table, n, own) for n, own in tables_of(analysis).items()},
+        **({path / "figures": draw} if analysis.method.figures else {}),
+        path / REPORT: report,
+    }
+    # Without its summary the folder does not pass for whole, and is made again by the next run.
+    Written([], write_each(writers).failures).check()
+    folder.finish(summary | {"fingerprint": fingerprint})
+
+
+def _page(summary: Fields, pictures: list["Picture"]) -> Page:
+    lines = [f"{' + '.join(summary['paths'])} ({summary['format']})"]
+    lines += [
+        f"{key.capitalize()}: {summary[key]}"
+        for key in ("subject", "started", "preset")
+        if summary[key]
+    ]
+    page = Page(summary["recording"], lines + summary["notes"], summary["warnings"])
+    for name, site in summary["sites"].items():
+        page.heading(name)
+        page.table(
+            "Signal",
+            [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
+        )
+        page.table("Flat, saturated (clipped) or non-finite signal (s)", site["bad_signal"])
+        page.table("Fit", site["fits"])
+        for found in each_measure(site):
+            events, unit = found["events"].items(), found["unit"]
+            page.table(f"Transients ({unit})", [found["transients"]])
+            page.table(
+                f"The mean around each event ({unit}; areas in {found['area_unit']})",
+                [
+                    {"event": event, "trials": each["trials"]} | w
+                    for event, each in events
+                    for w in each["windows"]
+                ],
+            )
+            page.table("Significant stretches (s)", found["significance"])
+        page.table("Epochs", site["epochs"])
+        page.table("Covariates", site["covariates"])
+        page.pictures(pictures, name)
+        page.table(
+            "Dropped events",
+            [{"event": e} | d for e, each in site["events"].items() for d in each["dropped"]],
+        )
+    if summary["cross_correlations"]:
+        page.heading("Between sites")
+        page.table("Cross-correlation", summary["cross_correlations"])
+        page.pictures(pictures, "Between sites")
+    return page

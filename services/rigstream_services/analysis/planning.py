@@ -1,0 +1,241 @@
+"""From flags, saved settings and a table of groups to one job for each recording."""
+
+import logging
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.formats.disk import safe_name
+from rigstream_services.analysis import finding
+from rigstream_services.analysis.entries import LABELS, RUN_KEYS, Entry, read_groups, read_settings
+from rigstream_services.analysis.presets import resolve
+from rigstream_services.analysis.settings import AnalyzeSettings, Method
+from rigstream_services.runtime.settings import BadSetting
+
+log = logging.getLogger(__name__)
+
+GROUPS_FOLDER, RUN_FILE, SETTINGS_FILE = "groups", "run.toml", "settings.toml"
+Spell = Callable[[str], str]
+
+
+@dataclass(frozen=True)
+class Job:
+    entry: Entry
+    method: Method
+    folder: Path
+
+
+@dataclass(frozen=True)
+class Plan:
+    jobs: list[Job]
+    method: Method  # what the jobs have in common
+    run: AnalyzeSettings
+    out: Path
+
+
+def gathered(
+    given: Mapping[str, Any], spell: Spell = repr
+) -> tuple[list[dict[str, Any]], AnalyzeSettings, list[Entry]]:
+    """The layers of the method, the run's own settings, and the recordings."""
+    flags = {key: value for key, value in given.items() if key in Method.model_fields}
+    rest = {key: value for key, value in given.items() if key not in flags}
+    run = AnalyzeSettings.parse(rest, spell)
+    saved, entries = read_settings(run.settings) if run.settings else ({}, [])
+    run = AnalyzeSettings.parse(
+        {key: saved.pop(key) for key in RUN_KEYS if key in saved} | rest, spell
+    )
+    resolve(saved, flags, spell=spell)
+    if run.groups is not None:
+        entries = [_laid_over(row, entries) for row in read_groups(run.groups)]
+    if run.join and len(run.paths) < 2:
+        raise BadSetting("--join needs the recording's parts, in order")
+    if run.paths:
+        entries = _listed(run, entries)
+    return [saved, flags], run, entries
+
+
+def plan(given: Mapping[str, Any], spell: Spell = repr) -> Plan:
+    layers, run, entries = gathered(given, spell)
+    if not entries:
+        raise BadSetting(
+            "name a recording or a folder, or give --groups or --settings; --gui opens a window"
+        )
+    if run.out is None:
+        raise BadSetting(f"{spell('out')} is required: the folder for the results")
+    return plan_for(layers, run, entries, run.out.absolute(), spell)
+
+
+def plan_for(
+    layers: list[dict[str, Any]],
+    run: AnalyzeSettings,
+    entries: list[Entry],
+    out: Path,
+    spell: Spell = repr,
+) -> Plan:
+    if out.exists() and not out.is_dir():
+        raise BadSetting(f"{out} is a file; the results need a folder")
+    _check_labels(entries)
+    jobs = []
+    for entry, name in zip(entries, _names(entries, out), strict=True):
+        try:
+            method = method_of(entry, layers, spell)
+        except BadSetting as error:
+            raise BadSetting(f"{name}: {error}") from None
+        jobs.append(Job(replace(entry, name=name), method, out / name))
+    return Plan(jobs, resolve(*layers, spell=spell), run, out)
+
+
+def _check_labels(entries: list[Entry]) -> None:
+    """Or one animal would count twice, or not at all."""
+    for label in LABELS:
+        spellings: dict[str, str] = {}
+        for text in filter(None, (entry.labels.get(label) for entry in entries)):
+            if (first := spellings.setdefault(_gist(text), text)) != text:
+                raise BadSetting(f"there is the {label} '{first}' and also '{text}'; keep one")
+    if alone := next((e for e in entries if e.labels and "animal" not in e.labels), None):
+        raise BadSetting(f"{alone.paths[0].name} has a condition or a day, so it needs an animal")
+
+
+def _gist(label: str) -> str:
+    plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    return re.sub(r"\.0*$|\0", "", plain)
+
+
+def method_of(entry: Entry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
+    """Its own settings outrank the common ones, but artifacts and tables of events add up."""
+    common, method = resolve(*layers, spell=spell), resolve(*layers, entry.settings)
+    both = {
+        key: list(dict.fromkeys([*getattr(common, key), *getattr(method, key)]))
+        for key in ("artifact", "events")
+    }
+    both["events"] = [path.absolute() for path in both["events"]]
+    both["covariate"] = [
+        str(p.absolute()) if (p := Path(n).expanduser()).is_file() else n for n in method.covariate
+    ]
+    return method.model_copy(update=both | {"align": method.align and method.align.absolute()})
+
+
+def _listed(run: AnalyzeSettings, known: list[Entry]) -> list[Entry]:
+    """The recordings at the given paths, each with what is known of it."""
+    paths = list(dict.fromkeys(path.absolute() for path in run.paths))
+    found = [Entry(paths)] if run.join else []
+    for path in [] if run.join else paths:
+        found += entries_at(path) or [Entry([path])]
+    entries, used = [], set[int]()
+    for entry in {tuple(p.resolve() for p in each.paths): each for each in found}.values():
+        rows = [each for each in known if _same_place(each, entry)]
+        if not rows and run.groups:
+            rows = [each for each in known if _same_name(each, entry)]
+            rows = (
+                rows
+                if all(sum(_same_name(row, each) for each in found) == 1 for row in rows)
+                else []
+            )
+            if not rows:
+                log.warning(
+                    "%s is in no row of %s, and so in no group", entry.paths[0], run.groups.name
+                )
+        used |= set(map(id, rows))
+        entries += [
+            replace(row, paths=entry.paths, settings=entry.settings | row.settings, checksums={})
+            for row in rows
+        ] or [entry]
+    for row in known if run.groups else ():
+        if id(row) not in used:
+            log.warning(
+                "%s of the table is not among the given paths, and is left out", row.paths[0].name
+            )
+    return entries
+
+
+def entries_at(path: Path) -> list[Entry]:
+    entries = []
+    for found in finding.recordings_in(path):
+        tables = finding.tables_named_after(found) if found.is_file() and found != path else []
+        entries.append(Entry([found], settings={"events": tables} if tables else {}))
+    return entries
+
+
+def is_row_of(row: Entry, entry: Entry) -> bool:
+    return _same_place(row, entry) or _same_name(row, entry)
+
+
+def _same_place(row: Entry, entry: Entry) -> bool:
+    """A row may name the file where its folder was found."""
+    ours, theirs = ([path.resolve() for path in each.paths] for each in (row, entry))
+    return ours == theirs or [path.parent for path in ours if path.is_file()] == theirs
+
+
+def _same_name(row: Entry, entry: Entry) -> bool:
+    path, wanted = entry.paths[0], row.paths[0]
+    names = [path.name, path.stem, *(each.name for each in path.glob("*.*") if path.is_dir())]
+    return (
+        len(row.paths) == 1
+        and not wanted.exists()
+        and wanted.name in [*names, *(Path(n).stem for n in names)]
+    )
+
+
+def _laid_over(row: Entry, saved: list[Entry]) -> Entry:
+    """Artifacts that were marked in the window stay, when the groups come from a table."""
+    same = [each for each in saved if _same_place(row, each)]
+    return replace(row, settings=same[0].settings | row.settings) if len(same) == 1 else row
+
+
+def _names(entries: list[Entry], out: Path) -> list[str]:
+    """Folder names, which tell the recordings apart from each other and from earlier ones."""
+
+    def candidates(entry: Entry) -> list[str]:
+        path = entry.paths[0].resolve()
+        own = entry.name or (path.name if path.is_dir() else path.stem)
+        longer = [
+            f"{path.parent.name}_{own}",
+            f"{path.parent.parent.name}_{path.parent.name}_{own}",
+        ]
+        longer += [f"{own}_{'_'.join(entry.labels.values())}"] if entry.labels else []
+        return [safe_name(each) for each in (own, *longer)]
+
+    options = [candidates(entry) for entry in entries]
+    counts = Counter(name.casefold() for own in options for name in set(own))
+    names, taken = [], {GROUPS_FOLDER, RUN_FILE}
+    for entry, own in zip(entries, options, strict=True):
+        free = [name for name in own if counts[name.casefold()] == 1] or own[:1]
+        numbered = (f"{free[0]}_{number}" for number in range(2, 10**6))
+        names.append(
+            next(
+                n
+                for each in (free, numbered)
+                for n in each
+                if n.casefold() not in taken and _is_free(out / n, entry)
+            )
+        )
+        taken.add(names[-1].casefold())
+    return names
+
+
+def _is_free(folder: Path, entry: Entry) -> bool:
+    """It is new, or holds this very recording's results."""
+    if not folder.exists():
+        return True
+    if not finding.is_results(folder):
+        return folder.is_dir() and not any(folder.iterdir())
+    try:
+        earlier = read_settings(folder / SETTINGS_FILE)[1][0]
+    except (RigstreamError, IndexError):
+        return True  # it was cut short
+    if _same_place(earlier, entry) or _same_place(entry, earlier):
+        return True
+    # Or the data have been moved since.
+    if any(path.exists() for path in earlier.paths) or not all(
+        path.exists() for path in entry.paths
+    ):
+        return False
+    return (
+        finding.checksums(finding.input_files(entry.paths, resolve())).items()
+        <= earlier.checksums.items()
+    )

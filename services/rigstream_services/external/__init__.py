@@ -1,0 +1,1 @@
+"""Connections to other programs and devices that several services share."""

@@ -1,0 +1,1 @@
+"""Whether spikes are driven by light."""

@@ -1,0 +1,1 @@
+"""The power and the phase of a frequency band."""

@@ -1,0 +1,1 @@
+"""Demodulation, dF/F, bleaching and transients."""

@@ -1,0 +1,1 @@
+"""Flat, saturated and non-finite signal."""

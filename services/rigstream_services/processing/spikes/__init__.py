@@ -1,0 +1,1 @@
+"""Detecting, keeping and counting spikes."""

@@ -1,0 +1,1 @@
+"""Relating two clocks by the pulses that both saw."""

@@ -1,0 +1,1 @@
+"""What every service runs on: its loop, settings, commands, output and plugins."""
