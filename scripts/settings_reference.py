@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args, get_origin
 
-from rigstream.cli._flags import flag_of, own_fields_first
+from rigstream.cli._flags import own_fields_first
 from rigstream.cli._rig_file import SECTIONS, RigSettings
 from rigstream_services.acquisition.sources.board.virtual.optics import VirtualOptions
 from rigstream_services.acquisition.sources.lsl import LslOptions
@@ -11,6 +11,7 @@ from rigstream_services.acquisition.sources.sim_ephys import EphysOptions
 from rigstream_services.acquisition.sources.sim_lfp import LfpOptions
 from rigstream_services.acquisition.sources.sim_photometry import PhotometryOptions
 from rigstream_services.analysis.settings import AnalyzeSettings
+from rigstream_services.runtime.settings import flag_of
 
 INTRODUCTION = """\
 # Settings
@@ -43,6 +44,8 @@ def table(title, model):
     print(f"\n## {title}\n\n| Setting | Default | Meaning |\n|---|---|---|")
     for name, field in own_fields_first(model):
         remark = " On the command line it has no flag." if flag_of(field).positional else ""
+        if also := flag_of(field).also:
+            name, remark = also, f" Its older name is `{name}`."
         print(f"| `{name}` | {shown(field)} | {field.description}{options(field)}{remark} |")
 
 

@@ -54,11 +54,13 @@ def setting_facts(page):
         if line.startswith("## "):
             section = line[3:]
         elif row := re.match(r"\| `(\w+)` \| (.*?) \|", line):
-            yield f"{section}: {row[1]}"
-            for choice in re.findall(r"`(.+?)`", line.partition(" One of ")[2]):
-                yield f"{section}: {row[1]} may be {choice}"
-            if row[2] not in ("", "required"):
-                yield f"{section}: {row[1]} is {row[2]} by default"
+            meaning, _, older = line.partition(" Its older name is ")
+            for name in (row[1], *re.findall(r"`(\w+)`", older)):
+                yield f"{section}: {name}"
+                for choice in re.findall(r"`(.+?)`", meaning.partition(" One of ")[2]):
+                    yield f"{section}: {name} may be {choice}"
+                if row[2] not in ("", "required"):
+                    yield f"{section}: {name} is {row[2]} by default"
 
 
 def _signature_facts(name, function):

@@ -2,26 +2,24 @@
 
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
 
-from rigstream_services.runtime.settings import Flag, ServiceSettings, Settings
+from rigstream_services.runtime.settings import ServiceSettings, Settings, flag_of
 
 S = TypeVar("S", bound=Settings)
 
 
 def flag_name(setting: str) -> str:
+    """The flag of a setting: `pre_roll` is `--pre-roll`."""
     return "--" + setting.replace("_", "-")
 
 
-def flag_of(field: FieldInfo) -> Flag:
-    return next((each for each in field.metadata if isinstance(each, Flag)), Flag())
-
-
 def own_fields_first(model: type[Settings]) -> list[tuple[str, FieldInfo]]:
+    """List a model's settings in the order of its help, with the inherited ones last."""
     own, common = inspect.get_annotations(model), ServiceSettings.model_fields
     return sorted(model.model_fields.items(), key=lambda f: (f[0] not in own, f[0] in common))
 
@@ -42,7 +40,7 @@ def with_flags(model: type[S]) -> Callable[[Callable[[S], None]], Callable[..., 
 def with_typed_flags(
     model: type[Settings],
 ) -> Callable[[Callable[[dict[str, Any]], None]], Callable[..., None]]:
-    """The same, for a command that lays them over other settings before they are checked."""
+    """Give a command the model's flags, and pass it those that were typed, unchecked."""
 
     def decorate(function: Callable[[dict[str, Any]], None]) -> Callable[..., None]:
         def command(context: typer.Context, **values: Any) -> None:
@@ -55,7 +53,7 @@ def with_typed_flags(
 
         parameters = [
             inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context),
-            *(_parameter(name, field) for name, field in own_fields_first(model)),
+            *(each for field in own_fields_first(model) for each in _parameters(*field)),
         ]
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -69,9 +67,21 @@ def _negatable(field: FieldInfo) -> bool:
     return field.default is True or flag_of(field).negatable
 
 
-def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
-    flag, default = flag_of(field), ... if field.is_required() else field.default
-    shown: dict[str, Any] = {"help": field.description, "metavar": flag.metavar}
+def _parameters(name: str, field: FieldInfo) -> Iterator[inspect.Parameter]:
+    if also := flag_of(field).also:
+        # Two options, so that giving both can be refused. The model says if neither is given.
+        default = None if field.is_required() else field.default
+        text = f"{field.description} Its older name is {flag_name(name)}."
+        yield _parameter(also, field, default, help=text)
+        yield _parameter(name, field, default, hidden=True)
+    else:
+        default = ... if field.is_required() else field.default
+        yield _parameter(name, field, default, help=field.description)
+
+
+def _parameter(name: str, field: FieldInfo, default: Any, **shown: Any) -> inspect.Parameter:
+    flag = flag_of(field)
+    shown["metavar"] = flag.metavar
     if flag.positional:
         option = typer.Argument(default, **shown)
     else:
@@ -82,7 +92,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def command_line(command: str, settings: Settings) -> list[str]:
-    """What to run for a process with these settings."""
+    """Build the command line that starts a process with these settings."""
     flags: list[str] = []
     positional: list[str] = []
     for name, field in type(settings).model_fields.items():

@@ -16,7 +16,7 @@ from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.formats.tables.cells import BLANKS
 from rigstream_protocols.textfiles import read_text, read_toml
 from rigstream_services.analysis.presets import resolve
-from rigstream_services.analysis.settings import Method
+from rigstream_services.analysis.settings import AnalyzeSettings, Method
 from rigstream_services.runtime.settings import BadSetting, normalised_keys
 
 log = logging.getLogger(__name__)
@@ -48,6 +48,7 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[Entry]]:
     try:
         if not isinstance(listed, list) or not all(isinstance(each, dict) for each in listed):
             raise BadSetting("write each recording as [[recording]], with two brackets")
+        common = AnalyzeSettings.with_stored_names(common)
         run = {key: _beside(path, common.pop(key)) for key in RUN_KEYS if key in common}
         common = _with_whole_paths(common, path)
         resolve(common)
@@ -96,7 +97,7 @@ def read_groups(path: Path) -> list[Entry]:
             f"{path} needs the columns 'recording' and 'animal', and may have 'condition' and "
             f"'day'; it begins {lines[0][:60]!r}"
         )
-    known = {"path", "name", *LABELS, *Method.model_fields}
+    known = {"path", "name", *LABELS, *Method.model_fields, *Method.second_names()}
     if twice := next((each for each in titles if each in known and titles.count(each) > 1), None):
         raise FormatError(f"{path} has two columns that mean '{twice}'; keep one")
     if unknown := [title for title in titles if title and title not in known]:
@@ -164,6 +165,7 @@ def typed(name: str, text: str) -> Any:
 
 
 def _entry(given: dict[str, Any], file: Path) -> Entry:
+    given = Method.with_stored_names(given)
     listed = given.pop("path", None)
     if not listed:
         raise BadSetting("each recording needs a 'path'")

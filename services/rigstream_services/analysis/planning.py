@@ -4,7 +4,7 @@ import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,11 @@ from rigstream_services.analysis import finding
 from rigstream_services.analysis.entries import LABELS, RUN_KEYS, Entry, read_groups, read_settings
 from rigstream_services.analysis.presets import resolve
 from rigstream_services.analysis.settings import AnalyzeSettings, Method
-from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting, Spell
 
 log = logging.getLogger(__name__)
 
 GROUPS_FOLDER, RUN_FILE, SETTINGS_FILE = "groups", "run.toml", "settings.toml"
-Spell = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,10 @@ def gathered(
     given: Mapping[str, Any], spell: Spell = repr
 ) -> tuple[list[dict[str, Any]], AnalyzeSettings, list[Entry]]:
     """The layers of the method, the run's own settings, and the recordings."""
+    given, spell = (
+        AnalyzeSettings.with_stored_names(given, spell),
+        AnalyzeSettings.spelled_as_in(given, spell),
+    )
     flags = {key: value for key, value in given.items() if key in Method.model_fields}
     rest = {key: value for key, value in given.items() if key not in flags}
     run = AnalyzeSettings.parse(rest, spell)
@@ -63,7 +66,8 @@ def plan(given: Mapping[str, Any], spell: Spell = repr) -> Plan:
     layers, run, entries = gathered(given, spell)
     if not entries:
         raise BadSetting(
-            "name a recording or a folder, or give --groups or --settings; --gui opens a window"
+            "name a recording or a folder, or give --group-table or --settings; "
+            "--gui opens a window"
         )
     if run.out is None:
         raise BadSetting(f"{spell('out')} is required: the folder for the results")

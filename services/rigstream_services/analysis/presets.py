@@ -33,6 +33,9 @@ _SMOOTHING = ("low_pass", "smooth", "smooth_samples")
 
 def resolve(*layers: Values, spell: Callable[[str], str] = repr) -> Method:
     """The preset, and then each layer in turn."""
+    typed = [name for layer in layers for name in layer]
+    layers = tuple(Method.with_stored_names(layer, spell) for layer in layers)
+    spell = Method.spelled_as_in(typed, spell)
     presets = [_preset_of(layer, spell) for layer in layers if "preset" in layer]
     preset = presets[-1] if presets else "default"
     values: dict[str, Any] = dict(PRESETS[preset])

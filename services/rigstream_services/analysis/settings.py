@@ -140,7 +140,7 @@ class Method(Settings):
         "dff", description="What transients and trials are taken from."
     )
 
-    detector: Annotated[Literal["mad", "rise"], _ANY_CASE] = Field(
+    detector: Annotated[Literal["mad", "rise"], _ANY_CASE, Flag(also="transient_method")] = Field(
         "mad", description="Find transients above the quiet level, or by their rise from a trough."
     )
     transient_window: Annotated[float, _SECONDS] = Field(
@@ -280,7 +280,7 @@ class AnalyzeSettings(Method):
     settings: Annotated[UserPath | None, Flag("FILE.toml")] = Field(
         None, description="Settings from the window or from an earlier run. Flags outrank them."
     )
-    groups: Annotated[UserPath | None, Flag("TABLE.csv")] = Field(
+    groups: Annotated[UserPath | None, Flag("TABLE.csv", also="group_table")] = Field(
         None, description="Each recording's animal, condition and day, and any settings of its own."
     )
     join: bool = Field(False, description="The paths are the parts of one recording, in order.")

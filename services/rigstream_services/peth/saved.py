@@ -89,7 +89,7 @@ def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() != ".toml":
         log.info("OPETH neither filters nor references; to match it, --no-filter --reference none")
         return read_opeth_ini(path)
-    values = normalised_keys(read_toml(path))
+    values = PethSettings.with_stored_names(normalised_keys(read_toml(path)))
     if others := [name for name in values if name in (*FIXED, *FILES)]:
         raise FormatError(f"{path}: '{others[0]}' is no setting of the analysis; give it as a flag")
     return values
@@ -104,12 +104,13 @@ def _parsed(values: dict[str, Any], path: Path) -> PethSettings:
 
 def changed(present: PethSettings, values: dict[str, Any]) -> PethSettings:
     """With the values of a `set` command, which may be text as it was typed."""
-    values = normalised_keys(values)
+    spell = PethSettings.spelled_as_in(values := normalised_keys(values))
+    values = PethSettings.with_stored_names(values)
     if fixed := [name for name in values if name in FIXED]:
         raise BadSetting(f"'{fixed[0]}' cannot change while it runs; start another `peth`")
     typed = {name: _from_text(name, value) for name, value in values.items()}
     kept = present.model_dump(exclude={"groups"} if "group" in values else set())
-    settings = PethSettings.parse(kept | typed)
+    settings = PethSettings.parse(kept | typed, spell)
     settings.check_complete()
     return settings
 

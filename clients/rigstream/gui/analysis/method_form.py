@@ -7,14 +7,13 @@ from typing import Any, Literal, get_args, get_origin
 from PyQt5.QtCore import QSignalBlocker
 from PyQt5.QtWidgets import QCheckBox, QScrollArea, QWidget
 
-from rigstream.cli._flags import flag_of
 from rigstream.gui.analysis.project import LABELLING, spoken
 from rigstream.gui.common import widgets
 from rigstream.gui.common.form import Form, as_typed, form_layout
 from rigstream_services.analysis.entries import typed
 from rigstream_services.analysis.presets import resolve
 from rigstream_services.analysis.settings import Method
-from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting, flag_of
 
 ELSEWHERE = (*LABELLING, "events", "align", "artifact")
 HEADINGS = {  # by the first setting under each
@@ -41,7 +40,8 @@ class MethodForm(QScrollArea):
                 layout.addRow(heading := widgets.label(HEADINGS[name]))
                 heading.setStyleSheet("font-weight: bold; margin-top: 8px")
             shape = flag_of(field).metavar or ""
-            title = spoken(name) + (f" ({UNITS[shape]})" if shape in UNITS else "")
+            title = spoken(flag_of(field).also or name)
+            title += f" ({UNITS[shape]})" if shape in UNITS else ""
             kind: Any = bool if field.annotation is bool else str
             kind = get_args(field.annotation) if get_origin(field.annotation) is Literal else kind
             tip = (field.description or "").replace("repeatable", "put ; between several")

@@ -5,12 +5,12 @@ from typing import get_args
 
 from PyQt5.QtWidgets import QFormLayout, QFrame, QScrollArea, QStackedWidget, QVBoxLayout, QWidget
 
-from rigstream.cli._flags import flag_of
 from rigstream.gui.common import widgets
 from rigstream.gui.common.form import Form, as_typed, form_layout
 from rigstream_services.peth.averages import USUAL_WINDOW
 from rigstream_services.peth.saved import TRIGGERS
 from rigstream_services.peth.settings import FILES, FIXED, SPIKE_WINDOW, PethSettings
+from rigstream_services.runtime.settings import flag_of
 
 EDITABLE = {name: field for name, field in PethSettings.model_fields.items() if name not in FIXED}
 SECTIONS = ("Averages", "dF/F", "Lock-in", "Spikes", "Verdict", "Files")
