@@ -28,11 +28,11 @@ from rigstream_protocols.wire.clocks import Exchange, HostClock
 from rigstream_protocols.wire.fields import (
     Fields,
     optional,
-    plain_health,
     plain_value,
     required,
     topic_name,
 )
+from rigstream_protocols.wire.health import plain_health
 from rigstream_protocols.wire.heartbeat import Stage
 
 log = logging.getLogger(__name__)

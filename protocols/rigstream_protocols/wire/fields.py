@@ -1,10 +1,11 @@
 """Checked access to maps that came from a peer or a file."""
 
-import contextlib
 import json
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from functools import cache
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 import numpy as np
 
@@ -43,6 +44,29 @@ def maps(fields: Mapping[str, Any], key: str) -> list[Fields]:
     if not all(type(item) is dict for item in items):
         raise Malformed(f"'{key}' must be a list of maps")
     return items
+
+
+@cache
+def key_types(kind: type) -> dict[str, Any]:
+    """The type of each key of a TypedDict."""
+    return get_type_hints(kind)
+
+
+def fits(value: Any, hint: Any) -> bool:
+    """Whether a decoded value is of the type `hint`. An integer passes for a float."""
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return any(fits(value, part) for part in parts)
+    if origin is Literal:
+        return type(value) is str and value in parts
+    if origin is list:
+        return type(value) is list and all(fits(each, parts[0]) for each in value)
+    if origin is dict:
+        return type(value) is dict and all(fits(each, parts[1]) for each in value.values())
+    if is_typeddict(hint):
+        types = key_types(hint).items()
+        return type(value) is dict and all(fits(value.get(key), each) for key, each in types)
+    return type(value) is hint or (hint is float and type(value) is int)
 
 
 def label(text: str, what: str) -> str:
@@ -96,19 +120,6 @@ def is_too_deep(value: object) -> bool:
 
 def too_deep(what: str) -> Malformed:
     return Malformed(f"{what} nests lists and maps more than {limits.NESTING} deep; flatten it")
-
-
-def plain_health(health: Fields) -> Fields:
-    """A member's health as a heartbeat can carry it: whole, or else the first entries that fit."""
-    try:
-        return dict(plain_value(health, "its health"))
-    except Malformed as error:
-        kept = {"warning": str(error)[:300]}
-    for key, value in health.items():
-        if value is not None or key not in kept:
-            with contextlib.suppress(Malformed):
-                kept = plain_value(kept | {key: value[:300] if isinstance(value, str) else value})
-    return kept
 
 
 def typed_value(text: str | None) -> object:
