@@ -49,8 +49,7 @@ class Plugins(Generic[T]):
     def load(self, name: str) -> T:
         """Import one plugin, or raise a PluginError that says why it cannot be used."""
         if name not in self.names():
-            known = [*self._built_in, *self.names()]
-            raise PluginError(f"there is no {self.kind} '{name}'; {choices(name, known)}")
+            raise PluginError(self.unknown(name))
         if name not in self._loaded and name not in self._faults:
             try:
                 self._loaded[name] = self._import(name)
@@ -71,6 +70,11 @@ class Plugins(Generic[T]):
                     self._reported.add(name)
                     log.warning("%s; it is skipped", self._faults[name])
         return working
+
+    def unknown(self, name: str) -> str:
+        """Say that nothing has this name, and list the built-in and the installed ones."""
+        known = dict.fromkeys([*self._built_in, *self.names()])
+        return f"there is no {self.kind} '{name}'; {choices(name, known, most=30)}"
 
     def title(self, name: str) -> str:
         """Name a plugin for a message, as in "the step plugin 'rms' (from lab-tools 1.0)"."""

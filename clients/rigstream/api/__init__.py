@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from rigstream.api.analysis import analyze, analyze_batch
 from rigstream.api.rig import Rig, Subscription, connect
+from rigstream_protocols.devices.output import Output
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
 from rigstream_protocols.formats import read
 from rigstream_protocols.formats.model.events import Events
@@ -41,6 +42,7 @@ __all__ = [
     "FormatError",
     "Gap",
     "Malformed",
+    "Output",
     "Recording",
     "Refused",
     "Restart",

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rigstream_protocols.names import choices, unused
+from rigstream_protocols.plugins import NAME_PATTERN, Plugins
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.board.opening import open_board
@@ -14,7 +15,7 @@ from rigstream_services.acquisition.sources.live import LiveSource
 from rigstream_services.acquisition.sources.lsl import open_lsl
 from rigstream_services.acquisition.sources.marks import MarkSource
 from rigstream_services.acquisition.sources.open_ephys import open_broadcaster, open_interface
-from rigstream_services.acquisition.sources.own import open_own
+from rigstream_services.acquisition.sources.own import check_plugin, open_own, open_plugin
 from rigstream_services.acquisition.sources.replay import open_replay
 from rigstream_services.acquisition.sources.simulated import open_simulator
 from rigstream_services.runtime.settings import BadSetting
@@ -29,22 +30,27 @@ SCHEMES: dict[str, Callable[[str, AcquireSettings], Sequence[Source | MarkSource
     "bpod": open_bpod,
     "python": open_own,
 }
+SOURCE_PLUGINS = Plugins("source", check_plugin, SCHEMES)
 
 
-def split_source(text: str) -> tuple[str | None, str | None, str]:
-    """The stream's name if one is given, the scheme if it is no path, and the rest."""
+def _split(text: str) -> tuple[str | None, str | None, str]:
+    """Return the stream's name if one is given, the scheme if it is no path, and the rest."""
     if Path(text).expanduser().exists():
         return None, None, text
-    # One letter before a colon is a Windows drive.
-    match = re.fullmatch(r"(?:([^=:/\\]+)=)?(?:([a-z]{2,}):)?(.*)", text, re.DOTALL)
+    match = re.fullmatch(rf"(?:([^=:/\\]+)=)?(?:({NAME_PATTERN}):)?(.*)", text, re.DOTALL)
     assert match is not None
-    return match[1], match[2], match[3]
+    name, scheme, rest = match.groups()
+    if scheme and scheme not in SCHEMES and Path(f"{scheme}:{rest}").exists():
+        return name, None, f"{scheme}:{rest}"  # a file with a time of day in its name
+    if not scheme and not Path(rest).expanduser().exists() and rest in SOURCE_PLUGINS.names():
+        return name, rest, ""
+    return name, scheme, rest
 
 
 def open_sources(
     settings: AcquireSettings, stopped: Callable[[], bool] = lambda: False
 ) -> tuple[list[Source], list[MarkSource]]:
-    """Waits until each has said what its stream is. There are none if `stopped()` comes first."""
+    """Open the sources, and wait until each has described its stream or until `stopped()`."""
     sources: list[Source] = []
     markers: list[MarkSource] = []
     # All are listening before any is waited for, so that none misses its beginning.
@@ -73,9 +79,10 @@ def open_sources(
 
 
 def _open(text: str, settings: AcquireSettings) -> tuple[str | None, Sequence[Source | MarkSource]]:
-    name, scheme, rest = split_source(text)
-    if scheme is not None and scheme not in SCHEMES:
-        raise BadSetting(
-            f"'{text}' is neither a file nor a known kind of source; {choices(scheme, SCHEMES)}"
-        )
-    return name, SCHEMES[scheme](rest, settings) if scheme else open_replay(rest, settings)
+    name, scheme, rest = _split(text)
+    if scheme is None or scheme in SCHEMES:
+        return name, (SCHEMES[scheme] if scheme else open_replay)(rest, settings)
+    if scheme not in SOURCE_PLUGINS.names():
+        known = choices(scheme, dict.fromkeys([*SCHEMES, *SOURCE_PLUGINS.names()]), most=30)
+        raise BadSetting(f"'{text}' is neither a file nor a known kind of source; {known}")
+    return name, open_plugin(SOURCE_PLUGINS, scheme, rest, settings)

@@ -1,44 +1,75 @@
-"""python:FILE.py[:FUNCTION], a user's own generator of samples and events."""
+"""A lab's own generator of samples and events, from a plain file or from a plugin."""
 
 import operator
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import Malformed
+from rigstream_protocols.plugins import Plugins
 from rigstream_protocols.wire.clocks import UNCOUNTED
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.fields import label, plain_value, required
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.live import LiveSource, Readings
-from rigstream_services.runtime.plugins import explained, load_function
-from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.plugins import explained, load_function, settings_of, with_place
+from rigstream_services.runtime.settings import BadSetting, Settings, split_place
+
+_Items: TypeAlias = Generator[object, None, None]
+
+
+class SourcePlugin(NamedTuple):
+    function: Callable[..., object]
+    options: type[Settings]
 
 
 def open_own(text: str, settings: AcquireSettings) -> list[LiveSource]:
+    """Open python:FILE.py[:FUNCTION]."""
     named = f"{text}:source" if text.lower().endswith(".py") else text
     if not named.rpartition(":")[0].lower().endswith(".py"):
         raise BadSetting(f"write 'python:{text}' as python:FILE.py or python:FILE.py:FUNCTION")
     path, function = load_function(named)
-    readings = _checked(_guarded(function, path), path)
-    return [LiveSource(f"{path.name} to describe its stream", readings, settings.seconds, True)]
+    return _started(path.name, _guarded(function, lambda error: explained(error, path)), settings)
 
 
-def _guarded(function: Any, path: Path) -> Generator[object, None, None]:
+def check_plugin(found: object) -> SourcePlugin:
+    """Check what an entry point of `rigstream.sources` names."""
+    if not callable(found):
+        raise TypeError("it must be a generator function")
+    return SourcePlugin(found, settings_of(found))
+
+
+def open_plugin(
+    plugins: Plugins[SourcePlugin], name: str, text: str, settings: AcquireSettings
+) -> list[LiveSource]:
+    """Open NAME:[WHERE][:OPTION=VALUE,...], where `text` is what follows the first colon."""
+    (function, model), title = plugins.load(name), plugins.title(name)
+    options = model.parse(with_place(model, *split_place(text)), lambda key: f"'{key}' of {name}")
+    items = _guarded(
+        lambda: function(**dict(options)), lambda error: f"{title}: {plugins.explain(name, error)}"
+    )
+    return _started(title, items, settings)
+
+
+def _started(title: str, items: _Items, settings: AcquireSettings) -> list[LiveSource]:
+    awaited = f"{title} to describe its stream"
+    return [LiveSource(awaited, _checked(items, title), settings.seconds, can_wait=True)]
+
+
+def _guarded(function: Callable[[], object], explain: Callable[[BaseException], str]) -> _Items:
     try:
         if not isinstance(given := function(), Iterator):
             raise TypeError("a source is a generator, which gives its samples with `yield`")
         yield from given
     except (Exception, SystemExit) as error:
-        raise BadSetting(explained(error, path)) from error
+        raise BadSetting(explain(error)) from error
 
 
-def _checked(given: Generator[object, None, None], path: Path) -> Readings:
+def _checked(given: _Items, title: str) -> Readings:
     info, position = None, 0
     try:
         for item in given:
@@ -58,13 +89,13 @@ def _checked(given: Generator[object, None, None], path: Path) -> Readings:
                 yield (block := Block(info, _whole(start), _samples(data, info)))
                 position = block.stop
     except (Malformed, TypeError, ValueError) as error:
-        raise BadSetting(f"{path.name}: {error}") from None
+        raise BadSetting(f"{title}: {error}") from None
     finally:
         given.close()
 
 
 def _description(info: StreamInfo) -> StreamInfo:
-    """As a subscriber will read it, so that a slip is found here."""
+    """Return a description as a subscriber will read it, so that a mistake is found here."""
     given: tuple[Any, ...] = info.channels
     channels = tuple(Channel(each) if isinstance(each, str) else each for each in given)
     if isinstance(given, str) or not all(isinstance(each, Channel) for each in channels):
