@@ -11,7 +11,7 @@ import typer
 from rigstream.cli._common import LedsOption, RateOption, RecordingArgument, progress_bar
 from rigstream_protocols.devices.board import MODES, find_mode
 from rigstream_protocols.errors import FormatError, RigstreamError
-from rigstream_protocols.formats.exporting import Progress, whole_or_absent
+from rigstream_protocols.formats.exporting import ExportProgress, whole_or_absent
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.nwb.details import Details, read_details
@@ -76,11 +76,11 @@ def run(
     write = _nwb_writer(metadata) if to == "nwb" else _folder_writer(to)
     target = _target(recording, out, to)
     with whole_or_absent(target) as scratch, progress_bar("Exporting") as show:
-        write(recording, streams, scratch, Progress(streams, show))
+        write(recording, streams, scratch, ExportProgress(streams, show))
     print(target)
 
 
-Writer = Callable[[Recording, list[Stream], Path, Progress], None]
+Writer = Callable[[Recording, list[Stream], Path, ExportProgress], None]
 
 
 def _folder_writer(to: str) -> Writer:

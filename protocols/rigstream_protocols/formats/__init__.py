@@ -1,57 +1,14 @@
-"""Files, one module per format, all giving one Recording."""
+"""Reading and writing files. `read` opens any format, and gives the same kind of Recording."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from rigstream_protocols.errors import FormatError, Malformed
-from rigstream_protocols.formats import (
-    doric,
-    folders,
-    native,
-    neurophotometrics,
-    pycontrol,
-    spikeglx,
-    tdt,
-)
+from rigstream_protocols.formats import folders, plugins, readers
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording
-from rigstream_protocols.formats.model.sampled import recording_of
-from rigstream_protocols.formats.nwb import reader as nwb
-from rigstream_protocols.formats.open_ephys import reader as openephys
-from rigstream_protocols.formats.pyphotometry import ppd, ppd_csv
-from rigstream_protocols.formats.tables import event_table, signal_table
 from rigstream_protocols.formats.tables.cells import first_lines, is_ambiguous
 from rigstream_protocols.formats.tables.number_table import is_time
-
-
-class Format(NamedTuple):
-    description: str
-    recognises: Callable[[Path], bool]
-    read: Callable[[Path, ReadOptions], Recording]
-
-
-def _assembled(load: folders.Load) -> Callable[[Path, ReadOptions], Recording]:
-    return lambda path, options: recording_of(path, load(path, options))
-
-
-FORMATS = (
-    Format("rigstream folders", native.recognises, native.read),
-    Format("pyPhotometry .ppd files", ppd.recognises, ppd.read),
-    Format("pyPhotometry .csv files", ppd_csv.recognises, ppd_csv.read),
-    Format("Open Ephys binary folders", openephys.recognises, openephys.read),
-    Format("SpikeGLX", spikeglx.recognises, spikeglx.read),
-    Format("pyControl .txt and .tsv files", pycontrol.recognises, pycontrol.read),
-    Format("TDT blocks", tdt.recognises, _assembled(tdt.load)),
-    Format("Doric files", doric.recognises, _assembled(doric.load)),
-    Format("NWB files", nwb.recognises, _assembled(nwb.load)),
-    Format(
-        "Neurophotometrics CSV", neurophotometrics.recognises, _assembled(neurophotometrics.load)
-    ),
-    Format("CSV tables of signals", signal_table.recognises, _assembled(signal_table.load)),
-    Format("CSV tables of events with a column 'time'", event_table.recognises, event_table.read),
-    Format("folders of such files", folders.recognises, folders.read),
-)
 
 
 def read(
@@ -60,39 +17,68 @@ def read(
     rate: float | None = None,
     leds: str | Sequence[int] | None = None,
 ) -> Recording:
-    """Open a recording of any supported format. Samples stay on disk until asked for.
+    """Open a recording of any supported format, or of a format that a plugin adds.
 
-    `rate`, in Hz, is needed only for a file that does not state its own. `leds` is only for a
-    Neurophotometrics file that does not: the wavelengths, in the order of its first frames.
+    Except in text files, samples stay on disk until they are asked for.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, or a folder that holds one recording. A folder's event tables are read too.
+    rate : float, optional
+        The sampling rate in Hz, for a file that does not state its own.
+    leds : str or sequence of int, optional
+        For a Neurophotometrics file that does not say which LED lit each frame: the wavelengths
+        in the order of its first frames, as in "470,415". 0 stands for a dark frame.
+
+    Returns
+    -------
+    Recording
+        Its `warnings` say what the reader had to work around.
+
+    Raises
+    ------
+    FormatError
+        If the path is missing, damaged or of no known format, or holds several recordings.
     """
     path = Path(path).expanduser().absolute()  # samples are read later, from any directory
     if not path.exists():
         raise FormatError(f"{path} does not exist; check the path")
+    options = ReadOptions(rate, _wavelengths(leds))
     try:
-        for known in FORMATS:
-            if known.recognises(path):
-                return known.read(path, ReadOptions(rate, wavelengths(leds)))
-        if path.is_file() and not path.stat().st_size:
-            raise FormatError(f"{path} is empty")
+        if (recording := readers.read(path, options) or folders.read(path, options)) is None:
+            raise FormatError(_why_unreadable(path))
     except OSError as error:
         raise FormatError(f"cannot read {error.filename or path}: {error.strerror}") from error
     except Malformed as error:
         raise FormatError(f"{path} is damaged or not described as expected: {error}") from error
-    readable = ", ".join(known.description for known in FORMATS)
-    found = f", and begins {lines[0][:60]!r}" if (lines := first_lines(path)) else ""
+    return recording
+
+
+def _why_unreadable(path: Path) -> str:
+    if path.is_file() and not path.stat().st_size:
+        return f"{path} is empty"
+    if problems := plugins.claim(path).problems:
+        return f"{path} is not a recording that rigstream knows, and {'; '.join(problems.values())}"
+    lines = first_lines(path)
     if lines and is_ambiguous(lines[:20]):
-        raise FormatError(
+        return (
             f"{path}: {lines[0][:40]!r} may have a decimal comma or two columns; "
             "put a title above, such as 'time' or 'time,value'"
         )
     if len(lines) == 1 and is_time(lines[0]):
         where = " in its first 64 KiB" * (path.stat().st_size > 2**16)
-        raise FormatError(f"{path} has no rows{where} below its title, {lines[0][:60]!r}")
-    raise FormatError(f"{path} is not a recording that rigstream knows{found}; it reads {readable}")
+        return f"{path} has no rows{where} below its title, {lines[0][:60]!r}"
+    known = [each.description for each in readers.FORMATS]
+    known += [f"files of the plugin '{name}'" for name in plugins.FORMAT_PLUGINS.load_all()]
+    found = f", and begins {lines[0][:60]!r}" if lines else ""
+    return (
+        f"{path} is not a recording that rigstream knows{found}; "
+        f"it reads {', '.join(known)}, folders of such files"
+    )
 
 
-def wavelengths(leds: str | Sequence[int] | None) -> tuple[int, ...]:
-    """From "470,415". 0 stands for a dark frame."""
+def _wavelengths(leds: str | Sequence[int] | None) -> tuple[int, ...]:
     words = leds.replace(",", " ").split() if isinstance(leds, str) else list(map(str, leds or ()))
     if not all(word.isdecimal() and (word == "0" or 300 < int(word) < 900) for word in words):
         raise FormatError(f"the LEDs are wavelengths in nm, as in 470,415; got {leds!r}")

@@ -13,7 +13,7 @@ import numpy as np
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import hdf5
 from rigstream_protocols.formats.model.recording import ReadOptions
-from rigstream_protocols.formats.model.sampled import Contents, Sampled
+from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns
 from rigstream_protocols.wire.description import Channel
 
 FORMAT = "Doric"
@@ -24,8 +24,8 @@ def recognises(path: Path) -> bool:
     return hdf5.has_any(path, ".doric", "Traces", "DataAcquisition")
 
 
-def load(path: Path, options: ReadOptions) -> Contents:
-    contents = Contents(FORMAT)
+def load(path: Path, options: ReadOptions) -> FileContents:
+    contents = FileContents(FORMAT)
     with hdf5.opened(path) as file:
         found = [(clock.name, len(clock), each.name, len(each)) for clock, each in _channels(file)]
         with contextlib.suppress(ValueError):
@@ -45,7 +45,7 @@ def load(path: Path, options: ReadOptions) -> Contents:
             contents.add_line(name, times, column)
         else:
             stream = clock.split("/")[-2] if clock.endswith("/Time") else "photometry"
-            contents.sampled.append(Sampled(stream, times, [Channel(name)], [column]))
+            contents.sampled.append(TimedColumns(stream, times, [Channel(name)], [column]))
     return contents
 
 

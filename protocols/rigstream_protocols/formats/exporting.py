@@ -13,7 +13,7 @@ from rigstream_protocols.wire.values import Block
 CHUNK_BYTES = 2**22
 
 
-class Progress:
+class ExportProgress:
     def __init__(self, streams: list[Stream], show: Callable[[float], None]) -> None:
         self._total = sum(len(each) * len(each.channels) for each in streams) or 1
         self._done, self._show = 0, show

@@ -8,10 +8,15 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions
-from rigstream_protocols.formats.model.sampled import Contents, Sampled
-from rigstream_protocols.formats.model.stamps import Doubles, grid_of
+from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns
+from rigstream_protocols.formats.model.timestamps import Doubles, grid_of
 from rigstream_protocols.formats.tables.cells import SPACES, number_in
-from rigstream_protocols.formats.tables.number_table import Layout, is_time, layout_of, read_table
+from rigstream_protocols.formats.tables.number_table import (
+    TableLayout,
+    is_time,
+    layout_of,
+    read_table,
+)
 from rigstream_protocols.wire.description import Channel
 
 UNKNOWN = -1
@@ -30,7 +35,7 @@ def leds_in_turn(
     frames: Doubles | None,
     regions: list[Doubles],
     options: ReadOptions,
-    contents: Contents,
+    contents: FileContents,
 ) -> NDArray[np.int64]:
     """Dropped frames are counted in, so that no LED slips."""
     order = options.leds
@@ -108,7 +113,13 @@ def recognises(path: Path) -> bool:
     return (is_theirs or (has_regions and bool(led_in_name(path)))) and _clock(keys) is not None
 
 
+def has_no_titles(path: Path) -> bool:
+    """Say whether only the shape of its numbers marks a file as Neurophotometrics'."""
+    return (layout := layout_of(path)) is None or not layout.titles
+
+
 def is_one_led(path: Path) -> bool:
+    """Say whether a file holds the frames of a single LED."""
     layout = layout_of(path)
     assert layout is not None
     if (state := _state(_keys(layout))) is None:
@@ -116,7 +127,7 @@ def is_one_led(path: Path) -> bool:
     return len({int(number_in(cell) or 0) & 7 for cell in layout.head(state)} & set(LEDS)) == 1
 
 
-def _keys(layout: Layout) -> list[str]:
+def _keys(layout: TableLayout) -> list[str]:
     return [re.sub(r" ?\(m?s\)$|[ _-]", "", title).lower() for title in layout.titles]
 
 
@@ -128,7 +139,7 @@ def _state(keys: list[str]) -> int | None:
     return next((keys.index(name) for name in ("ledstate", "flags") if name in keys), None)
 
 
-def _is_headerless(layout: Layout) -> bool:
+def _is_headerless(layout: TableLayout) -> bool:
     """Bonsai's plain writer: the time of day in ms, then more numbers."""
     times = [number_in(cell) for cell in layout.head(0)]
     if layout.width < 2 or len(times) < 20 or None in times:
@@ -141,20 +152,20 @@ def _is_headerless(layout: Layout) -> bool:
     return is_numeric and is_wide and is_timed and any(_varies(layout, at) for at in filled[1:])
 
 
-def _varies(layout: Layout, column: int) -> bool:
+def _varies(layout: TableLayout, column: int) -> bool:
     """As light does, unlike an event's code or the time of its end."""
     times, values = (np.array([*map(number_in, layout.head(at))], float) for at in (0, column))
     is_end = ((times <= values)[:-1] & (values[:-1] <= times[1:])).all()
     return not is_end and (len(set(values)) > len(values) / 2 or bool((values % 1 > 0).any()))
 
 
-def load(path: Path, options: ReadOptions) -> Contents:
+def load(path: Path, options: ReadOptions) -> FileContents:
     layout = layout_of(path)
     assert layout is not None
     return _titled(layout, options) if layout.titles else _headerless(layout, options)
 
 
-def _titled(layout: Layout, options: ReadOptions) -> Contents:
+def _titled(layout: TableLayout, options: ReadOptions) -> FileContents:
     keys = _keys(layout)
     clock, state = _clock(keys), _state(keys)
     assert clock is not None
@@ -164,7 +175,7 @@ def _titled(layout: Layout, options: ReadOptions) -> Contents:
             found = layout.head(at)[-1][:40]
             raise FormatError(f"{layout.path}: '{layout.titles[at]}' holds {found!r}, no number")
     table = read_table(layout, [clock, *wanted])
-    contents = Contents(FORMAT, warnings=table.warnings)
+    contents = FileContents(FORMAT, warnings=table.warnings)
     whole = ~np.isnan(table.numbers[clock] + (0 if state is None else table.numbers[state]))
     if not whole.all():
         contents.warnings.append(f"{(~whole).sum()} rows have no time or LED, and were left out")
@@ -198,9 +209,9 @@ def _titled(layout: Layout, options: ReadOptions) -> Contents:
     return _split(layout.path, times, leds, regions, contents)
 
 
-def _headerless(layout: Layout, options: ReadOptions) -> Contents:
+def _headerless(layout: TableLayout, options: ReadOptions) -> FileContents:
     table = read_table(layout, [at for at in range(layout.width) if any(layout.head(at))])
-    contents = Contents(FORMAT, warnings=table.warnings)
+    contents = FileContents(FORMAT, warnings=table.warnings)
     clock, *columns = table.numbers.values()
     if not (timed := ~np.isnan(clock)).all():
         contents.warnings.append(f"{(~timed).sum()} rows have no time, and were left out")
@@ -229,7 +240,7 @@ def _camera_seconds(counter: Doubles, times: Doubles) -> Doubles | None:
     return np.append(0, np.cumsum(steps)) if agrees else None
 
 
-def _seconds(clock: Doubles, contents: Contents, unit: str | None = None) -> Doubles:
+def _seconds(clock: Doubles, contents: FileContents, unit: str | None = None) -> Doubles:
     """No camera is as slow as a frame a second, so such steps are ms."""
     is_ms = unit == "ms" or (len(clock) > 1 and np.median(np.diff(clock)) >= 1)
     contents.metadata["time_unit"] = "ms" if is_ms else "s"
@@ -264,8 +275,8 @@ def _split(
     times: Doubles,
     leds: NDArray[np.int64],
     regions: dict[str, Doubles],
-    contents: Contents,
-) -> Contents:
+    contents: FileContents,
+) -> FileContents:
     """A stream for each LED, since each has times of its own."""
     if not regions:
         raise FormatError(f"{path} has no column of a region, such as Region0G")
@@ -278,5 +289,5 @@ def _split(
             is_idle = (is_red is not None and is_red != (led > 520)) or not np.ptp(values)
             channels.append(Channel(f"{name}_{led}" if led > 0 else name, auxiliary=bool(is_idle)))
         name = f"{led}nm" if led > 0 else "frames"
-        contents.sampled.append(Sampled(name, times[own], channels, [*columns]))
+        contents.sampled.append(TimedColumns(name, times[own], channels, [*columns]))
     return contents

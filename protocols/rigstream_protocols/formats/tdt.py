@@ -20,9 +20,9 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions
-from rigstream_protocols.formats.model.sampled import Contents, Moment, Sampled
-from rigstream_protocols.formats.model.stamps import Doubles, Stamps, Steady
+from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns, TimedEvent
 from rigstream_protocols.formats.model.stream import file_rows
+from rigstream_protocols.formats.model.timestamps import Doubles, SteadyTimes, Times
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
@@ -62,7 +62,7 @@ class SevStore:
             first, last = first - count, last - count
         return np.concatenate(parts)
 
-    def times(self, rate: float) -> Stamps:
+    def times(self, rate: float) -> Times:
         """A log beside each hour's files says where it began and what was lost, counting from 1."""
         runs, at = list[range](), 0
         for hour, count in enumerate(self._counts):
@@ -76,7 +76,7 @@ class SevStore:
                 at, count = int(resumed) - 1, count - len(runs[-1])
             runs.append(range(at, at := at + count))
         if runs[-1].stop - runs[0].start == len(self):
-            return Steady(runs[0].start / rate, rate, len(self))
+            return SteadyTimes(runs[0].start / rate, rate, len(self))
         return np.concatenate([np.arange(run.start, run.stop) for run in runs]) / rate
 
 
@@ -148,8 +148,8 @@ def recognises(path: Path) -> bool:
     return path.is_file() and path.suffix.lower() in SUFFIXES
 
 
-def load(path: Path, options: ReadOptions) -> Contents:
-    contents, folder = Contents(FORMAT), path.parent
+def load(path: Path, options: ReadOptions) -> FileContents:
+    contents, folder = FileContents(FORMAT), path.parent
     found = [each for each in sorted(folder.glob("*.tsq")) if not each.name.startswith(".")]
     own = [each for each in found if each.stem == path.stem] or found
     if len(own) != 1:
@@ -177,7 +177,7 @@ def load(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
-def _index(path: Path, is_alone: bool, contents: Contents) -> Any:
+def _index(path: Path, is_alone: bool, contents: FileContents) -> Any:
     """If need be from a copy, as a cut record or a foreign date in Notes.txt stops the package."""
     import tdt
 
@@ -205,7 +205,7 @@ def _index(path: Path, is_alone: bool, contents: Contents) -> Any:
     return index
 
 
-def _readable_records(path: Path, contents: Contents) -> NDArray[np.uint32]:
+def _readable_records(path: Path, contents: FileContents) -> NDArray[np.uint32]:
     """The whole ones, less those of streams with a single piece, on which the package fails."""
     words = np.fromfile(path, "<u4", path.stat().st_size // _RECORD_BYTES * _HEADER_WORDS)
     records = words.reshape(-1, _HEADER_WORDS)
@@ -216,7 +216,7 @@ def _readable_records(path: Path, contents: Contents) -> NDArray[np.uint32]:
     return np.asarray(records[~np.isin(records[:, 2], lone)])
 
 
-def _quietly(read: Callable[[], Any], folder: Path, contents: Contents) -> Any:
+def _quietly(read: Callable[[], Any], folder: Path, contents: FileContents) -> Any:
     """The package prints, warns, leaves files open, and raises plain Exceptions."""
     found, failure = None, None
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(io.StringIO()):
@@ -234,16 +234,16 @@ def _quietly(read: Callable[[], Any], folder: Path, contents: Contents) -> Any:
     return found
 
 
-def _epocs(store: Any) -> Iterator[Moment]:
+def _epocs(store: Any) -> Iterator[TimedEvent]:
     name = printable(store.name)
     for onset, offset, value in zip(store.onset, store.offset, store.data, strict=False):
         plain = None if not np.isfinite(value) else int(value) if value % 1 == 0 else float(value)
-        yield Moment(float(onset), name, "rising", plain)
+        yield TimedEvent(float(onset), name, "rising", plain)
         if np.isfinite(offset) and offset >= onset:
-            yield Moment(float(offset), name, "falling")
+            yield TimedEvent(float(offset), name, "falling")
 
 
-def _add_store(samples: Path, store: Any, contents: Contents) -> None:
+def _add_store(samples: Path, store: Any, contents: FileContents) -> None:
     if store.ucf or store.dform >= len(DTYPES):
         why = "its .sev files are missing" if store.ucf else "its sample format is unknown"
         contents.warnings.append(f"'{store.name}' is left out: {why}")
@@ -265,16 +265,16 @@ def _add_store(samples: Path, store: Any, contents: Contents) -> None:
         contents.sampled.append(_sampled(store.name, times, store.fs, numbers, data))
 
 
-def _times(starts: Doubles, rate: float, piece: int) -> Stamps:
+def _times(starts: Doubles, rate: float, piece: int) -> Times:
     """The rate is stored to seven digits only, so the pieces' own times are believed."""
     if len(starts) > 1 and np.abs(np.diff(starts) * rate - piece).max() > 0.5:
         return (starts[:, None] + np.arange(piece) / rate).ravel()
     if len(starts) > 100:
         rate = piece * (len(starts) - 1) / float(starts[-1] - starts[0])
-    return Steady(float(starts[0]), rate, len(starts) * piece)
+    return SteadyTimes(float(starts[0]), rate, len(starts) * piece)
 
 
-def _sampled(store: str, times: Stamps, rate: float, numbers: Any, data: Any) -> Sampled:
+def _sampled(store: str, times: Times, rate: float, numbers: Any, data: Any) -> TimedColumns:
     names = [f"{store}_{number}" for number in numbers] if len(numbers) > 1 else [store]
     kind = "photometry" if rate < _FASTEST_PHOTOMETRY else "other"
-    return Sampled(store, times, [Channel(name) for name in names], [data], kind, float(rate))
+    return TimedColumns(store, times, [Channel(name) for name in names], [data], kind, float(rate))

@@ -9,7 +9,7 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.formats.model.events import Events
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.tables import added_tables
-from rigstream_protocols.formats.tables.added_tables import misfit
+from rigstream_protocols.formats.tables.added_tables import timing_problem
 from rigstream_protocols.formats.tables.number_table import SECONDS_IN
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.values import DISARM_EVENT, LOSS_EVENT, NOTE_EVENT
@@ -117,7 +117,7 @@ def chosen_events(
         if name in as_written:
             times = times * SECONDS_IN[method.event_unit]
             times += limits[0] if method.event_clock == "start" else 0
-            if problem := misfit(name, times, *limits):
+            if problem := timing_problem(name, times, *limits):
                 if problem.is_certain and method.event:
                     raise BadSetting(problem.explanation)
                 warnings.append(problem.explanation)

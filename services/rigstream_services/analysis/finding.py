@@ -6,9 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats import folders, hdf5, tdt
+from rigstream_protocols.formats import folders, hdf5, open_ephys, tdt
 from rigstream_protocols.formats.native import layout
-from rigstream_protocols.formats.open_ephys import reader as openephys
 from rigstream_protocols.formats.tables import signal_table
 from rigstream_protocols.formats.tables.cells import TABLE_SUFFIXES
 from rigstream_protocols.names import unused
@@ -16,7 +15,7 @@ from rigstream_services.analysis.settings import Method
 
 DEEPEST = 6
 MARK = ".rigstream-results"  # in a folder of results: the files that are ours
-_DESCRIPTIONS = (*layout.DESCRIPTIONS, openephys.STRUCTURE)
+_DESCRIPTIONS = (*layout.DESCRIPTIONS, open_ephys.STRUCTURE)
 _SESSION_SUFFIXES = (*TABLE_SUFFIXES, *hdf5.SUFFIXES, *tdt.SUFFIXES, ".ppd")
 
 
@@ -29,7 +28,7 @@ def recordings_in(path: Path, depth: int = 0) -> list[Path]:
     if not path.is_dir() or any((path / name).exists() for name in _DESCRIPTIONS):
         return [path]
     try:
-        session = folders.session_in(path)
+        session = folders.files_in(path)
         below = [
             each
             for each in sorted(path.iterdir())
@@ -52,7 +51,7 @@ def recordings_in(path: Path, depth: int = 0) -> list[Path]:
 
 def tables_named_after(recording: Path) -> list[Path]:
     """m1_events.csv belongs to m1.ppd, where several recordings share a folder."""
-    session, mine = folders.session_in(recording.parent), []
+    session, mine = folders.files_in(recording.parent), []
     for table in session.events:
         owners = [
             part.path
@@ -94,6 +93,7 @@ def _files_of(path: Path) -> Iterator[Path]:
         if path.is_dir()
         else [path]
     )
+    files = list({*files, *folders.plugin_files(path)})
     for file in files:
         if file.is_file() and not file.name.startswith((".", "~$")):
             yield file

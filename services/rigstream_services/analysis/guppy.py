@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, signal
 
-from rigstream_protocols.formats import doric, neurophotometrics
+from rigstream_protocols.formats import doric, neurophotometrics, nwb
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.nwb import reader as nwb
 from rigstream_protocols.formats.tables import signal_table
 from rigstream_services.analysis.results import SAME_MOMENT, Average, Doubles, Site
 from rigstream_services.analysis.settings import Method

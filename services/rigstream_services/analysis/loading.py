@@ -12,7 +12,7 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats import folders
 from rigstream_protocols.formats.model.recording import Recording, named
-from rigstream_protocols.formats.model.sampled import Moment, with_moments
+from rigstream_protocols.formats.model.sampled import TimedEvent, with_timed_events
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables import added_tables, event_table, number_table
 from rigstream_protocols.names import choices
@@ -56,15 +56,15 @@ def open_with_events(given: Path | Recording, method: Method) -> Recording:
             else formats.read(given, rate=method.rate, leds=method.leds)
         )
     # These are judged again, once unit and clock are applied.
-    explained = set(added_tables.misfits(recording))
+    explained = set(added_tables.timing_problems(recording))
     recording = replace(recording, warnings=[w for w in recording.warnings if w not in explained])
     # A session's folder brings its tables along, but the folder of one recording does not.
     has_tables = method.events and added_tables.TABLE_EVENTS in recording.metadata
-    brought = folders.session_in(recording.path).events if has_tables else []
+    brought = folders.files_in(recording.path).events if has_tables else []
     for path in method.events:
         if path.resolve() not in map(Path.resolve, brought):
             check_clock(
-                recording, list(recording.streams.values()), path, event_table.moments_in(path)[1]
+                recording, list(recording.streams.values()), path, event_table.events_in(path)[1]
             )
             recording = added_tables.with_table(recording, path)
     return recording
@@ -148,10 +148,12 @@ def _with_aligned(recording: Recording, stream: Stream, path: Path, loaded: Load
     if left := sum(e.is_onset for e in found.stream_a.records) - sum(e.is_onset for e, _ in moved):
         loaded.warnings.append(f"{left} events of {path.name} cannot be placed, and are left out")
     moments = [
-        Moment(at, f"added_{e.name}" if e.name in recording.events else e.name, e.edge, e.value)
+        TimedEvent(at, f"added_{e.name}" if e.name in recording.events else e.name, e.edge, e.value)
         for e, at in moved
     ]
-    streams = (with_moments(s, moments) if s is stream else s for s in recording.streams.values())
+    streams = (
+        with_timed_events(s, moments) if s is stream else s for s in recording.streams.values()
+    )
     return replace(recording, streams=named(streams))
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rigstream
 from rigstream import FormatError
-from rigstream_protocols.formats.pyphotometry import ppd
+from rigstream_protocols.formats.pyphotometry import reader
 from support.files import SCALE, ppd_words, write_ppd
 
 COUNTS = np.column_stack([np.arange(12_000, 12_010), np.arange(32_751, 32_761)])
@@ -113,7 +113,7 @@ def test_a_file_cut_at_any_byte_gives_its_whole_frames_or_a_clear_error(tmp_path
 
 @pytest.mark.parametrize("scan", [3, 1000])
 def test_lost_serial_chunks_are_gaps_and_fake_no_edges(tmp_path, monkeypatch, scan):
-    monkeypatch.setattr(ppd, "SCAN_FRAMES", scan)
+    monkeypatch.setattr(reader, "SCAN_FRAMES", scan)
     counts, line = COUNTS.copy(), np.array([0, 1, 1, 1, 1, 1, 1, 0, 0, 1])
     counts[2:5], line[2:5] = 0, 0
     recording = rigstream.read(write_ppd(tmp_path / "a.ppd", counts, {0: line}))

@@ -63,7 +63,7 @@ class Project:
                 self.entries.append(row)
 
     def add_events(self, entry: Entry, table: Path) -> None:
-        event_table.moments_in(table)  # a file that is no such table must not stay
+        event_table.events_in(table)  # a file that is no such table must not stay
         known = entry.settings.get("events", [])
         entry.settings = entry.settings | {"events": list(dict.fromkeys([*known, table]))}
 

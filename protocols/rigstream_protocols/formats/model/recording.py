@@ -1,16 +1,18 @@
 """What every reader gives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.errors import FormatError, Malformed, RigstreamError
+from rigstream_protocols.formats.model.arrays import StreamKind, contents_of_arrays
 from rigstream_protocols.formats.model.events import Events, Named, across_streams
-from rigstream_protocols.formats.model.stream import Stream
+from rigstream_protocols.formats.model.sampled import FileContents, streams_of
+from rigstream_protocols.formats.model.stream import ONE_CLOCK, Stream
 from rigstream_protocols.formats.model.timeline import Timeline, through_knots
 from rigstream_protocols.wire.clocks import fit_samples, pairs_per_fit
 from rigstream_protocols.wire.fields import Fields
@@ -51,9 +53,6 @@ def _knots(stream: Stream) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return np.array(samples), np.array(clocks)
 
 
-ONE_CLOCK = "one_clock"  # in a stream's metadata: its file times all its streams alike
-
-
 @dataclass(frozen=True)
 class ReadOptions:
     """For files that do not state these."""
@@ -73,6 +72,53 @@ class Recording:
     warnings: list[str] = field(default_factory=list)  # what the reader had to work around
     lost_results: list[Gap] = field(default_factory=list)
     load_results: Callable[[], Iterable[Result]] = list  # each service's in order
+
+    @staticmethod
+    def from_arrays(
+        values: ArrayLike,
+        *,
+        channels: Sequence[str],
+        rate: float | None = None,
+        times: ArrayLike | None = None,
+        units: str | Sequence[str] = "",
+        events: Mapping[str, ArrayLike] | None = None,
+        kind: StreamKind = "photometry",
+    ) -> "Recording":
+        """Make a recording of one stream from arrays in memory.
+
+        Parameters
+        ----------
+        values : array
+            Samples x channels, or the samples of one channel. Rows of NaN are a gap.
+            The array is not copied, so do not change it afterwards.
+        channels : sequence of str
+            The name of each column.
+        rate : float, optional
+            The sampling rate in Hz. Without `times`, the first sample is at 0 s.
+        times : array, optional
+            The seconds of each sample. They give the rate, and show where samples are missing.
+        units : str or sequence of str, optional
+            The unit of all columns, or of each. Extracellular signals need "uV", "mV" or "V".
+        events : mapping, optional
+            For each name, the seconds of its onsets, or rows of (onset, offset).
+        kind : {"photometry", "extracellular", "other"}
+            What was recorded, which is also the stream's name.
+
+        Returns
+        -------
+        Recording
+            Its `warnings` name missing samples, and events that lie outside the signal.
+
+        Raises
+        ------
+        Malformed
+            If the arguments cannot be used, or do not fit one another.
+        """
+        contents = contents_of_arrays(values, channels, rate, times, units, events, kind)
+        try:
+            return recording_of(Path("arrays"), contents)
+        except FormatError as error:  # there is no file to blame
+            raise Malformed(str(error)) from None
 
     def __repr__(self) -> str:
         return f"<Recording {self.path.name!r} ({self.format}): {', '.join(self.streams)}>"
@@ -106,6 +152,12 @@ class Recording:
             return replace(stream, timeline=timeline.at_rate(stream.rate))
 
         return replace(self, streams=named(map(moved, self.streams.values())))
+
+
+def recording_of(path: Path, contents: FileContents) -> Recording:
+    """Make a recording of columns that each have their times."""
+    streams = named(streams_of(path, contents))
+    return Recording(path, contents.format, streams, contents.metadata, contents.warnings)
 
 
 def has_file_clock(stream: Stream) -> bool:

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.model.recording import ONE_CLOCK, Recording, named
-from rigstream_protocols.formats.model.stamps import CHUNK, Grid, Stamps, grid_of
-from rigstream_protocols.formats.model.stream import Segment, Stream
+from rigstream_protocols.formats.model.stream import ONE_CLOCK, Segment, Stream
 from rigstream_protocols.formats.model.timeline import Timeline
+from rigstream_protocols.formats.model.timestamps import CHUNK, SampleGrid, Times, grid_of
 from rigstream_protocols.names import UniqueNames, printable
 from rigstream_protocols.wire.description import DTYPES, Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
@@ -39,29 +38,29 @@ class Sliceable(Protocol):
     def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
 
 
-class Moment(NamedTuple):
+class TimedEvent(NamedTuple):
     seconds: float
     name: str
     edge: Edge | None = None
     value: Any = None
 
 
-def with_ends(onsets: Iterable[tuple[Moment, float | None]]) -> list[Moment]:
+def with_ends(onsets: Iterable[tuple[TimedEvent, float | None]]) -> list[TimedEvent]:
     """An end that comes after the next onset is unknown, as it would be taken for that one's."""
-    moments, following = list[Moment](), dict[str, float]()
+    moments, following = list[TimedEvent](), dict[str, float]()
     for onset, end in sorted(onsets, key=lambda each: each[0].seconds)[::-1]:
         if end is not None and end <= following.get(onset.name, end) + _ABUTTING:
             at = min(end, following.get(onset.name, end))
-            moments.append(Moment(at, onset.name, "falling"))
+            moments.append(TimedEvent(at, onset.name, "falling"))
         moments.append(onset if end is None else onset._replace(edge="rising"))
         following[onset.name] = onset.seconds
     return moments[::-1]
 
 
 @dataclass
-class Sampled:
+class TimedColumns:
     name: str
-    times: Stamps
+    times: Times
     channels: list[Channel]
     columns: list[Sliceable]
     kind: str = "photometry"
@@ -72,17 +71,17 @@ class Sampled:
 
 
 @dataclass
-class Contents:
+class FileContents:
     """What one file holds, or several that belong together. All of it is on one clock."""
 
     format: str
-    sampled: list[Sampled] = field(default_factory=list)
-    moments: list[Moment] = field(default_factory=list)
+    sampled: list[TimedColumns] = field(default_factory=list)
+    moments: list[TimedEvent] = field(default_factory=list)
     lines: UniqueNames = field(default_factory=UniqueNames)  # events that may never have happened
     warnings: list[str] = field(default_factory=list)
     metadata: Fields = field(default_factory=dict)
 
-    def add(self, other: "Contents") -> None:
+    def add(self, other: "FileContents") -> None:
         self.sampled += other.sampled
         self.moments += other.moments
         if shared := {name for name in other.lines if name in self.lines}:  # in each LED's file
@@ -97,7 +96,7 @@ class Contents:
         self.warnings += other.warnings
         self.metadata = other.metadata | self.metadata
 
-    def add_line(self, name: str, times: Stamps, levels: Sliceable) -> None:
+    def add_line(self, name: str, times: Times, levels: Sliceable) -> None:
         """A line that is high from the start has no onset there."""
         name, level = self.lines.add(printable(name)), None
         for at in range(0, min(len(levels), len(times)), CHUNK):
@@ -108,26 +107,26 @@ class Contents:
                 turns = np.flatnonzero(np.diff(high, prepend=high[0] if level is None else level))
                 seconds, level = times[at : at + CHUNK][known[turns]].tolist(), high[-1]
                 for when, is_high in zip(seconds, high[turns], strict=True):
-                    self.moments.append(Moment(when, name, "rising" if is_high else "falling"))
+                    self.moments.append(TimedEvent(when, name, "rising" if is_high else "falling"))
 
 
-def recording_of(path: Path, contents: Contents) -> Recording:
-    """Columns with the same times make one stream. Every stream has all the events."""
-    streams: dict[str, Stream] = {}
-    warnings, names, lines = list(contents.warnings), UniqueNames(), tuple(contents.lines)
+def streams_of(path: Path, contents: FileContents) -> list[Stream]:
+    """Make one stream of the columns that have the same times, and give each all the events."""
+    streams: list[Stream] = []
+    warnings, names, lines = contents.warnings, UniqueNames(), tuple(contents.lines)
     for sampled in _merged(contents.sampled):
         if len(sampled.times) < 2:
             warnings.append(f"'{sampled.name}' has fewer than two samples, and is left out")
             continue
         name = names.add(printable(sampled.name).replace("/", "_"))
         stream = _stream(path, replace(sampled, name=name), lines, warnings)
-        streams[name] = with_moments(stream, contents.moments)
+        streams.append(with_timed_events(stream, contents.moments))
     if not streams:
         raise FormatError("; ".join([f"{path} holds no samples", *warnings[:3]]))
-    return Recording(path, contents.format, named(streams.values()), contents.metadata, warnings)
+    return streams
 
 
-def with_moments(stream: Stream, moments: Sequence[Moment]) -> Stream:
+def with_timed_events(stream: Stream, moments: Sequence[TimedEvent]) -> Stream:
     """Each on its nearest sample, with how far from it the moment really was."""
     places = stream.timeline.samples(np.array([each.seconds for each in moments], np.float64))
     places = np.clip(places, -(2.0**61), 2.0**61).tolist()
@@ -138,9 +137,9 @@ def with_moments(stream: Stream, moments: Sequence[Moment]) -> Stream:
     return replace(stream, records=sorted([*stream.records, *added], key=lambda e: e.place))
 
 
-def _merged(every: Iterable[Sampled]) -> list[Sampled]:
-    merged: list[Sampled] = []
-    alike = defaultdict[object, list[Sampled]](list)  # so that few pairs are compared in full
+def _merged(every: Iterable[TimedColumns]) -> list[TimedColumns]:
+    merged: list[TimedColumns] = []
+    alike = defaultdict[object, list[TimedColumns]](list)  # so that few pairs are compared in full
     for sampled in every:
         times, count = sampled.times, len(sampled.times)
         ends = np.append(times[:_END_ROWS], times[max(count - _END_ROWS, 0) :]) + 0.0  # no -0.0
@@ -157,7 +156,7 @@ def _merged(every: Iterable[Sampled]) -> list[Sampled]:
     return merged
 
 
-def _belong_together(one: Sampled, other: Sampled) -> bool:
+def _belong_together(one: TimedColumns, other: TimedColumns) -> bool:
     a, b = one.times, other.times
     return one.kind != "extracellular" and all(
         np.array_equal(a[at : at + CHUNK], b[at : at + CHUNK]) for at in _chunks(len(a))
@@ -168,7 +167,9 @@ def _chunks(rows: int, columns: int = 1) -> range:
     return range(0, rows, max(1, CHUNK // columns))
 
 
-def _stream(path: Path, sampled: Sampled, lines: tuple[str, ...], warnings: list[str]) -> Stream:
+def _stream(
+    path: Path, sampled: TimedColumns, lines: tuple[str, ...], warnings: list[str]
+) -> Stream:
     grid = grid_of(sampled.times, sampled.stated_rate, f"{path}: '{sampled.name}'")
     warnings += [f"'{sampled.name}': {each}" for each in grid.warnings]
     names = UniqueNames()
@@ -198,11 +199,13 @@ def _explained(gap: Gap) -> Gap:
     return replace(gap, reason="the file has no values there")
 
 
-def _rows(sampled: Sampled, info: StreamInfo, origin: int, first: int, last: int) -> NDArray[Any]:
+def _rows(
+    sampled: TimedColumns, info: StreamInfo, origin: int, first: int, last: int
+) -> NDArray[Any]:
     return sampled.rows(origin + first, origin + last).astype(info.sample_type, copy=False)
 
 
-def _blank_rows(sampled: Sampled, info: StreamInfo, warnings: list[str]) -> list[int]:
+def _blank_rows(sampled: TimedColumns, info: StreamInfo, warnings: list[str]) -> list[int]:
     """Where stretches of rows without any value begin and end, in turn."""
     turns: list[int] = []
     counts, chunks = (
@@ -221,7 +224,7 @@ def _blank_rows(sampled: Sampled, info: StreamInfo, warnings: list[str]) -> list
     return turns
 
 
-def _unbroken(grid: Grid, blank: list[int]) -> Iterator[tuple[int, int, int]]:
+def _unbroken(grid: SampleGrid, blank: list[int]) -> Iterator[tuple[int, int, int]]:
     """Each stretch's first and last row in the file, and the sample at which it begins."""
     edges = np.unique([*grid.run_rows, *blank, grid.rows]).tolist()
     for first, last in pairwise(edges):

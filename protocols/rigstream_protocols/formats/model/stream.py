@@ -20,6 +20,8 @@ from rigstream_protocols.wire.values import Block, Event, Gap
 
 Rows = Callable[[int, int], NDArray[Any]]
 
+ONE_CLOCK = "one_clock"  # in a stream's metadata: its file times all its streams alike
+
 
 class Segment(NamedTuple):
     """An unbroken stretch of samples. `rows(0, n)` gives its first n, as stored."""

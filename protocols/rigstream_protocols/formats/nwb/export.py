@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import re
+import time
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +18,7 @@ from hdmf.common import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
 from rigstream_protocols.errors import FormatError, RigstreamError
-from rigstream_protocols.formats.exporting import Progress
+from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.events import Events
 from rigstream_protocols.formats.model.recording import Recording, has_file_clock, named
 from rigstream_protocols.formats.model.stream import Stream
@@ -30,7 +31,11 @@ log = logging.getLogger(__name__)
 
 
 def export_nwb(
-    recording: Recording, streams: list[Stream], path: Path, progress: Progress, details: Details
+    recording: Recording,
+    streams: list[Stream],
+    path: Path,
+    progress: ExportProgress,
+    details: Details,
 ) -> None:
     channels = [name for stream in streams for name in stream.channels]
     known = {*channels, *(f"{each.name}/{name}" for each in streams for name in each.channels)}
@@ -102,7 +107,10 @@ def _time_zero(recording: Recording, stream: Stream) -> datetime:
         log.warning(
             "%s does not say when it began, so its file's date is used", recording.path.name
         )
-        started = datetime.fromtimestamp(recording.path.stat().st_mtime)
+        is_stored = recording.path.is_absolute()  # one that was made from arrays is not
+        started = datetime.fromtimestamp(
+            recording.path.stat().st_mtime if is_stored else time.time()
+        )
     zoned = started if started.tzinfo else started.astimezone()
     if has_file_clock(stream) and stated:
         return zoned  # such files state when their own clock began

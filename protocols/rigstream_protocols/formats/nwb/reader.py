@@ -13,13 +13,13 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import hdf5
 from rigstream_protocols.formats.model.recording import ReadOptions
 from rigstream_protocols.formats.model.sampled import (
-    Contents,
-    Moment,
-    Sampled,
+    FileContents,
     Sliceable,
+    TimedColumns,
+    TimedEvent,
     with_ends,
 )
-from rigstream_protocols.formats.model.stamps import Stamps, Steady
+from rigstream_protocols.formats.model.timestamps import SteadyTimes, Times
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
@@ -51,8 +51,8 @@ def recognises(path: Path) -> bool:
     return hdf5.has_any(path, ".nwb", "session_start_time")
 
 
-def load(path: Path, options: ReadOptions) -> Contents:
-    contents, taken = Contents(FORMAT), set[str]()
+def load(path: Path, options: ReadOptions) -> FileContents:
+    contents, taken = FileContents(FORMAT), set[str]()
     with hdf5.opened(path) as file:
         if "session_start_time" not in file:
             raise FormatError(f"{path} is HDF5, but not NWB: it has no session_start_time")
@@ -69,10 +69,10 @@ def load(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
-def _add_series(path: Path, group: Any, kind: str, contents: Contents, taken: set[str]) -> None:
+def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken: set[str]) -> None:
     """`taken` has the names of the channels so far, and gains this series'."""
     data, name = group["data"], group.name.rpartition("/")[2]
-    times: Stamps
+    times: Times
     if "timestamps" in group:
         count = min(len(data), len(group["timestamps"]))
         if count != max(len(data), len(group["timestamps"])):
@@ -87,7 +87,7 @@ def _add_series(path: Path, group: Any, kind: str, contents: Contents, taken: se
         if not (rate := float(start.attrs["rate"])) > 0:
             contents.warnings.append(f"'{name}' is left out, as its rate is {rate:g}")
             return
-        times = Steady(float(start[()]), rate, len(data))
+        times = SteadyTimes(float(start[()]), rate, len(data))
     width = data.shape[1] if data.ndim == 2 else 1
     unit = hdf5.text(data.attrs.get("unit", ""))
     unit, factor = {"volts": "V", "n.a.": ""}.get(unit, unit), 1.0
@@ -103,7 +103,7 @@ def _add_series(path: Path, group: Any, kind: str, contents: Contents, taken: se
     names = [f"{name}_{each}" for each in names] if taken & set(names) else names
     taken.update(names)
     channels = [Channel(n, unit, float(scale)) for n, scale in zip(names, scales, strict=True)]
-    contents.sampled.append(Sampled(name, times, channels, [column], kind))
+    contents.sampled.append(TimedColumns(name, times, channels, [column], kind))
 
 
 def _column_names(group: Any, series: str, width: int) -> list[str]:
@@ -124,7 +124,7 @@ def _column_names(group: Any, series: str, width: int) -> list[str]:
     return [series] if width == 1 else [f"{series}_ch{number + 1}" for number in range(width)]
 
 
-def _moments(group: Any, kind: str) -> Iterator[Moment]:
+def _moments(group: Any, kind: str) -> Iterator[TimedEvent]:
     name = printable(group.name.rpartition("/")[2])
     if kind.endswith("EventsTable") and "timestamp" in group:
         times = group["timestamp"][:]
@@ -140,18 +140,22 @@ def _moments(group: Any, kind: str) -> Iterator[Moment]:
         times = group["start_time"][:]
         yield from _pulses(name, times, group["stop_time"][:], [None] * len(times))
     elif kind == "Events":
-        yield from (Moment(at, name) for at in group["timestamps"][:].tolist() if at == at)
+        yield from (TimedEvent(at, name) for at in group["timestamps"][:].tolist() if at == at)
     elif kind in ("LabeledEvents", "TTLs"):
         labels = [printable(hdf5.text(each)) for each in group["data"].attrs.get("labels", ())]
         for at, code in zip(
             group["timestamps"][:].tolist(), group["data"][:].tolist(), strict=False
         ):
-            yield Moment(at, labels[code]) if code < len(labels) else Moment(at, name, None, code)
+            yield (
+                TimedEvent(at, labels[code])
+                if code < len(labels)
+                else TimedEvent(at, name, None, code)
+            )
     elif kind == "AnnotatedEventsTable":
         each_row = np.split(group["event_times"][:], group["event_times_index"][:])
         for label, times in zip(group["label"][:], each_row, strict=False):
             yield from (
-                Moment(at, printable(hdf5.text(label))) for at in times.tolist() if at == at
+                TimedEvent(at, printable(hdf5.text(label))) for at in times.tolist() if at == at
             )
 
 
@@ -165,9 +169,9 @@ def _value(cell: Any) -> Any:
     return hdf5.text(cell) or None
 
 
-def _pulses(name: str, starts: Any, ends: Any, values: list[Any]) -> list[Moment]:
+def _pulses(name: str, starts: Any, ends: Any, values: list[Any]) -> list[TimedEvent]:
     return with_ends(
-        (Moment(start, name, None, value), end if start <= end < math.inf else None)
+        (TimedEvent(start, name, None, value), end if start <= end < math.inf else None)
         for start, end, value in zip(starts.tolist(), ends.tolist(), values, strict=True)
         if math.isfinite(start)
     )

@@ -12,7 +12,7 @@ import pynwb
 from hdmf.data_utils import AbstractDataChunkIterator, DataChunk
 from numpy.typing import NDArray
 
-from rigstream_protocols.formats.exporting import Progress
+from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.nwb.details import Details, Site
 
@@ -56,7 +56,7 @@ class _Pieces(AbstractDataChunkIterator):  # type: ignore[misc]
 
 class SeriesWriter:
     def __init__(
-        self, file: Any, details: Details, progress: Progress, name_for: Callable[[str], str]
+        self, file: Any, details: Details, progress: ExportProgress, name_for: Callable[[str], str]
     ) -> None:
         self._file, self._details, self._progress = file, details, progress
         self._name_for = name_for

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
-from rigstream_protocols.formats.exporting import Progress
+from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.stream import Segment, Stream
 from rigstream_protocols.formats.open_ephys.writer import node_folder, write_node
 
@@ -18,7 +18,7 @@ TOP = 32767
 _OFF_GRID = 0.05  # of a count, for numbers that were counts before they were scaled
 
 
-def export_open_ephys(streams: list[Stream], folder: Path, progress: Progress) -> None:
+def export_open_ephys(streams: list[Stream], folder: Path, progress: ExportProgress) -> None:
     if not (streams := [stream for stream in streams if stream.segments]):
         raise FormatError("Open Ephys's format needs samples, and there are none; try --to csv")
     for index, stream in enumerate(streams):
@@ -35,7 +35,7 @@ def export_open_ephys(streams: list[Stream], folder: Path, progress: Progress) -
             )
 
 
-def _steps(stream: Stream, progress: Progress) -> NDArray[np.float64]:
+def _steps(stream: Stream, progress: ExportProgress) -> NDArray[np.float64]:
     """What a count is to be worth: the source's own step if there was one, so that none is lost."""
     progress.expect(len(stream) * len(stream.channels))
     peaks, steps, not_finite = np.zeros(len(stream.channels)), None, 0
@@ -77,7 +77,11 @@ def _guess_step(column: NDArray[np.float64]) -> float:
 
 
 def _write(
-    stream: Stream, steps: NDArray[np.float64] | None, progress: Progress, part: Segment, path: Path
+    stream: Stream,
+    steps: NDArray[np.float64] | None,
+    progress: ExportProgress,
+    part: Segment,
+    path: Path,
 ) -> None:
     with path.open("xb") as file:
         for block in progress.blocks(stream, part.start, part.stop):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rigstream_protocols.formats.model.recording import Recording, named
-from rigstream_protocols.formats.model.sampled import Moment, with_moments
-from rigstream_protocols.formats.model.stamps import Doubles
+from rigstream_protocols.formats.model.sampled import TimedEvent, with_timed_events
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.model.timeline import through_knots
+from rigstream_protocols.formats.model.timestamps import Doubles
 from rigstream_protocols.formats.neurophotometrics import COMPUTER_CLOCK, DAY_MS
 from rigstream_protocols.formats.tables import event_table
 from rigstream_protocols.formats.tables.number_table import SECONDS_IN
@@ -20,12 +20,12 @@ from rigstream_protocols.names import unused
 _UNIT_NAMES = {"s": "seconds", "ms": "ms", "us": "µs", "min": "minutes"}
 
 
-class Misfit(NamedTuple):
+class TimingProblem(NamedTuple):
     is_certain: bool  # most of them miss the signal
     explanation: str
 
 
-def misfit(name: str, times: Doubles, first: float, last: float) -> Misfit | None:
+def timing_problem(name: str, times: Doubles, first: float, last: float) -> TimingProblem | None:
     """None if nothing suggests another unit or clock. The signal lasts from `first` to `last`."""
     if not len(times):
         return None
@@ -61,7 +61,7 @@ def misfit(name: str, times: Doubles, first: float, last: float) -> Misfit | Non
     ours, theirs = (
         f"{a:.10g} to {b:.10g} s" for a, b in ((times.min(), times.max()), (first, last))
     )
-    return Misfit(
+    return TimingProblem(
         inside < 0.5, f"the events '{name}' lie from {ours}, and the signal from {theirs}; {remedy}"
     )
 
@@ -71,14 +71,14 @@ TABLE_EVENTS = "table_events"  # in the metadata: the events that came from tabl
 
 
 def with_table(recording: Recording, path: Path) -> Recording:
-    return with_tables(recording, {path: event_table.moments_in(path)[0]})
+    return with_tables(recording, {path: event_table.events_in(path)[0]})
 
 
-def with_tables(recording: Recording, tables: dict[Path, list[Moment]]) -> Recording:
+def with_tables(recording: Recording, tables: dict[Path, list[TimedEvent]]) -> Recording:
     """A log is more exact than a line that was sampled with the signal, so it keeps its name."""
     if not tables:
         return recording
-    about, notes, every = recording.metadata, list[str](), list[Moment]()
+    about, notes, every = recording.metadata, list[str](), list[TimedEvent]()
     moved, earlier = set(about.get(MOVED_EVENTS, [])), dict.fromkeys(about.get(TABLE_EVENTS, []))
     taken, sampled, limits = set(recording.events), dict[str, str](), span(recording)
     for path, as_written in tables.items():
@@ -107,7 +107,7 @@ def with_tables(recording: Recording, tables: dict[Path, list[Moment]]) -> Recor
             records = [replace(e, name=name_of(e.name)) for e in stream.records]
             info = replace(stream.info, lines=tuple(map(name_of, stream.info.lines)))
             stream = replace(stream, records=records, info=info)
-        return with_moments(stream, every)
+        return with_timed_events(stream, every)
 
     return replace(
         recording,
@@ -120,12 +120,12 @@ def with_tables(recording: Recording, tables: dict[Path, list[Moment]]) -> Recor
 
 
 def _from_computer_clock(
-    moments: list[Moment],
+    moments: list[TimedEvent],
     pairs: np.ndarray,
     limits: tuple[float, float],
     path: Path,
     notes: list[str],
-) -> list[Moment]:
+) -> list[TimedEvent]:
     """Only if that is where they clearly are: in ms since midnight, or in seconds."""
     times = np.array([each.seconds for each in moments])
 
@@ -147,8 +147,8 @@ def span(recording: Recording) -> tuple[float, float]:
     return float(known.min()), float(known.max())
 
 
-def misfits(recording: Recording) -> Iterator[str]:
+def timing_problems(recording: Recording) -> Iterator[str]:
     limits = span(recording)
     for name in recording.metadata.get(TABLE_EVENTS, []):
-        if found := misfit(name, recording.events[name].onsets, *limits):
+        if found := timing_problem(name, recording.events[name].onsets, *limits):
             yield found.explanation

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording, named
-from rigstream_protocols.formats.model.sampled import Moment, with_ends
+from rigstream_protocols.formats.model.sampled import TimedEvent, with_ends
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables.cells import (
     BLANKS,
@@ -152,14 +152,14 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def read_several(path: Path, tables: list[Path]) -> Recording:
-    found = [moments_in(table) for table in tables]
+    found = [events_in(table) for table in tables]
     stream = events_only("events", RATE, (moment for moments, _ in found for moment in moments))
     clocks = list(dict.fromkeys(clock for _, clocks in found for clock in clocks))
     warnings = [warning for moments, _ in found for warning in near_namesakes(moments)]
     return Recording(path, FORMAT, named([stream]), {"clocks": clocks}, warnings)
 
 
-def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
+def events_in(path: Path) -> tuple[list[TimedEvent], list[str]]:
     """Its events, and the clocks that it says they are on."""
     lines = read_text(path, MOST_BYTES).split("\n")
     if (title := _title(lines[:1000])) is None:
@@ -168,7 +168,7 @@ def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
             f"and a label, and found {lines[0][:60]!r}"
         )
     skipped, separator, columns = title
-    onsets: list[tuple[Moment, float | None]] = []
+    onsets: list[tuple[TimedEvent, float | None]] = []
     clocks: dict[str, None] = {}
     lines = [" ".join(line.split()) for line in lines] if separator == " " else lines
     width, marks = lines[max(skipped - 1, 0)].count(separator) + 1, set[str]()
@@ -196,7 +196,7 @@ def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
             name = unicodedata.normalize("NFC", cells.get("name", path.stem))
             if time is None or not name or (end is not None and end < time):
                 raise ValueError("it needs a time and a name, and no end before its time")
-            onsets.append((Moment(time, printable(name), *_edge_and_value(cells)), end))
+            onsets.append((TimedEvent(time, printable(name), *_edge_and_value(cells)), end))
             clocks[cells.get("clock") or ""] = None
     except (ValueError, csv.Error) as error:
         raise FormatError(f"{path}, line {skipped + rows.line_num}: {error}") from None
@@ -205,7 +205,7 @@ def moments_in(path: Path) -> tuple[list[Moment], list[str]]:
     return with_ends(onsets), [*filter(None, clocks)]
 
 
-def _is_total(onsets: list[tuple[Moment, float | None]]) -> bool:
+def _is_total(onsets: list[tuple[TimedEvent, float | None]]) -> bool:
     """A spreadsheet's last row, with the sum of the times above it."""
     if len(onsets) < 3 or onsets[-1][0].name.lower().strip(":") not in ("total", "sum"):
         return False
@@ -213,7 +213,7 @@ def _is_total(onsets: list[tuple[Moment, float | None]]) -> bool:
     return math.isclose(last, sum(others), rel_tol=1e-4)
 
 
-def near_namesakes(moments: list[Moment]) -> list[str]:
+def near_namesakes(moments: list[TimedEvent]) -> list[str]:
     """Warnings of names that were probably meant to be one. Keys such as "a" and "A" are not."""
     spellings = defaultdict[str, list[str]](list)
     for name in dict.fromkeys(each.name for each in moments):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from rigstream_protocols.formats.disk import safe_name
-from rigstream_protocols.formats.exporting import Progress
+from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables.event_table import clock_name, write_events
@@ -17,7 +17,7 @@ _DIGITS = {"float32": 9, "float64": 17, "int32": 12, "uint32": 12}  # enough to 
 
 
 def export_tables(
-    recording: Recording, streams: list[Stream], folder: Path, progress: Progress
+    recording: Recording, streams: list[Stream], folder: Path, progress: ExportProgress
 ) -> None:
     folder.mkdir()
     taken = {"gaps"}
@@ -44,7 +44,7 @@ def export_tables(
         write_table(folder / "gaps.csv", ["stream", "kind", "from", "to", "count", "reason"], gaps)
 
 
-def _write_values(path: Path, stream: Stream, progress: Progress) -> None:
+def _write_values(path: Path, stream: Stream, progress: ExportProgress) -> None:
     """A gap's rows have their times, and empty cells."""
     channels = stream.info.channels
     titles = [f"{each.name} ({each.unit})" if each.unit else each.name for each in channels]

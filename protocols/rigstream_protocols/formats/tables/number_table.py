@@ -63,7 +63,7 @@ def time_unit(title: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     path: Path
     separator: str
     titles: list[str]  # empty if it has none
@@ -83,23 +83,23 @@ class Layout:
         return known >= len(filled) / 2
 
 
-class Table(NamedTuple):
+class NumberTable(NamedTuple):
     numbers: dict[int, NDArray[np.float64]]  # NaN where blank
     texts: dict[int, list[tuple[int, str]]]  # the rows that are not blank
     warnings: list[str]
 
 
-class NoNumber(FormatError):
+class NotANumber(FormatError):
     column = -1  # in which it was found
 
 
-def layout_of(path: Path) -> Layout | None:
+def layout_of(path: Path) -> TableLayout | None:
     """None unless it is a table with rows of numbers."""
     return _layout_of(path, tuple(cells.first_lines(path)[:600]))
 
 
 @lru_cache(maxsize=4)  # each format asks in turn
-def _layout_of(path: Path, beginning: tuple[str, ...]) -> Layout | None:
+def _layout_of(path: Path, beginning: tuple[str, ...]) -> TableLayout | None:
     lines = list(beginning)
     separator = cells.separator_of(lines)
     rows = [cells.split(line, separator) for line in lines]
@@ -121,7 +121,7 @@ def _layout_of(path: Path, beginning: tuple[str, ...]) -> Layout | None:
     else:
         return None
     sample = [row for row, count in zip(rows[first:], counts[first:], strict=True) if count]
-    return Layout(path, separator, titles, first, sample[:-1] if len(sample) > 30 else sample)
+    return TableLayout(path, separator, titles, first, sample[:-1] if len(sample) > 30 else sample)
 
 
 def _decimals(cell: str) -> int:
@@ -143,7 +143,9 @@ def _heads_numbers(rows: list[list[str]], at: int) -> bool:
     return bool(worded) and wide_enough and not is_row
 
 
-def read_table(layout: Layout, numeric: Sequence[int], textual: Sequence[int] = ()) -> Table:
+def read_table(
+    layout: TableLayout, numeric: Sequence[int], textual: Sequence[int] = ()
+) -> NumberTable:
     """Rows without any number are left out."""
     reader = _Reader(layout, list(numeric), list(textual))
     columns = [np.empty(0) for _ in numeric]
@@ -159,10 +161,10 @@ def read_table(layout: Layout, numeric: Sequence[int], textual: Sequence[int] = 
             columns[at][count:filled] = values
         count = filled
     numbers = {place: column[:count] for place, column in zip(numeric, columns, strict=True)}
-    return Table(numbers, reader.texts, reader.warnings)
+    return NumberTable(numbers, reader.texts, reader.warnings)
 
 
-def _chunks(layout: Layout) -> Iterator[bytes]:
+def _chunks(layout: TableLayout) -> Iterator[bytes]:
     """Whole lines from the first row on, as UTF-8 or a single-byte encoding."""
     with layout.path.open("rb") as file:
         beginning = file.read(2**16)
@@ -183,7 +185,7 @@ def _chunks(layout: Layout) -> Iterator[bytes]:
 
 
 class _Reader:
-    def __init__(self, layout: Layout, numeric: list[int], textual: list[int]) -> None:
+    def __init__(self, layout: TableLayout, numeric: list[int], textual: list[int]) -> None:
         self._layout, self._numeric = layout, numeric
         self.texts: dict[int, list[tuple[int, str]]] = {place: [] for place in textual}
         self.warnings: list[str] = []
@@ -312,8 +314,8 @@ class _Reader:
             return float(cell.replace(",", ""))
         return _SWITCHES.get(cell.lower(), number_in(cell))
 
-    def _refusal(self, line: int, row: list[str], column: int) -> NoNumber:
-        error = NoNumber(
+    def _refusal(self, line: int, row: list[str], column: int) -> NotANumber:
+        error = NotANumber(
             f"{self._layout.path}, line {line}: {row[column][:40]!r} is not a number; "
             "correct it, or leave the cell empty"
         )

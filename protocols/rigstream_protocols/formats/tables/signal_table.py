@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions
-from rigstream_protocols.formats.model.sampled import Contents, Moment, Sampled
-from rigstream_protocols.formats.model.stamps import Steady
+from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns, TimedEvent
+from rigstream_protocols.formats.model.timestamps import SteadyTimes
 from rigstream_protocols.formats.tables import event_table
 from rigstream_protocols.formats.tables.cells import number_in
 from rigstream_protocols.formats.tables.number_table import (
     SECONDS_IN,
-    Layout,
-    NoNumber,
-    Table,
+    NotANumber,
+    NumberTable,
+    TableLayout,
     is_text,
     is_time,
     layout_of,
@@ -43,7 +43,7 @@ _COUNTER_TITLE = re.compile(r"|index|unnamed: \d+|frames?|frame ?counter|samples
 _WITH_UNIT = re.compile(r"(.+?) ?[(\[](V|mV|uV|µV|%|z|a\.?u\.?|n\.a\.|nW|pW|mA|SD)[)\]]")
 
 
-def is_guppy(layout: Layout) -> bool:
+def is_guppy(layout: TableLayout) -> bool:
     return {_plain(title) for title in layout.titles} >= _GUPPY_TITLES
 
 
@@ -51,11 +51,16 @@ def _plain(title: str) -> str:
     return re.sub(r"[ -]", "_", title.lower())
 
 
-def is_doric(layout: Layout) -> bool:
+def is_doric(layout: TableLayout) -> bool:
     return any(map(_DORIC_TITLE.match, layout.titles))
 
 
-def _layout(path: Path) -> Layout | None:
+def is_general(path: Path) -> bool:
+    """Say whether a table has neither GuPPy's titles nor Doric's."""
+    return (layout := layout_of(path)) is None or not (is_guppy(layout) or is_doric(layout))
+
+
+def _layout(path: Path) -> TableLayout | None:
     """Without titles, the first column must be that of a signal's times."""
     layout = layout_of(path)
     if layout is None or layout.titles:
@@ -85,7 +90,7 @@ def recognises(path: Path) -> bool:
     return is_rich or _is_sampled(layout, clocks[0], time_unit(layout.titles[clocks[0]]) or "s")
 
 
-def _is_sampled(layout: Layout, clock: int, unit: str) -> bool:
+def _is_sampled(layout: TableLayout, clock: int, unit: str) -> bool:
     """Its rows are evenly spaced, and too close or too many for trials."""
     steps = np.diff([at for at in map(number_in, layout.head(clock)) if at is not None])
     if len(steps) < FEWEST_ROWS or (usual := float(np.median(steps))) <= 0:
@@ -99,7 +104,7 @@ def is_one_channel(path: Path) -> bool:
     return layout is not None and (is_guppy(layout) or list(map(len, _columns(layout))) == [1, 1])
 
 
-def _columns(layout: Layout) -> tuple[list[int], list[int]]:
+def _columns(layout: TableLayout) -> tuple[list[int], list[int]]:
     """Those of times, and those of values."""
     named = [at for at, title in enumerate(layout.titles) if not _COUNTER_TITLE.fullmatch(title)]
     numeric = [at for at in named if layout.is_numeric(at)]
@@ -111,7 +116,7 @@ def _columns(layout: Layout) -> tuple[list[int], list[int]]:
     return clocks, values
 
 
-def load(path: Path, options: ReadOptions) -> Contents:
+def load(path: Path, options: ReadOptions) -> FileContents:
     layout = _layout(path)
     assert layout is not None
     if is_guppy(layout):
@@ -133,7 +138,7 @@ def load(path: Path, options: ReadOptions) -> Contents:
     _refuse_turns(layout)
     table = _read(layout, clocks, values, marks)
     values = [at for at in values if at in table.numbers]
-    contents = Contents(DORIC if is_doric(layout) else PLAIN, warnings=table.warnings)
+    contents = FileContents(DORIC if is_doric(layout) else PLAIN, warnings=table.warnings)
     if left := [
         t for at, t in enumerate(titles) if t and not (at in table.texts or layout.is_numeric(at))
     ]:
@@ -145,14 +150,14 @@ def load(path: Path, options: ReadOptions) -> Contents:
     mark_owners = _owners(titles, sorted([*used, *lists]), marks)
     for clock, own in owners.items():
         if clock is None:
-            times = Steady(0.0, options.rate or 1.0, len(table.numbers[values[0]]))[:]
+            times = SteadyTimes(0.0, options.rate or 1.0, len(table.numbers[values[0]]))[:]
         else:
             unit = _unit(titles[clock], table.numbers[clock], options, contents)
             times = table.numbers[clock] * SECONDS_IN[unit]
         for at in mark_owners.get(clock, []):
             _add_labels(table.texts[at], times, contents)
         times, *columns = _timed(times, [table.numbers[at] for at in own], contents)
-        sampled = Sampled("photometry", times, [], [], stated_rate=options.rate)
+        sampled = TimedColumns("photometry", times, [], [], stated_rate=options.rate)
         for title, column in zip((titles[at] for at in own), columns, strict=True):
             is_anonymous = len(values) == 1 and title.lower() in ("value", "values", "data")
             if _is_line(name := path.stem if is_anonymous else title, column):
@@ -178,7 +183,7 @@ def load(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
-def _refuse_turns(layout: Layout) -> None:
+def _refuse_turns(layout: TableLayout) -> None:
     for at, title in enumerate(layout.titles):
         cells = layout.head(at) if _SOURCE_TITLE.fullmatch(title) else []
         if 1 < len(set(cells)) <= 8 and sum(a != b for a, b in pairwise(cells)) > len(cells) * 0.9:
@@ -188,11 +193,13 @@ def _refuse_turns(layout: Layout) -> None:
             )
 
 
-def _read(layout: Layout, clocks: list[int], values: list[int], marks: list[int]) -> Table:
+def _read(
+    layout: TableLayout, clocks: list[int], values: list[int], marks: list[int]
+) -> NumberTable:
     """A column that begins blank may turn out to hold remarks."""
     try:
         return read_table(layout, [*clocks, *values], marks)
-    except NoNumber as error:
+    except NotANumber as error:
         at = error.column
         if at not in values or len(values) == 1 or any(layout.head(at)):
             raise
@@ -213,10 +220,10 @@ def _read(layout: Layout, clocks: list[int], values: list[int], marks: list[int]
     return table
 
 
-def _guppy(layout: Layout) -> Contents:
+def _guppy(layout: TableLayout) -> FileContents:
     places = {_plain(title): at for at, title in reversed(list(enumerate(layout.titles)))}
     table = read_table(layout, [places["timestamps"], places["data"]])
-    contents = Contents(GUPPY, warnings=table.warnings)
+    contents = FileContents(GUPPY, warnings=table.warnings)
     times, values = _timed(
         table.numbers[places["timestamps"]], [table.numbers[places["data"]]], contents
     )
@@ -228,7 +235,9 @@ def _guppy(layout: Layout) -> Contents:
     elif len(times) > 1 and abs(np.median(np.diff(times[:10_000])) * stated / 1000 - 1) < 0.1:
         contents.warnings.append(f"'{name}': at {stated:g} Hz, its times must be in ms")
         contents.metadata["time_unit"], times = "ms", times / 1000
-    contents.sampled.append(Sampled(name, times, [Channel(name)], [values], stated_rate=stated))
+    contents.sampled.append(
+        TimedColumns(name, times, [Channel(name)], [values], stated_rate=stated)
+    )
     return contents
 
 
@@ -269,7 +278,9 @@ def _owners(titles: list[str], clocks: list[int], values: list[int]) -> dict[int
     return owned
 
 
-def _unit(title: str, times: NDArray[np.float64], options: ReadOptions, contents: Contents) -> str:
+def _unit(
+    title: str, times: NDArray[np.float64], options: ReadOptions, contents: FileContents
+) -> str:
     if (unit := time_unit(title)) is None:
         steps = np.diff(times[np.isfinite(times)][:10_000])
         step = float(np.median(steps)) if len(steps) else 0.0
@@ -288,7 +299,7 @@ def _unit(title: str, times: NDArray[np.float64], options: ReadOptions, contents
 
 
 def _timed(
-    times: NDArray[np.float64], columns: list[NDArray[np.float64]], contents: Contents
+    times: NDArray[np.float64], columns: list[NDArray[np.float64]], contents: FileContents
 ) -> list[NDArray[np.float64]]:
     """Without the rows that have no time, as below the end of a shorter column."""
     known = ~np.isnan(times)
@@ -309,12 +320,12 @@ def _is_line(name: str, values: NDArray[np.float64]) -> bool:
 def _add_labels(
     texts: list[tuple[int, str]],
     times: NDArray[np.float64],
-    contents: Contents,
+    contents: FileContents,
     joined: bool = True,
 ) -> None:
     """If `joined`, text that goes on for several rows is one event."""
     labels = [
-        Moment(float(times[row]), printable(unicodedata.normalize("NFC", text)))
+        TimedEvent(float(times[row]), printable(unicodedata.normalize("NFC", text)))
         for (row, text), before in zip(texts, [None, *texts], strict=False)
         if text and not (joined and before == (row - 1, text))
     ]

@@ -17,13 +17,13 @@ KEPT_EXACTLY = 2**23  # rows; in a longer file, times within 0.1 ns of a steady 
 MOST_MISSING = 10**8
 
 
-class Stamps(Protocol):
+class Times(Protocol):
     def __len__(self) -> int: ...
     def __getitem__(self, rows: slice, /) -> Doubles: ...
 
 
 @dataclass(frozen=True)
-class Steady:
+class SteadyTimes:
     """Times that a file gives as a start and a rate."""
 
     start: float
@@ -37,7 +37,7 @@ class Steady:
         return self.start + np.arange(*rows.indices(self.count)) / self.rate
 
 
-class Grid(NamedTuple):
+class SampleGrid(NamedTuple):
     """The file's rows as numbered samples. A run is a stretch of rows with none missing."""
 
     rate: float
@@ -52,14 +52,14 @@ class Grid(NamedTuple):
         return int(self.run_samples[-1] + self.rows - self.run_rows[-1])
 
 
-def grid_of(times: Stamps, stated_rate: float | None, where: str) -> Grid:
+def grid_of(times: Times, stated_rate: float | None, where: str) -> SampleGrid:
     count = len(times)
     first, last = float(times[:1][0]), float(times[count - 1 :][0])
     if not last > first:
         raise FormatError(f"{where}: its times run from {first:g} to {last:g}, not forwards")
-    rate = times.rate if isinstance(times, Steady) else _tidy((count - 1) / (last - first))
-    if isinstance(times, Steady) or _is_steady(times, Steady(first, rate, count)):
-        grid = Grid(rate, count, np.zeros(1, np.int64), np.zeros(1, np.int64), None, [])
+    rate = times.rate if isinstance(times, SteadyTimes) else _tidy((count - 1) / (last - first))
+    if isinstance(times, SteadyTimes) or _is_steady(times, SteadyTimes(first, rate, count)):
+        grid = SampleGrid(rate, count, np.zeros(1, np.int64), np.zeros(1, np.int64), None, [])
     else:
         grid = _uneven(np.asarray(times[:], np.float64), where)
     if stated_rate is not None and not abs(stated_rate / grid.rate - 1) <= RATE_TOLERANCE:
@@ -74,7 +74,7 @@ def _tidy(rate: float) -> float:
     return float(f"{rate:.13g}")
 
 
-def _is_steady(times: Stamps, steady: Steady) -> bool:
+def _is_steady(times: Times, steady: SteadyTimes) -> bool:
     slack = 0.0 if len(times) <= KEPT_EXACTLY else 1e-10
     return all(
         np.abs(times[at : at + CHUNK] - steady[at : at + CHUNK]).max() <= slack
@@ -82,7 +82,7 @@ def _is_steady(times: Stamps, steady: Steady) -> bool:
     )
 
 
-def _uneven(times: Doubles, where: str) -> Grid:
+def _uneven(times: Doubles, where: str) -> SampleGrid:
     steps, warnings = np.diff(times), list[str]()
     if not (steps >= 0).all():
         row = int(np.argmin(steps >= 0))
@@ -110,7 +110,7 @@ def _uneven(times: Doubles, where: str) -> Grid:
     rate = _tidy(samples[-2] / (times[-1] - times[0]))
     samples[-1] = samples[-2] + 1
     seconds = np.concatenate([[times[0] - 1 / rate], times, [times[-1] + 1 / rate]])
-    return Grid(rate, len(times), run_rows, run_rows + skipped, (samples, seconds), warnings)
+    return SampleGrid(rate, len(times), run_rows, run_rows + skipped, (samples, seconds), warnings)
 
 
 def _spread(times: Doubles, steps: Doubles) -> Doubles:

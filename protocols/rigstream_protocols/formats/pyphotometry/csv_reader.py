@@ -12,7 +12,7 @@ from rigstream_protocols.devices.board import COUNTS, MODES, VOLTS_PER_COUNT, La
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording
 from rigstream_protocols.formats.pyphotometry.header import Header, interpret_header
-from rigstream_protocols.formats.pyphotometry.ppd import from_words
+from rigstream_protocols.formats.pyphotometry.reader import from_words
 from rigstream_protocols.formats.tables.cells import TABLE_SUFFIXES
 from rigstream_protocols.formats.tables.number_table import is_time
 from rigstream_protocols.textfiles import encoding_of, read_json
