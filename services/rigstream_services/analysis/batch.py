@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from rigstream_services.analysis.entries import write_settings
 from rigstream_services.analysis.job import Outcome
-from rigstream_services.analysis.planning import GROUPS_FOLDER, RUN_FILE, Plan
+from rigstream_services.analysis.planning import GROUPS_FOLDER, RUN_FILE, BatchPlan
 from rigstream_services.analysis.workers import outcomes_of
 
 
-def run_batch(plan: Plan, on_outcome: Callable[[Outcome], object]) -> list[Outcome]:
+def run_batch(plan: BatchPlan, on_outcome: Callable[[Outcome], object]) -> list[Outcome]:
     """The recordings' outcomes in the plan's order, and then the groups'."""
     plan.out.mkdir(parents=True, exist_ok=True)
     found: dict[str, Outcome] = {}

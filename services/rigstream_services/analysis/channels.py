@@ -16,7 +16,7 @@ ISOSBESTIC, GREEN, RED = range(400, 426), range(450, 496), range(550, 581)
 _WAVELENGTH = re.compile(r"(?<![\d.])(\d{3})(?:\s*nm)?(?![\d.])", re.IGNORECASE)
 
 
-class Source(NamedTuple):
+class StreamChannel(NamedTuple):
     name: str
     stream: Stream
     column: int
@@ -32,10 +32,12 @@ class Pairing(NamedTuple):
         return f"site {self.site}: signal {self.signal}, {control}"
 
 
-def sources_of(recording: Recording) -> dict[str, Source]:
+def sources_of(recording: Recording) -> dict[str, StreamChannel]:
     """A name that several streams have becomes "stream/name"."""
     streams = [each for each in recording.streams.values() if len(each)]
-    every = [Source(n, stream, at) for stream in streams for at, n in enumerate(stream.channels)]
+    every = [
+        StreamChannel(n, stream, at) for stream in streams for at, n in enumerate(stream.channels)
+    ]
     counts = Counter(each.name for each in every)
     named = (
         each._replace(name=f"{each.stream.name}/{each.name}") if counts[each.name] > 1 else each
@@ -121,7 +123,7 @@ def pairings(recording: Recording, method: Method) -> tuple[list[Pairing], bool]
     return found, not (method.signal and method.control)
 
 
-def inferred_pairings(sources: dict[str, Source], preset: str) -> list[Pairing]:
+def inferred_pairings(sources: dict[str, StreamChannel], preset: str) -> list[Pairing]:
     """Empty unless the wavelengths leave no doubt."""
     if preset == "pyphotometry" and {"analog_1", "analog_2"} <= sources.keys():
         return [Pairing("analog_1", "analog_1", "analog_2")]
@@ -148,7 +150,7 @@ def inferred_pairings(sources: dict[str, Source], preset: str) -> list[Pairing]:
 
 
 def _control_for(
-    signal: str, inferred: list[Pairing], sources: dict[str, Source], method: Method
+    signal: str, inferred: list[Pairing], sources: dict[str, StreamChannel], method: Method
 ) -> str | None:
     if own := next((each for each in inferred if each.signal == signal), None):
         return own.control
@@ -160,7 +162,7 @@ def _control_for(
     )
 
 
-def _known(name: str, sources: dict[str, Source]) -> str:
+def _known(name: str, sources: dict[str, StreamChannel]) -> str:
     if len(sources) == 1 and name.lower() in ("value", "values", "data"):  # named after its file
         return next(iter(sources))
     if (found := spelled_as(name, sources)) is None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from rigstream_services.analysis import guppy
-from rigstream_services.analysis.results import Correlation, Doubles, Psth, Site, step_of
+from rigstream_services.analysis.results import Correlation, Doubles, EventAverage, Site, step_of
 from rigstream_services.analysis.settings import Method
 from rigstream_services.analysis.trials import average
 from rigstream_services.runtime.settings import BadSetting
@@ -33,7 +33,7 @@ def cross_correlations(sites: list[Site], method: Method) -> list[Correlation]:
     return found
 
 
-def _of_shared_trials(one: Psth, other: Psth, method: Method) -> Doubles:
+def _of_shared_trials(one: EventAverage, other: EventAverage, method: Method) -> Doubles:
     correlate = guppy.correlated if method.as_guppy else _pearson
     _, ours, theirs = np.intersect1d(one.times, other.times, return_indices=True)
     is_alike = np.array_equal(one.lags, other.lags)

@@ -31,7 +31,7 @@ RUN_KEYS = ("out", "groups")
 
 
 @dataclass
-class Entry:
+class RecordingEntry:
     """One recording, in one part or several, and what is special to it."""
 
     paths: list[Path]
@@ -41,7 +41,7 @@ class Entry:
     checksums: dict[str, str] = field(default_factory=dict)
 
 
-def read_settings(path: Path) -> tuple[dict[str, Any], list[Entry]]:
+def read_settings(path: Path) -> tuple[dict[str, Any], list[RecordingEntry]]:
     """Paths in it are taken from its own folder."""
     common = normalised_keys(read_toml(path))
     listed = common.pop("recording", [])
@@ -57,7 +57,9 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[Entry]]:
         raise BadSetting(f"{path}: {error}") from None
 
 
-def write_settings(path: Path, common: Mapping[str, Any], entries: Iterable[Entry]) -> None:
+def write_settings(
+    path: Path, common: Mapping[str, Any], entries: Iterable[RecordingEntry]
+) -> None:
     listed = [
         {"path": entry.paths[0] if len(entry.paths) == 1 else entry.paths}
         | {key: value for key, value in ({"name": entry.name} | entry.labels).items() if value}
@@ -81,7 +83,7 @@ def _toml(values: Mapping[str, Any]) -> str:
     return re.sub(r"(?m)^\[checksums\]$", "[recording.checksums]", text)
 
 
-def read_groups(path: Path) -> list[Entry]:
+def read_groups(path: Path) -> list[RecordingEntry]:
     lines = read_text(path, 2**24).split("\n")
     for skipped, line in enumerate(lines[:30], 1):  # noqa: B007
         separator = max("\t;|,", key=line.count)
@@ -164,7 +166,7 @@ def typed(name: str, text: str) -> Any:
     return text
 
 
-def _entry(given: dict[str, Any], file: Path) -> Entry:
+def _entry(given: dict[str, Any], file: Path) -> RecordingEntry:
     given = Method.with_stored_names(given)
     listed = given.pop("path", None)
     if not listed:
@@ -174,7 +176,7 @@ def _entry(given: dict[str, Any], file: Path) -> Entry:
     name, sums = str(given.pop("name", "")), given.pop("checksums", {})
     if not isinstance(sums, dict):
         raise BadSetting("'checksums' must be a table of files")
-    return Entry(paths, name, labels, _with_whole_paths(given, file), sums)
+    return RecordingEntry(paths, name, labels, _with_whole_paths(given, file), sums)
 
 
 def _beside(file: Path, given: object) -> Path:

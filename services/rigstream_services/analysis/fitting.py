@@ -9,11 +9,11 @@ from rigstream_services.analysis import guppy
 from rigstream_services.analysis.results import Doubles
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.photometry import bleaching
-from rigstream_services.processing.photometry.line_fit import Line, LineFit
+from rigstream_services.processing.photometry.line_fit import LineFit, StraightLine
 from rigstream_services.processing.photometry.smoothing import across_gaps, slow_part
 
 
-class Piece:
+class PieceFitter:
     """One stretch that gets one fit, from its rows in `used`, for all its rows."""
 
     def __init__(
@@ -98,7 +98,7 @@ class Piece:
         self.report["fit_correlation"] = fit.correlation
         if line.slope < 0 and self._method.positive_slope:
             self.report["refused_slope"] = line.slope
-            line = Line(self._level(y), 0.0)
+            line = StraightLine(self._level(y), 0.0)
         self.report |= line._asdict()
         fitted = np.multiply(x, line.slope, out=out)
         fitted += line.intercept

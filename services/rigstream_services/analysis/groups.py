@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rigstream_services.analysis.outputs.traces import Key
+from rigstream_services.analysis.outputs.traces import CurveKey
 from rigstream_services.analysis.peak_area import measure, periods_of
-from rigstream_services.analysis.results import Average, Doubles, Significance, Window
+from rigstream_services.analysis.results import Doubles, MeanAndError, Significance, WindowMeasures
 from rigstream_services.analysis.settings import Method
 from rigstream_services.analysis.significance import significance
 from rigstream_services.analysis.trials import average
@@ -19,18 +19,18 @@ from rigstream_services.processing.statistics.bootstrap import mean_and_error
 EVERY_DAY = "all days"
 
 
-class Member(NamedTuple):
+class GroupMember(NamedTuple):
     """One recording. A scalar's key is its site, and what it is."""
 
     name: str
     animal: str
     condition: str
     day: str
-    curves: dict[Key, tuple[Doubles, Doubles]]  # lags, mean
+    curves: dict[CurveKey, tuple[Doubles, Doubles]]  # lags, mean
     scalars: dict[tuple[str, str], float]
 
 
-class Cell(NamedTuple):
+class ConditionDay(NamedTuple):
     condition: str
     day: str
 
@@ -38,15 +38,15 @@ class Cell(NamedTuple):
 class Animals(NamedTuple):
     names: list[str]
     rows: Doubles  # one for each
-    average: Average
+    average: MeanAndError
 
 
 @dataclass
-class Response:
+class PooledResponse:
     lags: Doubles
-    cells: dict[Cell, Animals]
+    cells: dict[ConditionDay, Animals]
     # The mean's values, and then each animal's.
-    windows: dict[Cell, list[Window]] = field(default_factory=dict)
+    windows: dict[ConditionDay, list[WindowMeasures]] = field(default_factory=dict)
     tests: dict[str, Significance] = field(default_factory=dict)
 
     @property
@@ -55,10 +55,10 @@ class Response:
 
 
 @dataclass
-class Group:
-    members: list[Member]
-    responses: dict[Key, Response]
-    scalars: dict[tuple[str, str], dict[Cell, Animals]]
+class PooledResults:
+    members: list[GroupMember]
+    responses: dict[CurveKey, PooledResponse]
+    scalars: dict[tuple[str, str], dict[ConditionDay, Animals]]
     warnings: list[str]
 
 
@@ -68,8 +68,8 @@ def naturally(text: str) -> list[tuple[float, str]]:
     return [(float(number), "") if number else (np.inf, word) for number, word in parts]
 
 
-def pool(members: list[Member], method: Method) -> Group:
-    group = Group(members, {}, {}, [])
+def pool(members: list[GroupMember], method: Method) -> PooledResults:
+    group = PooledResults(members, {}, {}, [])
     for key in dict.fromkeys(key for member in members for key in member.curves):
         having = [member for member in members if key in member.curves]
         if (lags := _common_lags([member.curves[key][0] for member in having])) is None:
@@ -78,7 +78,7 @@ def pool(members: list[Member], method: Method) -> Group:
             )
             continue
         rows = [_resampled(lags, *member.curves[key]) for member in having]
-        response = group.responses[key] = Response(lags, _cells(having, rows, method))
+        response = group.responses[key] = PooledResponse(lags, _cells(having, rows, method))
         periods = periods_of(lags, method)
         for cell, animals in response.cells.items():
             both = [animals.average.mean, *animals.rows]
@@ -124,21 +124,23 @@ def _resampled(lags: Doubles, own_lags: Doubles, values: Doubles) -> Doubles:
     return values if np.array_equal(lags, own_lags) else np.interp(lags, own_lags, values)
 
 
-def _cells(members: list[Member], rows: list[Doubles], method: Method) -> dict[Cell, Animals]:
+def _cells(
+    members: list[GroupMember], rows: list[Doubles], method: Method
+) -> dict[ConditionDay, Animals]:
     """Recordings are averaged within an animal's day, and those days within the animal."""
-    sessions: dict[Cell, dict[str, list[Doubles]]] = defaultdict(lambda: defaultdict(list))
+    sessions: dict[ConditionDay, dict[str, list[Doubles]]] = defaultdict(lambda: defaultdict(list))
     for member, row in zip(members, rows, strict=True):
-        sessions[Cell(member.condition, member.day)][member.animal].append(row)
-    cells: dict[Cell, Animals] = {}
+        sessions[ConditionDay(member.condition, member.day)][member.animal].append(row)
+    cells: dict[ConditionDay, Animals] = {}
     for condition in dict.fromkeys(member.condition for member in members):
         days = sorted((cell.day for cell in sessions if cell.condition == condition), key=naturally)
-        by_day = {day: _animals(sessions[Cell(condition, day)], method) for day in days}
+        by_day = {day: _animals(sessions[ConditionDay(condition, day)], method) for day in days}
         overall: dict[str, list[Doubles]] = defaultdict(list)
         for animals in by_day.values():
             for name, row in zip(animals.names, animals.rows, strict=True):
                 overall[name].append(row)
-        cells[Cell(condition, EVERY_DAY)] = _animals(overall, method)
-        cells |= {Cell(condition, day): each for day, each in by_day.items() if day}
+        cells[ConditionDay(condition, EVERY_DAY)] = _animals(overall, method)
+        cells |= {ConditionDay(condition, day): each for day, each in by_day.items() if day}
     return cells
 
 
@@ -147,11 +149,13 @@ def _animals(own_rows: dict[str, list[Doubles]], method: Method) -> Animals:
     rows = np.array([mean_and_error(np.array(own_rows[name]))[0] for name in names])
     # GuPPy's error of a curve differs from ours, but not that of a single number.
     return Animals(
-        names, rows, average(rows, method) if rows.shape[1] > 1 else Average(*mean_and_error(rows))
+        names,
+        rows,
+        average(rows, method) if rows.shape[1] > 1 else MeanAndError(*mean_and_error(rows)),
     )
 
 
-def _test(group: Group, method: Method) -> None:
+def _test(group: PooledResults, method: Method) -> None:
     for key, response in group.responses.items():
         conditions = response.conditions
         for name, sides in _comparisons(group, key, method) if key.trials == "all" else ():
@@ -164,7 +168,9 @@ def _test(group: Group, method: Method) -> None:
                 response.tests[name] = found
 
 
-def _comparisons(group: Group, key: Key, method: Method) -> Iterable[tuple[str, list[Doubles]]]:
+def _comparisons(
+    group: PooledResults, key: CurveKey, method: Method
+) -> Iterable[tuple[str, list[Doubles]]]:
     response = group.responses[key]
     conditions = response.conditions
     for a, b in method.comparisons:

@@ -14,10 +14,10 @@ from rigstream_protocols.formats import doric, neurophotometrics, nwb
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables import signal_table
-from rigstream_services.analysis.results import SAME_MOMENT, Average, Doubles, Site
+from rigstream_services.analysis.results import SAME_MOMENT, Doubles, MeanAndError, Site
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.photometry import bleaching
-from rigstream_services.processing.photometry.line_fit import TUNING, Line, LineFit
+from rigstream_services.processing.photometry.line_fit import TUNING, LineFit, StraightLine
 from rigstream_services.processing.photometry.transients import quiet_median_and_mad
 
 
@@ -58,7 +58,7 @@ def paired(
     return times[:count], values[:count], None if control is None else control[:count], float(rate)
 
 
-def robust_line(fit: LineFit) -> Line:
+def robust_line(fit: LineFit) -> StraightLine:
     """statsmodels' stop rule has a variance where an SD belongs, so small values stop it early."""
 
     def deviance(squares: float) -> float:
@@ -80,7 +80,7 @@ def robust_line(fit: LineFit) -> Line:
 
 def with_bleaching_term(
     control: Doubles, values: Doubles, used: NDArray[np.bool_] | slice
-) -> tuple[Line, Doubles] | None:
+) -> tuple[StraightLine, Doubles] | None:
     """Its start and its optimiser decide the last digits. None if that gives up."""
     rows = np.arange(len(values), dtype=float)
     rows -= rows[used][0]
@@ -95,7 +95,7 @@ def with_bleaching_term(
     start = [*line, y[0] - line.intercept - line.slope * x[0][0], length / 4]
     bounds = [-np.inf] * 3 + [length / 1000], [np.inf] * 3 + [10 * length]
     found = _curve_fit(model, x, y, start, bounds=bounds)
-    return None if found is None else (Line(*found[:2]), model((control, rows), *found))
+    return None if found is None else (StraightLine(*found[:2]), model((control, rows), *found))
 
 
 def exponential_control(site: Site, pieces: list[slice], warnings: list[str]) -> Doubles:
@@ -189,7 +189,7 @@ def trial(site: Site, trace: Doubles, at: float, method: Method) -> Doubles:
     return np.where((rows >= 0) & (rows < len(trace)), trace.take(rows, mode="clip"), np.nan)
 
 
-def with_its_error(average: Average, rows: int) -> Average:
+def with_its_error(average: MeanAndError, rows: int) -> MeanAndError:
     """The SD by n, over the root of all rows, even those that are empty at a lag."""
     spread = np.where(average.n == 1, 0, average.sem * np.sqrt(np.maximum(average.n - 1, 0)))
     return average._replace(sem=spread / math.sqrt(max(rows, 1)))

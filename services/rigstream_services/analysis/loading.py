@@ -21,14 +21,20 @@ from rigstream_services.analysis import guppy
 from rigstream_services.analysis.channels import (
     NONE,
     Pairing,
-    Source,
+    StreamChannel,
     pairings,
     sources_of,
     spelled_as,
 )
 from rigstream_services.analysis.events import chosen_events
 from rigstream_services.analysis.quality import bad_stretches
-from rigstream_services.analysis.results import SAME_MOMENT, Doubles, Dropped, Occurrences, Site
+from rigstream_services.analysis.results import (
+    SAME_MOMENT,
+    Doubles,
+    DroppedTrial,
+    Occurrences,
+    Site,
+)
 from rigstream_services.analysis.settings import Method, Period
 from rigstream_services.offline.added_events import check_clock
 from rigstream_services.offline.aligning import align, moved_events
@@ -157,11 +163,11 @@ def _with_aligned(recording: Recording, stream: Stream, path: Path, loaded: Load
     return replace(recording, streams=named(streams))
 
 
-def column(source: Source) -> tuple[Doubles, Doubles]:
+def column(source: StreamChannel) -> tuple[Doubles, Doubles]:
     return _columns([source])[0]
 
 
-def _columns(sources: list[Source]) -> list[tuple[Doubles, Doubles]]:
+def _columns(sources: list[StreamChannel]) -> list[tuple[Doubles, Doubles]]:
     """The times and values of each, from its first value to its last."""
     stream = sources[0].stream
     if any(source.stream is not stream for source in sources):
@@ -184,7 +190,9 @@ def _columns(sources: list[Source]) -> list[tuple[Doubles, Doubles]]:
     return found
 
 
-def _site(pair: Pairing, sources: dict[str, Source], recording: Recording, method: Method) -> Site:
+def _site(
+    pair: Pairing, sources: dict[str, StreamChannel], recording: Recording, method: Method
+) -> Site:
     own = sources[pair.signal]
     (times, signal), *others = _columns([sources[name] for name in pair[1:] if name])
     other, control, rate = next(iter(others), None), None, own.stream.rate
@@ -219,7 +227,7 @@ def _at_times(times: Doubles, own_times: Doubles, values: Doubles) -> Doubles:
     return found
 
 
-def _covariates(name: str, sources: dict[str, Source]) -> dict[str, tuple[Doubles, Doubles]]:
+def _covariates(name: str, sources: dict[str, StreamChannel]) -> dict[str, tuple[Doubles, Doubles]]:
     if (channel := spelled_as(name, sources)) is not None:
         return {channel: column(sources[channel])}
     if not (path := Path(name).expanduser()).is_file():
@@ -240,7 +248,7 @@ def _shift(loaded: Loaded, seconds: float) -> None:
         site.times, site.origin = site.times + seconds, site.origin + seconds
         site.bad_signal = [each.shifted(seconds) for each in site.bad_signal]
     loaded.events = {
-        name: Occurrences(times + seconds, [Dropped(at + seconds, why) for at, why in dropped])
+        name: Occurrences(times + seconds, [DroppedTrial(at + seconds, why) for at, why in dropped])
         for name, (times, dropped) in loaded.events.items()
     }
     loaded.covariates = {n: (t + seconds, values) for n, (t, values) in loaded.covariates.items()}
@@ -253,7 +261,7 @@ def _join(whole: Loaded, later: list[Loaded], method: Method) -> None:
         for name, (times, _) in part.events.items():
             inside = (times >= first) & (times <= last)
             dropped = [
-                Dropped(at, f"outside part {number} of the recording") for at in times[~inside]
+                DroppedTrial(at, f"outside part {number} of the recording") for at in times[~inside]
             ]
             part.events[name] = Occurrences(times[inside], dropped)
         for name, (times, values) in part.covariates.items():

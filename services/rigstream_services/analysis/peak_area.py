@@ -8,10 +8,10 @@ from rigstream_services.analysis import guppy
 from rigstream_services.analysis.results import (
     SAME_MOMENT,
     Doubles,
-    Psth,
+    EventAverage,
     Site,
     Transients,
-    Window,
+    WindowMeasures,
     step_of,
 )
 from rigstream_services.analysis.settings import Method, Period
@@ -31,8 +31,8 @@ def periods_of(lags: Doubles, method: Method) -> list[tuple[float, float]]:
 
 
 def windows_of(
-    site: Site, trace: Doubles, psth: Psth, transients: Transients, method: Method
-) -> list[Window]:
+    site: Site, trace: Doubles, psth: EventAverage, transients: Transients, method: Method
+) -> list[WindowMeasures]:
     rows = [psth.mean, *psth.trials, *(each.mean for each in psth.bins.values())]
     found = []
     for start, end in periods_of(psth.lags, method):
@@ -51,14 +51,14 @@ def windows_of(
 
 def measure(
     lags: Doubles, rows: list[np.ndarray], start: float, end: float, method: Method
-) -> Window:
+) -> WindowMeasures:
     if not _covers(lags, start, end):
-        return Window(start, end, *np.full((4, len(rows)), np.nan))
+        return WindowMeasures(start, end, *np.full((4, len(rows)), np.nan))
     one = guppy.peak_and_area if method.as_guppy else _peak_and_area
     values = np.array([one(lags, row, start, end) for row in rows]).reshape(-1, 4).T
     if method.area_unit == "samples":
         values[3] /= step_of(lags)
-    return Window(start, end, *values)
+    return WindowMeasures(start, end, *values)
 
 
 def _covers(lags: Doubles, start: float, end: float) -> bool:

@@ -12,7 +12,13 @@ from typing import Any
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import safe_name
 from rigstream_services.analysis import finding
-from rigstream_services.analysis.entries import LABELS, RUN_KEYS, Entry, read_groups, read_settings
+from rigstream_services.analysis.entries import (
+    LABELS,
+    RUN_KEYS,
+    RecordingEntry,
+    read_groups,
+    read_settings,
+)
 from rigstream_services.analysis.presets import resolve
 from rigstream_services.analysis.settings import AnalyzeSettings, Method
 from rigstream_services.runtime.settings import BadSetting, Spell
@@ -24,13 +30,13 @@ GROUPS_FOLDER, RUN_FILE, SETTINGS_FILE = "groups", "run.toml", "settings.toml"
 
 @dataclass(frozen=True)
 class Job:
-    entry: Entry
+    entry: RecordingEntry
     method: Method
     folder: Path
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     jobs: list[Job]
     method: Method  # what the jobs have in common
     run: AnalyzeSettings
@@ -39,7 +45,7 @@ class Plan:
 
 def gathered(
     given: Mapping[str, Any], spell: Spell = repr
-) -> tuple[list[dict[str, Any]], AnalyzeSettings, list[Entry]]:
+) -> tuple[list[dict[str, Any]], AnalyzeSettings, list[RecordingEntry]]:
     """The layers of the method, the run's own settings, and the recordings."""
     given, spell = (
         AnalyzeSettings.with_stored_names(given, spell),
@@ -62,7 +68,7 @@ def gathered(
     return [saved, flags], run, entries
 
 
-def plan(given: Mapping[str, Any], spell: Spell = repr) -> Plan:
+def plan(given: Mapping[str, Any], spell: Spell = repr) -> BatchPlan:
     layers, run, entries = gathered(given, spell)
     if not entries:
         raise BadSetting(
@@ -77,10 +83,10 @@ def plan(given: Mapping[str, Any], spell: Spell = repr) -> Plan:
 def plan_for(
     layers: list[dict[str, Any]],
     run: AnalyzeSettings,
-    entries: list[Entry],
+    entries: list[RecordingEntry],
     out: Path,
     spell: Spell = repr,
-) -> Plan:
+) -> BatchPlan:
     if out.exists() and not out.is_dir():
         raise BadSetting(f"{out} is a file; the results need a folder")
     _check_labels(entries)
@@ -91,10 +97,10 @@ def plan_for(
         except BadSetting as error:
             raise BadSetting(f"{name}: {error}") from None
         jobs.append(Job(replace(entry, name=name), method, out / name))
-    return Plan(jobs, resolve(*layers, spell=spell), run, out)
+    return BatchPlan(jobs, resolve(*layers, spell=spell), run, out)
 
 
-def _check_labels(entries: list[Entry]) -> None:
+def _check_labels(entries: list[RecordingEntry]) -> None:
     """Or one animal would count twice, or not at all."""
     for label in LABELS:
         spellings: dict[str, str] = {}
@@ -110,7 +116,7 @@ def _gist(label: str) -> str:
     return re.sub(r"\.0*$|\0", "", plain)
 
 
-def method_of(entry: Entry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
+def method_of(entry: RecordingEntry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
     """Its own settings outrank the common ones, but artifacts and tables of events add up."""
     common, method = resolve(*layers, spell=spell), resolve(*layers, entry.settings)
     both = {
@@ -124,12 +130,12 @@ def method_of(entry: Entry, layers: list[dict[str, Any]], spell: Spell = repr) -
     return method.model_copy(update=both | {"align": method.align and method.align.absolute()})
 
 
-def _listed(run: AnalyzeSettings, known: list[Entry]) -> list[Entry]:
+def _listed(run: AnalyzeSettings, known: list[RecordingEntry]) -> list[RecordingEntry]:
     """The recordings at the given paths, each with what is known of it."""
     paths = list(dict.fromkeys(path.absolute() for path in run.paths))
-    found = [Entry(paths)] if run.join else []
+    found = [RecordingEntry(paths)] if run.join else []
     for path in [] if run.join else paths:
-        found += entries_at(path) or [Entry([path])]
+        found += entries_at(path) or [RecordingEntry([path])]
     entries, used = [], set[int]()
     for entry in {tuple(p.resolve() for p in each.paths): each for each in found}.values():
         rows = [each for each in known if _same_place(each, entry)]
@@ -157,25 +163,25 @@ def _listed(run: AnalyzeSettings, known: list[Entry]) -> list[Entry]:
     return entries
 
 
-def entries_at(path: Path) -> list[Entry]:
+def entries_at(path: Path) -> list[RecordingEntry]:
     entries = []
     for found in finding.recordings_in(path):
         tables = finding.tables_named_after(found) if found.is_file() and found != path else []
-        entries.append(Entry([found], settings={"events": tables} if tables else {}))
+        entries.append(RecordingEntry([found], settings={"events": tables} if tables else {}))
     return entries
 
 
-def is_row_of(row: Entry, entry: Entry) -> bool:
+def is_row_of(row: RecordingEntry, entry: RecordingEntry) -> bool:
     return _same_place(row, entry) or _same_name(row, entry)
 
 
-def _same_place(row: Entry, entry: Entry) -> bool:
+def _same_place(row: RecordingEntry, entry: RecordingEntry) -> bool:
     """A row may name the file where its folder was found."""
     ours, theirs = ([path.resolve() for path in each.paths] for each in (row, entry))
     return ours == theirs or [path.parent for path in ours if path.is_file()] == theirs
 
 
-def _same_name(row: Entry, entry: Entry) -> bool:
+def _same_name(row: RecordingEntry, entry: RecordingEntry) -> bool:
     path, wanted = entry.paths[0], row.paths[0]
     names = [path.name, path.stem, *(each.name for each in path.glob("*.*") if path.is_dir())]
     return (
@@ -185,16 +191,16 @@ def _same_name(row: Entry, entry: Entry) -> bool:
     )
 
 
-def _laid_over(row: Entry, saved: list[Entry]) -> Entry:
+def _laid_over(row: RecordingEntry, saved: list[RecordingEntry]) -> RecordingEntry:
     """Artifacts that were marked in the window stay, when the groups come from a table."""
     same = [each for each in saved if _same_place(row, each)]
     return replace(row, settings=same[0].settings | row.settings) if len(same) == 1 else row
 
 
-def _names(entries: list[Entry], out: Path) -> list[str]:
+def _names(entries: list[RecordingEntry], out: Path) -> list[str]:
     """Folder names, which tell the recordings apart from each other and from earlier ones."""
 
-    def candidates(entry: Entry) -> list[str]:
+    def candidates(entry: RecordingEntry) -> list[str]:
         path = entry.paths[0].resolve()
         own = entry.name or (path.name if path.is_dir() else path.stem)
         longer = [
@@ -222,7 +228,7 @@ def _names(entries: list[Entry], out: Path) -> list[str]:
     return names
 
 
-def _is_free(folder: Path, entry: Entry) -> bool:
+def _is_free(folder: Path, entry: RecordingEntry) -> bool:
     """It is new, or holds this very recording's results."""
     if not folder.exists():
         return True

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from rigstream_services.analysis import guppy
-from rigstream_services.analysis.fitting import Piece, complaints
+from rigstream_services.analysis.fitting import PieceFitter, complaints
 from rigstream_services.analysis.quality import leave_out_bad_signal
 from rigstream_services.analysis.results import Doubles, Site
 from rigstream_services.analysis.settings import Method, Pair, Period
@@ -141,7 +141,7 @@ def _fit(
             )
             continue
         own = None if control is None else control[rows]
-        piece = Piece(times, site.signal[rows], own, used[rows], site.rate, method)
+        piece = PieceFitter(times, site.signal[rows], own, used[rows], site.rate, method)
         if len(times) == len(known):  # a copy of a long one takes time
             site.fit = piece.fit()
         else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.limits import MIB
-from rigstream_services.analysis.channels import Source
+from rigstream_services.analysis.channels import StreamChannel
 from rigstream_services.analysis.results import BadStretch, Site
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.quality.monitor import QualityMonitor
@@ -14,7 +14,7 @@ CLIPPING_BIAS = "If it is the largest responses that clip, what remains is too s
 DARK_SHARE, DARK_SECONDS = 0.5, 0.5
 
 
-def bad_stretches(source: Source) -> list[BadStretch]:
+def bad_stretches(source: StreamChannel) -> list[BadStretch]:
     """In seconds on the recording's clock, each with the time that it takes to recover."""
     stream, info = source.stream, source.stream.info
     monitor = QualityMonitor(info, [source.column])

@@ -19,7 +19,7 @@ def step_of(lags: Doubles) -> float:
     return float(lags[-1] - lags[0]) / (len(lags) - 1)
 
 
-class Dropped(NamedTuple):
+class DroppedTrial(NamedTuple):
     time: float
     reason: str
 
@@ -39,7 +39,7 @@ class Occurrences(NamedTuple):
     """One event's times, and those that are already known to be unusable."""
 
     times: Doubles
-    dropped: list[Dropped]
+    dropped: list[DroppedTrial]
 
 
 class Transients(NamedTuple):
@@ -52,7 +52,7 @@ class Transients(NamedTuple):
         return len(self.times) / self.minutes
 
 
-class Average(NamedTuple):
+class MeanAndError(NamedTuple):
     mean: Doubles
     sem: Doubles
     n: NDArray[np.int64]  # at each lag
@@ -69,7 +69,7 @@ class Significance(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class Window:
+class WindowMeasures:
     """Each array has a value for the mean, then for each trial, and then for each bin."""
 
     start: float
@@ -85,15 +85,15 @@ class Window:
 
 
 @dataclass(eq=False, repr=False)
-class Psth:
+class EventAverage:
     lags: Doubles
     trials: Floats  # trials x lags, less each one's baseline
     times: Doubles
     baselines: Doubles
-    dropped: list[Dropped]
-    average: Average
-    bins: dict[str, Average] = field(default_factory=dict)
-    windows: list[Window] = field(default_factory=list)
+    dropped: list[DroppedTrial]
+    average: MeanAndError
+    bins: dict[str, MeanAndError] = field(default_factory=dict)
+    windows: list[WindowMeasures] = field(default_factory=list)
 
     @property
     def mean(self) -> Doubles:
@@ -109,7 +109,7 @@ class Findings:
     """From one measure of one site."""
 
     transients: Transients
-    events: Named[Psth] = field(default_factory=Named)
+    events: Named[EventAverage] = field(default_factory=Named)
     significance: list[Significance] = field(default_factory=list)
 
 
@@ -146,7 +146,7 @@ class Site:
         return next(iter(self.findings.values())).transients
 
     @property
-    def events(self) -> Named[Psth]:
+    def events(self) -> Named[EventAverage]:
         return next(iter(self.findings.values())).events
 
     def trace(self, measure: Measure) -> Doubles:
@@ -177,7 +177,7 @@ class Correlation(NamedTuple):
     event: str
     measure: Measure
     lags: Doubles
-    average: Average
+    average: MeanAndError
 
 
 @dataclass(eq=False, repr=False)

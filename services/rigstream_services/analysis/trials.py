@@ -7,12 +7,12 @@ import numpy as np
 from rigstream_services.analysis import guppy
 from rigstream_services.analysis.results import (
     SAME_MOMENT,
-    Average,
     Doubles,
-    Dropped,
+    DroppedTrial,
+    EventAverage,
     Floats,
+    MeanAndError,
     Occurrences,
-    Psth,
     Site,
 )
 from rigstream_services.analysis.settings import Method
@@ -42,7 +42,7 @@ def lags_of(site: Site, method: Method) -> Doubles:
     return lags
 
 
-def psth(site: Site, trace: Doubles, occurrences: Occurrences, method: Method) -> Psth:
+def psth(site: Site, trace: Doubles, occurrences: Occurrences, method: Method) -> EventAverage:
     lags, dropped = lags_of(site, method), list(occurrences.dropped)
     if len(occurrences.times) * len(lags) > MOST_VALUES:
         raise BadSetting(
@@ -68,21 +68,23 @@ def psth(site: Site, trace: Doubles, occurrences: Occurrences, method: Method) -
             if start < end and not len(known):
                 reason = "no signal in its baseline"
         if reason:
-            dropped.append(Dropped(given, reason))
+            dropped.append(DroppedTrial(given, reason))
         else:
             levels.append(float(known.mean()) if start < end else 0.0)
             trials[len(times)] = trial - levels[-1]
             times.append(at)
     trials, kept = trials[: len(times)], np.array(times)
-    found = Psth(lags, trials, kept, np.array(levels), sorted(dropped), average(trials, method))
+    found = EventAverage(
+        lags, trials, kept, np.array(levels), sorted(dropped), average(trials, method)
+    )
     found.bins = {
         label: average(trials[rows], method) for label, rows in _bins(site, kept, method).items()
     }
     return found
 
 
-def average(rows: Floats | Doubles, method: Method) -> Average:
-    found = Average(*mean_and_error(rows))
+def average(rows: Floats | Doubles, method: Method) -> MeanAndError:
+    found = MeanAndError(*mean_and_error(rows))
     return guppy.with_its_error(found, len(rows)) if method.as_guppy else found
 
 

@@ -15,14 +15,14 @@ from multiprocessing import resource_tracker
 
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.analysis.job import Outcome, failure, run_job
-from rigstream_services.analysis.planning import Job, Plan
+from rigstream_services.analysis.planning import BatchPlan, Job
 from rigstream_services.runtime import terminal
 
 MOST_WORKERS = 8
 DIED = "its process died, perhaps for lack of memory"
 
 
-def outcomes_of(plan: Plan, cleanup: ExitStack) -> Iterator[Outcome]:
+def outcomes_of(plan: BatchPlan, cleanup: ExitStack) -> Iterator[Outcome]:
     jobs, force = plan.jobs, plan.run.force
     workers = min(plan.run.workers or min(os.cpu_count() or 1, MOST_WORKERS), len(jobs))
     if plan.run.dask is not None:
@@ -119,7 +119,7 @@ def _local_cluster(workers: int, cleanup: ExitStack) -> str:
         return str(cleanup.enter_context(cluster).scheduler_address)
 
 
-def _on_dask(plan: Plan, address: str, workers: int, cleanup: ExitStack) -> Iterator[Outcome]:
+def _on_dask(plan: BatchPlan, address: str, workers: int, cleanup: ExitStack) -> Iterator[Outcome]:
     """Its workers need rigstream, and the same paths to the data and the results."""
     try:
         import distributed

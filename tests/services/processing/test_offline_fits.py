@@ -76,7 +76,7 @@ def test_bleaching_is_fitted_on_any_clock_and_in_any_unit(origin, unit):
 @pytest.mark.parametrize("rates", [[], [0.0], [0.05, 1e-4, -0.002]])
 def test_a_curve_is_its_exponentials(rates):
     times = np.sort(np.random.default_rng(0).uniform(90, 400, 200_000))
-    curve = bleaching.Curve(100.0, 2.0, np.ones(len(rates)), np.array(rates))
+    curve = bleaching.ExponentialSum(100.0, 2.0, np.ones(len(rates)), np.array(rates))
     assert_allclose(curve.at(times), 2 + np.exp(-np.outer(times - 100, rates)).sum(axis=1), 1e-12)
 
 

@@ -6,7 +6,7 @@ from PyQt5.QtCore import QSignalBlocker, Qt
 from PyQt5.QtWidgets import QVBoxLayout, QWidget
 
 from rigstream.gui.analysis.preview import Preview
-from rigstream.gui.analysis.tables import Table
+from rigstream.gui.analysis.tables import CompactTable
 from rigstream.gui.common import widgets
 from rigstream_services.analysis.channels import NONE, spelled_as
 from rigstream_services.analysis.events import MOST_UNASKED
@@ -22,8 +22,8 @@ class Labelling(QWidget):
         super().__init__()
         self._changed, self._controls = changed, list[widgets.Choice]()
         self._listed: list[str] = []
-        self.channels = Table(["Signal", "Its control", "Site"], [17, 10])
-        self.events = Table(["Event", "Count", "Call it"], [6, 12])
+        self.channels = CompactTable(["Signal", "Its control", "Site"], [17, 10])
+        self.events = CompactTable(["Event", "Count", "Call it"], [6, 12])
         self.for_all = widgets.check(
             "The same for every recording", "Untick it if this one is wired differently.", True
         )
@@ -101,5 +101,5 @@ class Labelling(QWidget):
         self._changed({"event": list(called) or [NONE], "label": labels})
 
 
-def _ticked(table: Table) -> list[int]:
+def _ticked(table: CompactTable) -> list[int]:
     return [row for row in range(table.rowCount()) if table.cell(row, 0).checkState() == CHECKED]

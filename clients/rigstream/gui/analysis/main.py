@@ -28,7 +28,7 @@ from rigstream.gui.analysis.results_view import ResultsView
 from rigstream.gui.analysis.running import Run
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.analysis.entries import Entry
+from rigstream_services.analysis.entries import RecordingEntry
 from rigstream_services.analysis.planning import entries_at
 
 TOML, TABLES = ["Settings (*.toml)"], ["Tables (*.csv *.tsv *.txt)", "All files (*)"]
@@ -43,7 +43,7 @@ class AnalysisWindow(QWidget):
         self.running: Run | None = None
         self._thread, self._previewer = ThreadPoolExecutor(1), Previewer()
         self._coming: Future[Preview] | None = None
-        self._shown: Entry | None = None
+        self._shown: RecordingEntry | None = None
         self._build()
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._poll)

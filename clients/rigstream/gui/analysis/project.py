@@ -7,7 +7,7 @@ from typing import Any
 
 from rigstream_protocols.formats.tables import event_table
 from rigstream_services.analysis import planning
-from rigstream_services.analysis.entries import Entry, read_groups, write_settings
+from rigstream_services.analysis.entries import RecordingEntry, read_groups, write_settings
 from rigstream_services.analysis.presets import briefly, resolve
 from rigstream_services.analysis.settings import Method
 from rigstream_services.runtime.settings import BadSetting
@@ -38,19 +38,19 @@ class Project:
         write_settings(path, briefly(self.method) | {"out": self.out}, self.entries)
         self.mark_saved()
 
-    def plan(self) -> planning.Plan:
+    def plan(self) -> planning.BatchPlan:
         if not self.entries:
             raise BadSetting("add a recording first")
         assert self.out is not None
         return planning.plan_for([dict(self.method)], self._run, self.entries, self.out.absolute())
 
-    def method_of(self, entry: Entry) -> Method:
+    def method_of(self, entry: RecordingEntry) -> Method:
         return planning.method_of(entry, [dict(self.method)])
 
     def change(self, **settings: Any) -> None:
         self.method = resolve(briefly(self.method), settings, spell=spoken)
 
-    def add(self, found: list[Entry]) -> None:
+    def add(self, found: list[RecordingEntry]) -> None:
         known = {path.resolve() for entry in self.entries for path in entry.paths}
         self.entries += [each for each in found if each.paths[0].resolve() not in known]
 
@@ -62,12 +62,12 @@ class Project:
             else:
                 self.entries.append(row)
 
-    def add_events(self, entry: Entry, table: Path) -> None:
+    def add_events(self, entry: RecordingEntry, table: Path) -> None:
         event_table.events_in(table)  # a file that is no such table must not stay
         known = entry.settings.get("events", [])
         entry.settings = entry.settings | {"events": list(dict.fromkeys([*known, table]))}
 
-    def join(self, parts: list[Entry]) -> None:
+    def join(self, parts: list[RecordingEntry]) -> None:
         """The first takes the others' files."""
         if any(each.settings.get("events") for each in parts):
             raise BadSetting("to be joined, each part needs a folder with its own tables of events")
@@ -76,10 +76,12 @@ class Project:
         parts[0].paths = [path for each in parts for path in each.paths]
         self.remove(parts[1:])
 
-    def remove(self, entries: list[Entry]) -> None:
+    def remove(self, entries: list[RecordingEntry]) -> None:
         self.entries = [each for each in self.entries if not any(each is e for e in entries)]
 
-    def label(self, entry: Entry, settings: Mapping[str, list[str]], for_all: bool) -> None:
+    def label(
+        self, entry: RecordingEntry, settings: Mapping[str, list[str]], for_all: bool
+    ) -> None:
         current = self.method_of(entry)
         whole = {key: getattr(current, key) for key in LABELLING} | dict(settings)
         if for_all:
@@ -88,7 +90,7 @@ class Project:
         else:
             entry.settings = entry.settings | whole
 
-    def set_artifacts(self, entry: Entry, periods: list[str]) -> None:
+    def set_artifacts(self, entry: RecordingEntry, periods: list[str]) -> None:
         """Those of all recordings become each one's own, so that they can be moved."""
         for each in self.entries if self.method.artifact else ():
             each.settings = each.settings | {"artifact": self.method_of(each).artifact}

@@ -3,28 +3,28 @@
 from PyQt5.QtCore import QSignalBlocker
 from PyQt5.QtWidgets import QTableWidgetItem
 
-from rigstream.gui.analysis.tables import Table
-from rigstream_services.analysis.entries import LABELS, Entry
+from rigstream.gui.analysis.tables import CompactTable
+from rigstream_services.analysis.entries import LABELS, RecordingEntry
 
 STATE = 1 + len(LABELS)
 
 
-class Recordings(Table):
+class Recordings(CompactTable):
     def __init__(self) -> None:
         super().__init__(["Recording", *map(str.capitalize, LABELS), "Run"], [7, 9, 4, 7])
         self.setSelectionBehavior(self.SelectionBehavior.SelectRows)
-        self._entries: list[Entry] = []
+        self._entries: list[RecordingEntry] = []
         self.itemChanged.connect(self._edited)
 
     @property
-    def current(self) -> Entry | None:
+    def current(self) -> RecordingEntry | None:
         return self._entries[self.currentRow()] if self.currentRow() >= 0 else None
 
     @property
-    def selected(self) -> list[Entry]:
+    def selected(self) -> list[RecordingEntry]:
         return [self._entries[at] for at in sorted({e.row() for e in self.selectedIndexes()})]
 
-    def fill(self, entries: list[Entry]) -> None:
+    def fill(self, entries: list[RecordingEntry]) -> None:
         with QSignalBlocker(self):
             row, self._entries = max(self.currentRow(), 0), [*entries]
             self.setRowCount(len(entries))

@@ -21,7 +21,7 @@ from rigstream_services.analysis.planning import GROUPS_FOLDER
 PLACE = Qt.ItemDataRole.UserRole
 
 
-class Picture(QWidget):
+class FigureView(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.pixmap = QPixmap()
@@ -44,7 +44,7 @@ class Picture(QWidget):
 class ResultsView(QSplitter):
     def __init__(self) -> None:
         super().__init__()
-        self.tree, self.picture, self.words = QTreeWidget(), Picture(), QPlainTextEdit()
+        self.tree, self.picture, self.words = QTreeWidget(), FigureView(), QPlainTextEdit()
         self.tree.setHeaderHidden(True)
         self.tree.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.tree.currentItemChanged.connect(widgets.slot(self._chosen))

@@ -6,12 +6,12 @@ from multiprocessing.connection import Connection
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.analysis.batch import run_batch
 from rigstream_services.analysis.job import Outcome
-from rigstream_services.analysis.planning import Plan
+from rigstream_services.analysis.planning import BatchPlan
 from rigstream_services.analysis.workers import DIED, become_worker
 
 
 class Run:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: BatchPlan) -> None:
         self.plan, self.is_over, self.failures = plan, False, list[str]()
         self.error: str | None = None
         context = multiprocessing.get_context("spawn")
@@ -41,7 +41,7 @@ class Run:
         self.is_over, self.error = True, error
 
 
-def _work(plan: Plan, news: Connection) -> None:
+def _work(plan: BatchPlan, news: Connection) -> None:
     become_worker()
     try:
         run_batch(plan, news.send)

@@ -8,7 +8,7 @@ from PyQt5.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 from rigstream.gui.common import widgets
 
 
-class Table(QTableWidget):
+class CompactTable(QTableWidget):
     """The first column takes the room that the others leave."""
 
     def __init__(self, titles: Sequence[str], widths: Sequence[int]) -> None:

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rigstream_services.analysis.outputs.folder import ResultFolder
-from rigstream_services.analysis.results import Average, Doubles, Significance, Window
+from rigstream_services.analysis.results import Doubles, MeanAndError, Significance, WindowMeasures
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.statistics.bootstrap import mean_and_error
 
@@ -123,7 +123,7 @@ def around_event(axes: Axes, unit: str, heading: str) -> None:
 
 def means(
     axes: Axes,
-    curves: Mapping[str, tuple[Doubles, Average]],
+    curves: Mapping[str, tuple[Doubles, MeanAndError]],
     tests: Sequence[Significance | None] = (),
 ) -> None:
     """Each with its standard error, and above them bars where `tests` are significant."""
@@ -216,7 +216,7 @@ def categories(axes: Axes, labels: Sequence[str]) -> None:
 
 
 def window_panels(
-    figure: Figure, windows: Sequence[Window], unit: str, method: Method
+    figure: Figure, windows: Sequence[WindowMeasures], unit: str, method: Method
 ) -> Iterator[tuple[Axes, str]]:
     """One each for peak, trough and area, with that field's name. Drawing is left to the caller."""
     area = f"Area ({unit} × {'s' if method.area_unit == 'seconds' else 'samples'})"

@@ -16,7 +16,7 @@ from rigstream_services.analysis.outputs.drawing import (
     WIDE,
     Album,
 )
-from rigstream_services.analysis.results import Analysis, Doubles, Findings, Psth, Site
+from rigstream_services.analysis.results import Analysis, Doubles, EventAverage, Findings, Site
 from rigstream_services.analysis.settings import UNITS, Measure, Method
 from rigstream_services.analysis.transients import per_minute_over_time
 
@@ -147,7 +147,7 @@ def _event(
     album: Album,
     words: list[str],
     name: str,
-    psth: Psth,
+    psth: EventAverage,
     findings: Findings,
     unit: str,
     method: Method,
@@ -186,7 +186,7 @@ def _event(
 def _across_events(
     album: Album,
     words: list[str],
-    events: dict[str, Psth],
+    events: dict[str, EventAverage],
     findings: Findings,
     unit: str,
     method: Method,

@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from rigstream_services.analysis.groups import EVERY_DAY, Cell, Group, Response
+from rigstream_services.analysis.groups import (
+    EVERY_DAY,
+    ConditionDay,
+    PooledResponse,
+    PooledResults,
+)
 from rigstream_services.analysis.outputs import drawing as draw
 from rigstream_services.analysis.outputs.drawing import TALL, WIDE, Album
 from rigstream_services.analysis.settings import UNITS, Method
 
 
-def draw_group(album: Album, group: Group, method: Method) -> None:
+def draw_group(album: Album, group: PooledResults, method: Method) -> None:
     responses = {key: each for key, each in group.responses.items() if key.trials == "all"}
     is_both = len({key.measure for key in responses}) > 1
     for key, response in responses.items():
@@ -35,7 +40,7 @@ def draw_group(album: Album, group: Group, method: Method) -> None:
 
 
 def _response(
-    album: Album, words: list[str], name: str, response: Response, unit: str, method: Method
+    album: Album, words: list[str], name: str, response: PooledResponse, unit: str, method: Method
 ) -> None:
     lags, conditions, tests = response.lags, response.conditions, response.tests
     curves = {
@@ -70,7 +75,9 @@ def _response(
     with album.figure(
         [*words, "peak_and_area"], "Of each animal's mean, with mean ± SEM.", (WIDE, 2.8)
     ) as figure:
-        measured = [response.windows[Cell(condition, EVERY_DAY)] for condition in conditions]
+        measured = [
+            response.windows[ConditionDay(condition, EVERY_DAY)] for condition in conditions
+        ]
         width = 0.8 / len(conditions)
         for axes, key in draw.window_panels(figure, measured[0], unit, method):
             handles = []
@@ -86,7 +93,7 @@ def _response(
         figure.suptitle(draw.title(name, 90))
 
 
-def _whole_recordings(album: Album, group: Group, site: str) -> None:
+def _whole_recordings(album: Album, group: PooledResults, site: str) -> None:
     own = {what: cells for (name, what), cells in group.scalars.items() if name == site}
     columns = min(len(own), 3)
     rows = -(-len(own) // columns)

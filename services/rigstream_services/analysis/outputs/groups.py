@@ -12,9 +12,9 @@ from rigstream_protocols.names import some_of, unused
 from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.analysis.entries import Entry
+from rigstream_services.analysis.entries import RecordingEntry
 from rigstream_services.analysis.finding import is_results
-from rigstream_services.analysis.groups import Group, Member, pool
+from rigstream_services.analysis.groups import GroupMember, PooledResults, pool
 from rigstream_services.analysis.outputs import tables
 from rigstream_services.analysis.outputs.folder import (
     REPORT,
@@ -40,7 +40,7 @@ ALL, NO_CONDITION = "all", "no condition"
 
 
 def save_groups(
-    jobs: list[Job], failed: list[Entry], method: Method, root: Path, force: bool
+    jobs: list[Job], failed: list[RecordingEntry], method: Method, root: Path, force: bool
 ) -> Iterator[tuple[Path, list[str], bool]]:
     """Each folder as it is done, with its warnings, and whether it was up to date already."""
     unnamed = NO_CONDITION if any("condition" in job.entry.labels for job in jobs) else ALL
@@ -76,7 +76,7 @@ def save_groups(
         yield root / name, group.warnings + also, False
 
 
-def _unmatched(group: Group, conditions: list[str], method: Method) -> list[str]:
+def _unmatched(group: PooledResults, conditions: list[str], method: Method) -> list[str]:
     events = {key.event for key in group.responses}
     return [
         f"'{a},{b}' is not compared: they are not two of the conditions or two of the events"
@@ -106,7 +106,7 @@ def _unlike(jobs: list[Job]) -> list[str]:
     )
 
 
-def _member(job: Job, unnamed: str) -> Member:
+def _member(job: Job, unnamed: str) -> GroupMember:
     scalars, labels = dict[tuple[str, str], float](), job.entry.labels
     for name, site in read_json(job.folder / SUMMARY)["sites"].items():
         for found in each_measure(site):
@@ -123,7 +123,7 @@ def _member(job: Job, unnamed: str) -> Member:
                 (name, key): np.nan if value is None else value for key, value in own.items()
             }
     curves = {key: (lags, mean) for key, lags, mean in read_means(job.folder / TRACES)}
-    return Member(
+    return GroupMember(
         job.entry.name,
         labels["animal"],
         labels.get("condition", unnamed),
@@ -133,7 +133,7 @@ def _member(job: Job, unnamed: str) -> Member:
     )
 
 
-def _save(group: Group, summary: Fields, method: Method, folder: ResultFolder) -> None:
+def _save(group: PooledResults, summary: Fields, method: Method, folder: ResultFolder) -> None:
     for name, blocks in _tables(group, summary, method).items():
         folder.table(name, blocks)
     pictures: list[Picture] = []
@@ -175,7 +175,7 @@ def _save(group: Group, summary: Fields, method: Method, folder: ResultFolder) -
     folder.finish(summary)
 
 
-def _summary(group: Group, title: str) -> Fields:
+def _summary(group: PooledResults, title: str) -> Fields:
     windows, tests = [], []
     for key, response in group.responses.items():
         about = {"site": key.site, "measure": key.measure, "event": key.event}
@@ -211,7 +211,7 @@ def _summary(group: Group, title: str) -> Fields:
     return summary
 
 
-def _tables(group: Group, summary: Fields, method: Method) -> dict[str, list[tables.Block]]:
+def _tables(group: PooledResults, summary: Fields, method: Method) -> dict[str, list[tables.Block]]:
     found: dict[str, list[tables.Block]] = defaultdict(list, members=summary["members"])
     for key, response in group.responses.items():
         about = {

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.analysis.entries import Entry, write_settings
+from rigstream_services.analysis.entries import RecordingEntry, write_settings
 from rigstream_services.analysis.outputs.folder import REPORT, TRACES, ResultFolder
 from rigstream_services.analysis.outputs.page import Page
 from rigstream_services.analysis.outputs.summary import each_measure
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _ITS_OWN = ("artifact", "events", "align", "covariate")
 
 
-def save(analysis: Analysis, entry: Entry, path: Path, fingerprint: str) -> None:
+def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str) -> None:
     folder, common, summary = ResultFolder(path), dict(analysis.method), analysis.summary
     own = {key: value for key in _ITS_OWN if (value := common.pop(key))}
     write_settings(

@@ -7,7 +7,7 @@ import numpy as np
 
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.analysis.results import Analysis, Findings, Psth, Significance, Site
+from rigstream_services.analysis.results import Analysis, EventAverage, Findings, Significance, Site
 from rigstream_services.analysis.settings import UNITS, Measure, Method
 
 MOST_STRETCHES = 1000  # the warnings count them all
@@ -85,7 +85,7 @@ def tested(result: Significance) -> Fields:
     return {"of": result.name, "n": result.counts, "stretches": result.stretches}
 
 
-def _event(psth: Psth) -> Fields:
+def _event(psth: EventAverage) -> Fields:
     windows = []
     for window in psth.windows:
         count, seconds = window.transients.sum(), window.seconds.sum()

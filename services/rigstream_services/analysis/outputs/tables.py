@@ -7,12 +7,12 @@ import numpy as np
 
 from rigstream_services.analysis.results import (
     Analysis,
-    Average,
     Doubles,
-    Psth,
+    EventAverage,
+    MeanAndError,
     Significance,
     Site,
-    Window,
+    WindowMeasures,
 )
 from rigstream_services.analysis.settings import UNITS, Method
 from rigstream_services.analysis.transients import per_minute_over_time
@@ -32,7 +32,7 @@ def tables_of(analysis: Analysis) -> dict[str, list[Block]]:
     return tables
 
 
-def curve(lags: Doubles, average: Average) -> dict[str, object]:
+def curve(lags: Doubles, average: MeanAndError) -> dict[str, object]:
     return {"lag_s": lags, "mean": average.mean, "sem": average.sem, "n": average.n}
 
 
@@ -48,7 +48,7 @@ def area_title(method: Method) -> str:
     return f"area_value_x_{method.area_unit}"
 
 
-def measured(window: Window, rows: slice, method: Method) -> dict[str, object]:
+def measured(window: WindowMeasures, rows: slice, method: Method) -> dict[str, object]:
     return {
         "start_s": window.start,
         "end_s": window.end,
@@ -77,7 +77,7 @@ def _of_site(site: Site, method: Method) -> Iterator[tuple[str, Block]]:
                 yield name, {**about, "event": event, **block}
 
 
-def _of_event(site: Site, psth: Psth, method: Method) -> Iterator[tuple[str, Block]]:
+def _of_event(site: Site, psth: EventAverage, method: Method) -> Iterator[tuple[str, Block]]:
     count, missing = len(psth.times), np.isnan(psth.trials).mean(axis=1)
     trials = {"trial": np.arange(1, count + 1), "time_s": site.unmoved(psth.times)}
     if count:

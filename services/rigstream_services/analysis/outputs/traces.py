@@ -14,7 +14,7 @@ from rigstream_services.analysis.settings import UNITS
 _TRACES = ("signal", "control", "fit", *UNITS)
 
 
-class Key(NamedTuple):
+class CurveKey(NamedTuple):
     site: str
     measure: str
     event: str
@@ -56,13 +56,15 @@ def write_traces(path: Path, analysis: Analysis) -> None:
                         )
 
 
-def read_means(path: Path) -> Iterator[tuple[Key, Doubles, Doubles]]:
+def read_means(path: Path) -> Iterator[tuple[CurveKey, Doubles, Doubles]]:
     """With its lags, each mean that has a trial."""
     with opened(path) as file:
         for site in file.values():
             for measure in site["events"].values():
                 for event in (each for each in measure.values() if len(each["times"])):
-                    key = Key._make([*(each.attrs["name"] for each in (site, measure, event)), ""])
+                    key = CurveKey._make(
+                        [*(each.attrs["name"] for each in (site, measure, event)), ""]
+                    )
                     bins = {each.attrs["name"]: each for each in event["bins"].values()}
                     for label, group in ({"all": event} | bins).items():
                         yield key._replace(trials=label), event["lags"][:], group["mean"][:]

@@ -14,7 +14,7 @@ BINS, TIME_CONSTANTS = 1000, 48
 FASTEST = 20.0  # seconds; anything quicker may be a response
 
 
-class Curve(NamedTuple):
+class ExponentialSum(NamedTuple):
     """level + the sum of amplitude x exp(-rate x (t - origin))."""
 
     origin: float
@@ -40,7 +40,7 @@ def bisquare_weights(residuals: Doubles) -> Doubles:
     return np.maximum(1 - (residuals / reach) ** 2, 0) ** 2 if reach else np.ones(len(residuals))
 
 
-def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> Curve:
+def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> ExponentialSum:
     """Any sum of decaying exponentials. Their rates are fixed, so no search can fail to start."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     elapsed, means = binned(times) - origin, binned(values)
@@ -58,10 +58,10 @@ def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> Curve:
         amplitudes = found.x * size
         level = float(middle - centre @ amplitudes)
         weights = bisquare_weights(means - level - shapes @ amplitudes)
-    return Curve(origin, level, amplitudes, rates)
+    return ExponentialSum(origin, level, amplitudes, rates)
 
 
-def two_exponentials(times: Doubles, values: Doubles) -> Curve:
+def two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
     """MATLAB's exp2, which has no constant. Only the rates are searched for."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     x, y = (binned(times) - origin) / length, binned(values)
@@ -83,10 +83,10 @@ def two_exponentials(times: Doubles, values: Doubles) -> Curve:
         optimize.least_squares(misfit, start, bounds=(-30, 300), gtol=1e-14) for start in starts
     ]
     rates = min(found, key=lambda each: each.cost).x
-    return Curve(origin, 0.0, solved(rates)[0], rates / length)
+    return ExponentialSum(origin, 0.0, solved(rates)[0], rates / length)
 
 
-def bounded_two_exponentials(times: Doubles, values: Doubles) -> Curve:
+def bounded_two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
     """pyPhotometry's: a constant and decays of 60 to 600 s and 600 to 36,000 s, fitted at 1 Hz."""
     origin, seconds = float(times[0]), max(10, round(times[-1] - times[0]))
     top = float(np.abs(values).max()) or 1.0
@@ -98,10 +98,12 @@ def bounded_two_exponentials(times: Doubles, values: Doubles) -> Curve:
     bounds = [0, 0, 0, 60, 600], [1, 1, 1, 600, 36_000]
     start = np.array([0.5, 0.25, 0.25, 300, 3000])
     p = optimize.least_squares(residuals, start, bounds=bounds, x_scale=start, gtol=1e-12).x
-    return Curve(origin, top * p[0], top * p[1:3], 1 / p[3:])
+    return ExponentialSum(origin, top * p[0], top * p[1:3], 1 / p[3:])
 
 
-def extra_decay(times: Doubles, control: Doubles, values: Doubles, *, robust: bool) -> Curve:
+def extra_decay(
+    times: Doubles, control: Doubles, values: Doubles, *, robust: bool
+) -> ExponentialSum:
     """The exponential in values = a + b x control + exponential."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     step = max(1, len(times) // 20_000)
@@ -124,4 +126,4 @@ def extra_decay(times: Doubles, control: Doubles, values: Doubles, *, robust: bo
         log_rate = float(optimize.minimize_scalar(cost, bounds=near, method="bounded").x)
         found, residuals = solved(log_rate)
         weights = bisquare_weights(residuals)
-    return Curve(origin, 0.0, found[2:], np.array([math.exp(log_rate)]))
+    return ExponentialSum(origin, 0.0, found[2:], np.array([math.exp(log_rate)]))

@@ -15,7 +15,7 @@ _MOST_ROUNDS = 50
 _SETTLED = 1e-6  # of the SD of y: how little the line moves in the last round
 
 
-class Line(NamedTuple):
+class StraightLine(NamedTuple):
     intercept: float
     slope: float
 
@@ -37,10 +37,10 @@ class LineFit:
         return len(self._points[0])
 
     @property
-    def line(self) -> Line:
-        return Line(self._level - self._slope * self._centre, self._slope)
+    def line(self) -> StraightLine:
+        return StraightLine(self._level - self._slope * self._centre, self._slope)
 
-    def robust(self) -> Line:
+    def robust(self) -> StraightLine:
         if (step := len(self) // _STARTED_FROM) > 3:  # some of the points give a near start
             start = LineFit(*(each[::step] for each in self._points)).robust()
             self._level, self._slope = start.intercept + start.slope * self._centre, start.slope

@@ -12,7 +12,7 @@ SEED, FEWEST = 20260828, 3
 _LAGS_AT_ONCE = 1024
 
 
-class Band(NamedTuple):
+class ConfidenceBand(NamedTuple):
     estimate: Doubles
     lower: Doubles
     upper: Doubles
@@ -30,7 +30,7 @@ def mean_and_error(rows: NDArray[Any]) -> tuple[Doubles, Doubles, NDArray[np.int
     return mean, np.sqrt(squares / np.where(counts > 1, counts * (counts - 1), np.nan)), counts
 
 
-def bca_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> Band:
+def bca_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> ConfidenceBand:
     """Bias-corrected and accelerated, for one side's mean or the first's less the second's."""
     random = np.random.default_rng(SEED)
     drawn = [
@@ -43,11 +43,11 @@ def bca_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> Band:
         _bca([side[:, at : at + _LAGS_AT_ONCE].astype(float) for side in sides], drawn, alpha)
         for at in range(0, sides[0].shape[1], _LAGS_AT_ONCE)
     ]
-    return Band(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+    return ConfidenceBand(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 @np.errstate(all="ignore")
-def _bca(sides: list[Doubles], drawn: list[Doubles], alpha: float) -> Band:
+def _bca(sides: list[Doubles], drawn: list[Doubles], alpha: float) -> ConfidenceBand:
     estimate, skew, spread = np.zeros((3, sides[0].shape[1]))
     resampled, enough = np.zeros((len(estimate), len(drawn[0]))), np.ones(len(estimate), bool)
     for sign, rows, counts in zip((1, -1), sides, drawn, strict=False):
@@ -73,15 +73,19 @@ def _bca(sides: list[Doubles], drawn: list[Doubles], alpha: float) -> Band:
         low, high = resampled[lags, below], resampled[lags, below + 1]
         return np.where(enough, estimate + low + (place - below) * (high - low), np.nan)
 
-    return Band(estimate, limit(special.ndtri(alpha / 2)), limit(special.ndtri(1 - alpha / 2)))
+    return ConfidenceBand(
+        estimate, limit(special.ndtri(alpha / 2)), limit(special.ndtri(1 - alpha / 2))
+    )
 
 
 @np.errstate(all="ignore")
-def cautious_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> Band:
+def cautious_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> ConfidenceBand:
     """No narrower than Student's or Welch's, because a bootstrap of a few rows is too narrow."""
     band, each = bca_band(sides, alpha, resamples), [mean_and_error(side) for side in sides]
     variance = np.sum([error**2 for _, error, _ in each], axis=0)
     freedom = variance**2 / np.sum([error**4 / (n - 1) for _, error, n in each], axis=0)
     reach = np.nan_to_num(special.stdtrit(freedom, 1 - alpha / 2) * np.sqrt(variance))
     lower, upper = band.estimate - reach, band.estimate + reach
-    return Band(band.estimate, np.minimum(band.lower, lower), np.maximum(band.upper, upper))
+    return ConfidenceBand(
+        band.estimate, np.minimum(band.lower, lower), np.maximum(band.upper, upper)
+    )
