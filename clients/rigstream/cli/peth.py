@@ -2,9 +2,10 @@
 
 from rigstream.cli._common import progress_bar
 from rigstream.cli._flags import with_flags
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import PethResult
+from rigstream_services.figures import report
 from rigstream_services.offline.files import Written
-from rigstream_services.peth import report, saved
+from rigstream_services.peth import saved
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.offline import analyse_file
 from rigstream_services.peth.service import PethService
@@ -31,7 +32,7 @@ def run(settings: PethSettings) -> None:
         return
     files, failures = Files.of(settings), list[str]()
 
-    def write_position(label: str, ended: Fields) -> None:
+    def write_position(label: str, ended: PethResult) -> None:
         failures.extend(files.tagged(label).write(ended).failures)
 
     with progress_bar("Analysing") as progress:

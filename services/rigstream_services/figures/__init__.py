@@ -1,1 +1,1 @@
-"""The one style of all saved figures."""
+"""How results are shown: one palette, one style of figures, and the wording of results."""

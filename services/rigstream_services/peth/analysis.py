@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, cast
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import PethResult
 from rigstream_protocols.wire.values import Block, Event, Gap
 from rigstream_services.peth.averages import Averages, Publish
 from rigstream_services.peth.groups import reference_of
@@ -94,7 +95,7 @@ class Analysis:
                 self.lost_events += item.count
             self.engine.gap(item)
 
-    def change(self, settings: PethSettings, afresh: bool = False) -> Fields | None:
+    def change(self, settings: PethSettings, afresh: bool = False) -> PethResult | None:
         """Go on with these settings. If the trials so far cannot, their result is returned."""
         engine, ended = self._engine(settings, self.engine, afresh), None
         if not engine.continues:
@@ -103,7 +104,7 @@ class Analysis:
         self.engine, self.settings = engine, settings
         return ended
 
-    def next_position(self) -> Fields:
+    def next_position(self) -> PethResult:
         """The result so far. What follows starts afresh."""
         ended = self.change(self.settings, afresh=True)
         assert ended is not None
@@ -127,7 +128,7 @@ class Analysis:
         """With the reference that "auto" has come to, since earlier viewers know no such value."""
         return self.settings.of_analysis() | {"reference": reference_of(self.info, self.settings)}
 
-    def result(self) -> Fields:
+    def result(self) -> PethResult:
         own = self.engine.result()  # first, because it brings the counts up to date
         about = {
             "kind": self.engine.kind,
@@ -143,7 +144,7 @@ class Analysis:
         }
         if (window := self.settings.window) and (doubt := doubt_about_window(*window)):
             own = own | {"warnings": [*own["warnings"], doubt]}
-        return self.counts() | about | own
+        return cast(PethResult, self.counts() | about | own)
 
     def _engine(self, settings: PethSettings, previous: Engine | None, afresh: bool) -> Engine:
         shared = self.info, self.position, settings

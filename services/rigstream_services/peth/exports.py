@@ -17,7 +17,7 @@ import numpy as np
 from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.formats.tables.writing import write_table
 from rigstream_protocols.names import unused
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import AverageResult, HistogramResult, PethResult, VerdictRow
 from rigstream_services.offline.files import Written, check_destination, write_each
 from rigstream_services.peth import track
 from rigstream_services.peth.figure import draw
@@ -25,6 +25,8 @@ from rigstream_services.peth.settings import PethSettings
 
 
 class Files(NamedTuple):
+    """The files to which a result is written. Each may be None."""
+
     out: Path | None
     csv: Path | None
     figure: Path | None
@@ -42,7 +44,7 @@ class Files(NamedTuple):
         return [path for path in (*self, self.verdicts) if path is not None]
 
     def tagged(self, label: str) -> "Files":
-        """With `label` in their names, and a number if that is what it takes to replace none."""
+        """Put `label` in their names, and a number too if they would replace a file."""
         tags = (f".{safe_name(label)}" + (f"_{n}" if n > 1 else "") for n in count(1))
         named = (
             Files(*(path and path.with_stem(path.stem + tag) for path in self)) for tag in tags
@@ -51,11 +53,12 @@ class Files(NamedTuple):
         return next(files for files in named if not any(map(os.path.exists, files.paths)))
 
     def check(self, *inputs: Path | None) -> None:
+        """Raise if a file cannot be written, or would replace one of the inputs."""
         for path in self.paths:
             check_destination(path, *inputs)
 
     def set_aside(self) -> list[Path]:
-        """Moves an earlier session's files, with its positions', into the folders returned."""
+        """Move an earlier session's files and its positions' into folders, and return those."""
         if not (found := [path for path in self.paths if path.is_file()]):
             return []
         written = datetime.fromtimestamp(max(path.stat().st_mtime for path in found))
@@ -67,19 +70,20 @@ class Files(NamedTuple):
                     each.rename(folder / unused(each.name, [p.name for p in folder.iterdir()]))
         return list(dict.fromkeys(folders))
 
-    def write(self, result: Fields) -> Written:
-        """Writes every file that can be written, the figure last, as it takes longest."""
-        spikes = result["kind"] == "histogram"
+    def write(self, result: PethResult) -> Written:
+        """Write every file that can be written. The figure takes longest, so it is last."""
+        rows = _histograms(result) if result["kind"] == "histogram" else _averages(result)
+        verdicts = self.verdicts if result["kind"] == "histogram" else None
         writers: dict[Path | None, Callable[[Path], None]] = {
             self.out: partial(_write_json, result),
-            self.csv: partial(_write_rows, (_histograms if spikes else _averages)(result)),
-            self.verdicts if spikes else None: partial(_write_rows, _verdicts(result)),
+            self.csv: partial(_write_rows, rows),
+            verdicts: partial(_write_rows, _verdicts(result)),
             self.figure: partial(draw, result),
         }
         return write_each({path: write for path, write in writers.items() if path is not None})
 
 
-def _write_json(result: Fields, path: Path) -> None:
+def _write_json(result: PethResult, path: Path) -> None:
     text = json.dumps(_plain(result), allow_nan=False, ensure_ascii=False)
     replace_file(path, text.encode() + b"\n")
 
@@ -102,7 +106,7 @@ def _rows(fixed: Sequence[object], *columns: Any) -> Iterator[Sequence[Any]]:
     return zip(*map(repeat, fixed), *(column.tolist() for column in columns), strict=False)
 
 
-def _histograms(result: Fields) -> Iterator[Sequence[Any]]:
+def _histograms(result: HistogramResult) -> Iterator[Sequence[Any]]:
     yield "event", "group", "channel", "trials", "lag", "count", "spikes_per_second"
     for plot in result["plots"]:
         own = zip(
@@ -116,16 +120,16 @@ def _histograms(result: Fields) -> Iterator[Sequence[Any]]:
             yield from _rows(fixed, result["lags"], counts, rates)
 
 
-def _averages(result: Fields) -> Iterator[Sequence[Any]]:
-    fixed, columns = ("event", "name", "unit", "trials"), ("mean", "sem", "recent_mean")
-    yield *fixed, "lag", *columns
+def _averages(result: AverageResult) -> Iterator[Sequence[Any]]:
+    yield "event", "name", "unit", "trials", "lag", "mean", "sem", "recent_mean"
     for plot in result["plots"]:
-        yield from _rows([plot[key] for key in fixed], result["lags"], *map(plot.get, columns))
+        fixed = plot["event"], plot["name"], plot["unit"], plot["trials"]
+        yield from _rows(fixed, result["lags"], plot["mean"], plot["sem"], plot["recent_mean"])
 
 
-def _verdicts(result: Fields) -> Iterator[Sequence[Any]]:
-    keys = "event", "name", "trials", "verdict", *track.EVIDENCE, "artifact"
-    yield "position", "start", "stop", "event", "group", *keys[2:]
+def _verdicts(result: PethResult) -> Iterator[Sequence[Any]]:
+    rest = [key for key in VerdictRow.__annotations__ if key not in ("event", "name")]
+    yield "position", "start", "stop", "event", "group", *rest
     for each in [*result.get("track", []), track.position(result.get("label", "current"), result)]:
         for row in each["groups"]:
-            yield each["label"], *each["span"], *(row[key] for key in keys)
+            yield each["label"], *each["span"], row["event"], row["name"], *map(row.get, rest)

@@ -8,6 +8,7 @@ import numpy as np
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
+from rigstream_protocols.wire.results import HistogramPlot
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
 from rigstream_services.peth import plots
 from rigstream_services.peth.conditions import EventLog, Line
@@ -131,7 +132,7 @@ class Histograms:
         self._advance()
         view, rate, named = self._view, self._info.rate, self.trials
         most = MOST_RASTER_SPIKES_OFFLINE if self._settings.path else MOST_RASTER_SPIKES_LIVE
-        every: list[Fields] = []
+        every: list[HistogramPlot] = []
         conditions: Fields = {}
         for tally in self._tallies:
             for name, counted in tally.labels.items():
@@ -209,15 +210,15 @@ class Histograms:
             )
         return self._judged[name][1:]
 
-    def _warnings(self, conditions: Fields, every: list[Fields]) -> list[str]:
+    def _warnings(self, conditions: Fields, every: list[HistogramPlot]) -> list[str]:
         warnings, source = [], self._record.source
         for name, about in conditions.items():
             if about["overlapping"]:
                 warnings.append(f"windows of {name} overlap, so a response can show at two lags")
             if (about["baseline"] or {}).get("kind") == BETWEEN:
                 warnings.append(f"{name} has no pauses, so its baseline lies between pulses")
-        early = (plot["evidence"]["artifact"] or {} for plot in every)
-        if any(each.get("after") == "trigger" and each["latency"] < -0.0005 for each in early):
+        early = filter(None, (plot["evidence"]["artifact"] for plot in every))
+        if any(each["after"] == "trigger" and (each["latency"] or 0) < -0.0005 for each in early):
             warnings.append("a response precedes its trigger; check the TTL's timing")
         if not isinstance(source, ThresholdSpikes):
             if not source.rows:

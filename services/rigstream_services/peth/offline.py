@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.names import choices
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import PethResult, TrackPosition
 from rigstream_services.offline.added_events import with_aligned, with_table
 from rigstream_services.offline.files import described, items_of, open_recording
 from rigstream_services.peth import track
@@ -21,8 +21,8 @@ def analyse_file(
     settings: PethSettings,
     progress: Callable[[float], None],
     publish: Publish | None = None,
-    on_position: Callable[[str, Fields], object] = lambda label, result: None,
-) -> Fields:
+    on_position: Callable[[str, PethResult], object] = lambda label, result: None,
+) -> PethResult:
     """The last position's result. Each before it goes to `on_position`, with its label."""
     stream = _chosen(settings)
     analysis = Analysis(stream.info, stream.info.start, settings, publish=publish)
@@ -34,7 +34,10 @@ def analyse_file(
     moved = track.next_event(settings.name or "peth")
     inside = stream.records_between(stream.info.start, stream.stop + 1)
     moves = [event for event in inside if event.name == moved]
-    edges, positions = [-math.inf, *(event.sample for event in moves), math.inf], list[Fields]()
+    edges, positions = (
+        [-math.inf, *(event.sample for event in moves), math.inf],
+        list[TrackPosition](),
+    )
     for (first, last), move in zip(pairwise(edges), [*moves, None], strict=True):
         for item in items_of(stream, first, last, settings.spikes == "source"):
             analysis.take(item)
@@ -42,9 +45,12 @@ def analyse_file(
         if move is not None:
             label, ended = track.label_of(move.value, positions), analysis.next_position()
             positions.append(track.position(label, ended))
-            on_position(label, ended | {"label": label})
+            ended["label"] = label
+            on_position(label, ended)
     analysis.finish()
-    return analysis.result() | {"track": positions, "changes": []}
+    result = analysis.result()
+    result["track"], result["changes"] = positions, []
+    return result
 
 
 def _chosen(settings: PethSettings) -> Stream:

@@ -1,9 +1,12 @@
 """The part of a histogram's result that belongs to each group."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import HistogramPlot, Raster
 from rigstream_services.peth.detected import ThresholdSpikes
 from rigstream_services.peth.spike_record import SpikeView
 from rigstream_services.peth.tally import Counted
@@ -16,8 +19,8 @@ RASTER_SECONDS = 120.0  # of windows, which bounds the work for each result
 
 def rasters(
     view: SpikeView, bins: Bins, newest_first: list[int], most_spikes: int, since: int
-) -> tuple[NDArray[np.float64], list[Fields]]:
-    """The times of as many of these trials as fit, and each group's spikes in them."""
+) -> tuple[NDArray[np.float64], list[Raster]]:
+    """Return the times of as many of these trials as fit, and each group's spikes in them."""
     most_trials = max(1, int(RASTER_SECONDS * view.rate / (bins.last - bins.first)))
     events = np.array(newest_first[:most_trials], np.int64)
     events = events[~view.record.store.forgotten.touches(events + bins.first, events + bins.last)]
@@ -33,18 +36,19 @@ def rasters(
     numbers, groups = (len(events) - 1 - trials), view.group_of_row[spikes.rows[which]]
     order = np.lexsort((lags, numbers, groups))
     parts = np.split(order, np.searchsorted(groups[order], np.arange(1, len(view.groups))))
-    each = [{"trials": numbers[part].astype(np.int32), "lags": lags[part]} for part in parts]
+    each = [Raster(trials=numbers[part].astype(np.int32), lags=lags[part]) for part in parts]
     return events[::-1] / view.rate, each[: len(view.groups)]
 
 
 def histogram_plots(
-    view: SpikeView, name: str, counted: Counted, verdicts: list[Judgement], raster: list[Fields]
-) -> list[Fields]:
+    view: SpikeView, name: str, counted: Counted, verdicts: list[Judgement], raster: list[Raster]
+) -> list[HistogramPlot]:
+    """Return each group's plot for the condition `name`."""
     source = view.record.source
     counts = counted.histogram.counts(source.rows)
     thresholds, by_wire = source.thresholds, isinstance(source, ThresholdSpikes)
 
-    def with_channel(response: Fields) -> Fields:
+    def with_channel(response: Fields) -> Any:
         rest = {key: value for key, value in response.items() if key != "row"}
         return rest | {"channel": response["row"] + 1 if by_wire and response["after"] else None}
 
@@ -54,7 +58,7 @@ def histogram_plots(
     ):
         own, artifact = counts[group.rows], evidence["artifact"]
         seconds, left_out = counted.histogram.seconds(group.rows[0]), counted.left_out[number]
-        plot = {
+        plot: HistogramPlot = {
             "name": group.name,
             "channels": group.channels,
             "unit": "spikes/s",

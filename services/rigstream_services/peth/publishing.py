@@ -1,6 +1,7 @@
 """Handing the streams and results of an analysis to the daemon, which publishes them."""
 
 import logging
+from collections.abc import Mapping
 from concurrent.futures import Future
 from functools import partial
 
@@ -50,7 +51,9 @@ class Publisher:
             data = item.data[at : at + rows].tobytes()
             link.post(post | {"kind": "samples", "start": item.start + at, "data": data}, len(data))
 
-    def result(self, name: str, fields: Fields, interim: bool = False) -> Future[Fields]:
+    def result(
+        self, name: str, fields: Mapping[str, object], interim: bool = False
+    ) -> Future[Fields]:
         data = codec.pack(fields)
         if len(data) > limits.RESULT_BYTES:
             posted = Future[Fields]()

@@ -14,9 +14,18 @@ from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.results import (
+    PETH_RESULT,
+    POSITION_RESULT,
+    SETTINGS_RESULT,
+    PethResult,
+    SettingsChange,
+    TrackPosition,
+)
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
+from rigstream_services.figures import report
 from rigstream_services.offline.files import Written
-from rigstream_services.peth import report, saved, track
+from rigstream_services.peth import saved, track
 from rigstream_services.peth.analysis import Analysis
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.publishing import Publisher
@@ -28,7 +37,6 @@ from rigstream_services.runtime.settings import UserPath
 
 log = logging.getLogger(__name__)
 
-RESULT, SETTINGS_RESULT, POSITION_RESULT = "peth", "settings", "position"
 PUBLISH_SECONDS = 0.25
 PUBLISH_SHARE = 0.25  # of its time, at most, so that results never make it fall behind
 KEEP_SECONDS = 60.0  # how often a result is marked for the recorder to keep
@@ -45,9 +53,9 @@ class PethService(Service):
         self._analysis: Analysis | None = None
         self._shown: object = None
         self._verdicts: list[str] = []
-        self._track: list[Fields] = []
+        self._track: list[TrackPosition] = []
         self._moves: deque[Event] = deque()
-        self._changes: deque[Fields] = deque(maxlen=MOST_CHANGES)
+        self._changes: deque[SettingsChange] = deque(maxlen=MOST_CHANGES)
         self._own_files = set(Files.of(settings).paths)  # a command may replace no others
         self._posted = Future[Fields]()
         self._posted.set_result({})
@@ -213,13 +221,13 @@ class PethService(Service):
             if info not in analysis.engine.derived:
                 self._publisher.end(info)
         self._introduce(analysis, derived, hinted)
-        change = {"time": analysis.position / analysis.info.rate, "changed": changed}
-        self._changes.append(change | {"run": analysis.info.run})
+        time = analysis.position / analysis.info.rate
+        self._changes.append({"time": time, "changed": changed, "run": analysis.info.run})
         self._publish_settings(analysis, changed)
         told = ", ".join(
             f"{name} from {_said(before[name])} to {_said(now)}" for name, now in changed.items()
         )
-        log.info("at %.3f s, changed %s", change["time"], told)
+        log.info("at %.3f s, changed %s", time, told)
         archived = None
         if ended is not None and any(each["trials"] for each in ended["events"].values()):
             archived = f"before a change of {', '.join(changed)}"[: limits.NAME_CHARACTERS]
@@ -242,17 +250,18 @@ class PethService(Service):
             if move.sample > analysis.engine.start:
                 self._archive(track.label_of(move.value, self._track), analysis.next_position())
 
-    def _archive(self, name: str, result: Fields) -> Fields:
+    def _archive(self, name: str, result: PethResult) -> Fields:
         self._track.append(position := track.position(name, result))
         self._shown = None
         self._publisher.result(POSITION_RESULT, {"label": name, "result": result})
-        written = self._write_tagged(name, result | {"label": name})
+        result["label"] = name
+        written = self._write_tagged(name, result)
         print(*report.track_lines([position]), sep="\n", flush=True)
         answer: Fields = {"label": name, "summary": report.summary(result)}
         answer["files"] = [str(path.absolute()) for path in written.paths]
         return answer | ({"warning": written.problem} if written.problem else {})
 
-    def _write_tagged(self, tag: str, result: Fields) -> Written:
+    def _write_tagged(self, tag: str, result: PethResult) -> Written:
         """A failure is only a warning, because the trials that follow matter more."""
         written = Files.of(self._settings).tagged(tag).write(result)
         if written.problem:
@@ -305,7 +314,7 @@ class PethService(Service):
         for info in analysis.engine.derived:
             self._publisher.end(info)
 
-    def _conclude(self, analysis: Analysis) -> Fields:
+    def _conclude(self, analysis: Analysis) -> PethResult:
         listed = analysis.info.run in {run["run"] for run in self.subscription.status["streams"]}
         if listed:  # it may flow on, and then a spike still under way must not be cut short
             analysis.engine.abandon()
@@ -317,8 +326,9 @@ class PethService(Service):
             self._publish(result, interim=False)
         return self._complete(result)
 
-    def _complete(self, result: Fields) -> Fields:
-        return result | {"track": list(self._track), "changes": list(self._changes)}
+    def _complete(self, result: PethResult) -> PethResult:
+        result["track"], result["changes"] = list(self._track), list(self._changes)
+        return result
 
     def _publish_settings(self, analysis: Analysis, changed: Fields) -> None:
         info, settings = analysis.info, analysis.applied_settings()
@@ -326,12 +336,12 @@ class PethService(Service):
         about["files"] = self._settings.model_dump(mode="json", include={*FILES})
         self._publisher.result(SETTINGS_RESULT, about | {"changed": changed, "settings": settings})
 
-    def _publish(self, result: Fields, interim: bool) -> None:
+    def _publish(self, result: PethResult, interim: bool) -> None:
         self._verdicts = report.verdicts_in(
             [p for p in result["plots"] if p["event"] == result["event"]]
         )
-        shortened = self._complete(result) | {"track": track.latest(self._track, MOST_TRACK_ROWS)}
-        self._posted = self._publisher.result(RESULT, shortened, interim)
+        shortened = {**self._complete(result), "track": track.latest(self._track, MOST_TRACK_ROWS)}
+        self._posted = self._publisher.result(PETH_RESULT, shortened, interim)
         if not interim:
             self._kept = now()
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rigstream_protocols.wire.results import SpikeBatch
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.values import Result
 from rigstream_services.peth.spike_record import SpikeView
@@ -14,6 +15,7 @@ MOST_VALUES = 1_000_000
 
 
 def spike_batches(view: SpikeView, start: int, stop: int) -> Iterator[Result]:
+    """Give the spikes between two samples, in results that each fit in one message."""
     spans = Spans(start, stop) - view.record.unusable
     if not len(spans):
         return
@@ -24,7 +26,7 @@ def spike_batches(view: SpikeView, start: int, stop: int) -> Iterator[Result]:
         return
     waveforms, searched = np.nan_to_num(found.waveforms), spans - view.blanked(spans)
     scale = max(float(np.abs(waveforms).max(initial=0)), 1.0) / 32767
-    data = {
+    batch: SpikeBatch = {
         "stream": view.record.info.name,
         "run": view.record.info.run,
         "spans": np.column_stack([searched.starts, searched.stops]),
@@ -35,4 +37,4 @@ def spike_batches(view: SpikeView, start: int, stop: int) -> Iterator[Result]:
         "waveform_scale": scale,
         "waveform_peak": waveform_reach(view.rate)[0],
     }
-    yield Result("", SPIKES_RESULT, data)
+    yield Result("", SPIKES_RESULT, dict(batch))

@@ -13,12 +13,13 @@ from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.plot_parts import as_html, legend, line_height, pg
 from rigstream_services.analysis.results import Doubles
 from rigstream_services.analysis.settings import Period
+from rigstream_services.figures import palette
 
 HELP = (
     "Drag over an artifact to leave it out; right-click it to undo. Scroll zooms, Shift-drag moves."
 )
 SHADE, FAINT, BLACK = (213, 94, 0, 60), "#B8BDC4", "#000000"
-MARKS = (theme.ORANGE, theme.SKY, theme.VERMILION, BLACK)  # of events
+MARKS = (palette.ORANGE, palette.SKY, palette.VERMILION, BLACK)  # of events
 
 
 class _Box(pg.ViewBox):  # type: ignore[misc]
@@ -40,8 +41,8 @@ class _Box(pg.ViewBox):  # type: ignore[misc]
 
 class _Artifact(pg.LinearRegionItem):  # type: ignore[misc]
     def __init__(self, period: Period, remove: Callable[[], None]) -> None:
-        wide = pg.mkPen(theme.VERMILION, width=7)  # which is also how near one must be to grab it
-        super().__init__(period[1:], brush=SHADE, pen=theme.VERMILION, hoverPen=wide)
+        wide = pg.mkPen(palette.VERMILION, width=7)  # which is also how near one must be to grab it
+        super().__init__(period[1:], brush=SHADE, pen=palette.VERMILION, hoverPen=wide)
         self._remove = remove
 
     def mouseClickEvent(self, event: Any) -> None:
@@ -99,16 +100,20 @@ class FitPlot(QWidget):
         if (preview := self._preview) is None:
             return
         for row, (name, (times, values)) in enumerate(preview.unlabelled.items()):
-            self._plot(row, name, times, (values, theme.BLUE))
+            self._plot(row, name, times, (values, palette.BLUE))
         if preview.sites:
             site = preview.sites[self.site.currentIndex()]
             signal, control = preview.recorded[self.site.currentIndex()]
             name, times = site.control_name or "no control", site.times
-            self._plot(0, name, times, (control, FAINT), (site.control, theme.PURPLE))
-            shown = (signal, FAINT), (site.signal, theme.GREEN), (site.fit, BLACK)
+            self._plot(0, name, times, (control, FAINT), (site.control, palette.PURPLE))
+            shown = (signal, FAINT), (site.signal, palette.GREEN), (site.fit, BLACK)
             self._plot(1, site.signal_name, times, *shown)
-            self._plot(2, "dF/F (%)", times, (site.dff, theme.BLUE))
-            key = [("―", FAINT, "as recorded"), ("―", theme.GREEN, "smoothed"), ("―", BLACK, "fit")]
+            self._plot(2, "dF/F (%)", times, (site.dff, palette.BLUE))
+            key = [
+                ("―", FAINT, "as recorded"),
+                ("―", palette.GREEN, "smoothed"),
+                ("―", BLACK, "fit"),
+            ]
             self._key.setText(legend(key + self._draw_events(preview.events)), color=BLACK)
         self._draw_artifacts()
 

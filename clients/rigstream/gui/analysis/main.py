@@ -30,6 +30,7 @@ from rigstream.gui.common import dialogs, theme, widgets
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.analysis.entries import RecordingEntry
 from rigstream_services.analysis.planning import entries_at
+from rigstream_services.figures import palette
 
 TOML, TABLES = ["Settings (*.toml)"], ["Tables (*.csv *.tsv *.txt)", "All files (*)"]
 WELCOME = "Add a folder of recordings. Then tick the channels and events, check the fit, and run."
@@ -128,7 +129,7 @@ class AnalysisWindow(QWidget):
 
     def _say(self, text: str, is_error: bool = False) -> None:
         self.messages.setPlainText(text)
-        widgets.restyle(self.messages, f"QPlainTextEdit {{ color: {theme.ALARM} }}" * is_error)
+        widgets.restyle(self.messages, f"QPlainTextEdit {{ color: {palette.ALARM} }}" * is_error)
 
     def _attempt(self, action: Callable[..., object], *arguments: object) -> None:
         try:

@@ -1,22 +1,22 @@
-"""Dark and light themes. Their colours are Okabe and Ito's, which colour-blind eyes tell apart."""
+"""Dark and light themes for the windows."""
 
 from typing import NamedTuple
 
 from PyQt5.QtGui import QColor, QPalette
 from PyQt5.QtWidgets import QApplication
 
-ORANGE, SKY, GREEN, YELLOW = "#E69F00", "#56B4E9", "#009E73", "#F0E442"
-BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
-# Behind white text, but for WARNING.
-ALARM, WARNING, GOOD, NEUTRAL = "#B83A00", ORANGE, "#00694D", "#59616B"
-# Each has a sign too, so that none depends on colour.
-VERDICTS = {
-    "tagged": ("✔", "#007A5A"),
-    "responsive": ("▲", BLUE),
-    "artifact": ("✖", ALARM),
-    "none": ("○", NEUTRAL),
-    "undecided": ("?", NEUTRAL),
-}
+from rigstream_services.figures.palette import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    WARNING,
+    YELLOW,
+)
 
 
 class Theme(NamedTuple):
@@ -34,13 +34,13 @@ class Theme(NamedTuple):
 
 THEMES = {
     "dark": Theme(
-        "dark", "#15181C", "#262A30", "#DDE1E6", "#969EA8",
+        "dark", "#15181C", "#262A30", "#DDE1E6", GREY,
         (SKY, ORANGE, GREEN, PURPLE, YELLOW, VERMILION, "#DDE1E6", BLUE),
         (ORANGE, "#A5ADB8", YELLOW),
     ),
     "light": Theme(
-        "light", "#FFFFFF", "#EEF0F2", "#1B1F24", "#79818A",
-        (BLUE, ORANGE, GREEN, PURPLE, "#1B1F24", VERMILION, SKY),
+        "light", "#FFFFFF", "#EEF0F2", BLACK, "#79818A",
+        (BLUE, ORANGE, GREEN, PURPLE, BLACK, VERMILION, SKY),
         (ORANGE, "#6B737D", SKY),
     ),
 }  # fmt: skip

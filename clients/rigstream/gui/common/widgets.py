@@ -9,7 +9,8 @@ from PyQt5.QtCore import QPoint, QRect, QSize, Qt
 from PyQt5.QtGui import QPainter, QPaintEvent, QWheelEvent
 from PyQt5.QtWidgets import QLayoutItem, QWidget
 
-from rigstream.gui.common.theme import VERMILION, filled
+from rigstream.gui.common.theme import filled
+from rigstream_services.figures.palette import VERMILION
 
 W = TypeVar("W", bound=QWidget)
 

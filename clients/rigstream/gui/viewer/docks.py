@@ -33,6 +33,7 @@ from rigstream.gui.viewer.panels.histograms import HistogramPanel
 from rigstream.gui.viewer.panels.spikes import SpikePanel
 from rigstream.gui.viewer.panels.traces import TracePanel
 from rigstream.gui.viewer.session import Session
+from rigstream_protocols.wire.results import PETH_RESULT
 
 TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
 MOST_LAYOUTS, HEALTH_PIXELS = 32, 160
@@ -147,8 +148,8 @@ class Docks:
             for name in feed.traces
         }
         for key, result in feed.results.items():
-            title, kind = key[0] if key[1] == "peth" else " ".join(key), result.data["kind"]
-            stream = result.data.get("stream")
+            title, kind = key[0] if key[1] == PETH_RESULT else " ".join(key), result.kind
+            stream = result.stream
             if len(feed.sources) > 1 and isinstance(stream, str) and stream in feed.sources:
                 title += f" of {feed.describe(stream)}"
             make: Callable[[], QWidget] = partial(AveragePanel, session, key)

@@ -14,6 +14,7 @@ from rigstream.gui.viewer.data.receiver import ENDED, LIVE, WAITING
 from rigstream.gui.viewer.session import Session
 from rigstream_protocols.names import counted
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.figures import palette
 
 MOST_ALARMS, ALARM_CHARACTERS, MOST_BADGES = 4, 300, 6
 
@@ -57,11 +58,11 @@ class Banner(QtWidgets.QFrame):
         widgets.tipped(self.loud, "\n".join(texts)).setVisible(bool(alarms))
         self.dismiss.setVisible(any(alarm.key is not None for alarm in alarms))
         colour = (
-            theme.GOOD if session.receiver and session.receiver.state == LIVE else theme.NEUTRAL
+            palette.GOOD if session.receiver and session.receiver.state == LIVE else palette.NEUTRAL
         )
         font = ""
         if alarms:
-            colour = theme.ALARM if alarms[0].severe else theme.WARNING
+            colour = palette.ALARM if alarms[0].severe else palette.WARNING
             font = "font-weight: bold;" + "font-size: 12pt;" * alarms[0].severe
         widgets.restyle(self, f"QFrame {{ {theme.filled(colour, '0')} {font} }}")
         # A toolbar does not ask how high wrapped text is.
@@ -118,7 +119,7 @@ class Badges(QWidget):
             name, state, host, lag, gaps, doing = cells
             news = f"lag {lag or '?'}, {gaps} gaps" if state == "live" else state.upper()
             badge.setText(widgets.literal(f"{'⚠' if alarming else '✔'} {name[:16]}: {news}"))
-            fill = theme.filled(theme.ALARM if alarming else theme.GOOD)
+            fill = theme.filled(palette.ALARM if alarming else palette.GOOD)
             widgets.restyle(badge, f"QPushButton {{ {fill} }}")
             widgets.tipped(badge, f"{name} on {host}: {doing}\nClick for details.").show()
 
@@ -194,6 +195,6 @@ def _fill(table: QTableWidget, rows: list[overview.Row]) -> None:
             cell = QtWidgets.QTableWidgetItem(text)
             cell.setToolTip(widgets.as_tip(text))
             if alarming:
-                cell.setBackground(QtGui.QColor(theme.ALARM))
+                cell.setBackground(QtGui.QColor(palette.ALARM))
                 cell.setForeground(QtGui.QColor("white"))
             table.setItem(row, column, cell)

@@ -126,10 +126,10 @@ class Window(QMainWindow):
             if receiver.status and not self._is_remembered:  # a mistyped address never answers
                 self._is_remembered, key = True, receiver.link.key
                 self.session.preferences.remember_rig(receiver.title, key.path if key else None)
-            counts = [dock.panel.result.get("trials") for dock in self.docks.of(RESULTS)]
+            shown = filter(None, (dock.panel.result for dock in self.docks.of(RESULTS)))
             receiver.link.health = {
                 "summary": f"showing {', '.join(receiver.traces)}"[:200],
-                "trials": [count for count in counts if type(count) is int],
+                "trials": [result["trials"] for result in shown],
             }
 
     def _announce(self) -> None:

@@ -24,7 +24,7 @@ from rigstream_services.analysis.outputs.folder import (
     earlier_summary,
     fingerprint,
 )
-from rigstream_services.analysis.outputs.page import Page
+from rigstream_services.analysis.outputs.page import ReportPage
 from rigstream_services.analysis.outputs.summary import each_measure, plain, tested
 from rigstream_services.analysis.outputs.traces import read_means
 from rigstream_services.analysis.planning import Job
@@ -34,7 +34,7 @@ from rigstream_services.processing.quality.quality_log import KINDS, SATURATED, 
 from rigstream_services.processing.statistics.bootstrap import mean_and_error
 
 if TYPE_CHECKING:
-    from rigstream_services.analysis.outputs.drawing import Picture
+    from rigstream_services.analysis.outputs.drawing import SavedFigure
 
 ALL, NO_CONDITION = "all", "no condition"
 
@@ -136,19 +136,19 @@ def _member(job: Job, unnamed: str) -> GroupMember:
 def _save(group: PooledResults, summary: Fields, method: Method, folder: ResultFolder) -> None:
     for name, blocks in _tables(group, summary, method).items():
         folder.table(name, blocks)
-    pictures: list[Picture] = []
+    pictures: list[SavedFigure] = []
     if method.figures:
-        from rigstream_services.analysis.outputs.drawing import Album
+        from rigstream_services.analysis.outputs.drawing import FigureSet
         from rigstream_services.analysis.outputs.group_figures import draw_group
 
-        draw_group(album := Album(folder), group, method)
-        pictures = album.pictures
+        draw_group(drawn := FigureSet(folder), group, method)
+        pictures = drawn.saved
     animals = len({member.animal for member in group.members})
     lines = [
         f"{len(group.members)} recordings of {animals} animals. "
         "Each animal counts once; errors are SEM over animals."
     ]
-    page = Page(
+    page = ReportPage(
         summary["group"],
         [*lines, f"Preset: {method.preset}. Areas are value x {method.area_unit}."],
         group.warnings,

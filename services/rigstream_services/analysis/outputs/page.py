@@ -5,31 +5,35 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from string import Template
 from typing import TYPE_CHECKING
 
 from rigstream_protocols.version import __version__
+from rigstream_services.figures.palette import BLACK, DARK_GREY, LIGHT_GREY, WARNING
 
 if TYPE_CHECKING:
-    from rigstream_services.analysis.outputs.drawing import Picture
+    from rigstream_services.analysis.outputs.drawing import SavedFigure
 
 MOST_ROWS = 200
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1b1f24 }
+_STYLE = Template("""
+body { font: 15px/1.45 system-ui, sans-serif; color: $text }
 body { max-width: 1120px; margin: 2em auto; padding: 0 1em }
 h1, td, li { overflow-wrap: anywhere }
-h2 { border-bottom: 1px solid #ccd; margin-top: 1.8em }
+h2 { border-bottom: 1px solid $rule; margin-top: 1.8em }
 table { border-collapse: collapse; margin: .6em 0 1.2em }
 caption { text-align: left; font-weight: 600; white-space: nowrap }
-th, td { padding: 2px 14px 2px 0; text-align: left; border-bottom: 1px solid #e3e5ea }
-th { font-weight: 500; color: #555 }
-.warnings { background: #fff4dc; border-left: 4px solid #e69f00; padding: .6em 1em .6em 2em }
+th, td { padding: 2px 14px 2px 0; text-align: left; border-bottom: 1px solid ${rule}66 }
+th { font-weight: 500; color: $faint }
+.warnings { background: ${warning}22; border-left: 4px solid $warning; padding: .6em 1em .6em 2em }
 figure { display: inline-block; vertical-align: top; margin: .6em .6em .6em 0; max-width: 100% }
 img { width: 100% }
-figcaption, footer { color: #555; font-size: 13px }
-"""
+figcaption, footer { color: $faint; font-size: 13px }
+""").substitute(text=BLACK, faint=DARK_GREY, rule=LIGHT_GREY, warning=WARNING)
 
 
-class Page:
+class ReportPage:
+    """A report that is built from top to bottom, and then written."""
+
     def __init__(self, title: str, lines: Iterable[str], warnings: Sequence[str]) -> None:
         self._title, self._parts = escape(title), [f"<h1>{escape(title)}</h1>"]
         self._parts.append(f"<p>{'<br>'.join(map(escape, lines))}</p>")
@@ -55,7 +59,8 @@ class Page:
             f"<table><caption>{escape(caption)}</caption><tr>{head}</tr>{body}</table>"
         )
 
-    def pictures(self, pictures: Iterable["Picture"], section: str) -> None:
+    def pictures(self, pictures: Iterable["SavedFigure"], section: str) -> None:
+        """Embed the figures of one section, at half their resolution."""
         from PIL import Image
 
         for _, caption, png in (each for each in pictures if each.section == section):
@@ -69,6 +74,7 @@ class Page:
             )
 
     def folded(self, caption: str, text: str) -> None:
+        """Add a text that shows only when its caption is clicked."""
         self._parts.append(
             f"<details><summary>{escape(caption)}</summary><pre>{escape(text)}</pre></details>"
         )

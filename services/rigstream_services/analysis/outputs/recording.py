@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.analysis.entries import RecordingEntry, write_settings
 from rigstream_services.analysis.outputs.folder import REPORT, TRACES, ResultFolder
-from rigstream_services.analysis.outputs.page import Page
+from rigstream_services.analysis.outputs.page import ReportPage
 from rigstream_services.analysis.outputs.summary import each_measure
 from rigstream_services.analysis.outputs.tables import tables_of
 from rigstream_services.analysis.outputs.traces import write_traces
@@ -18,7 +18,7 @@ from rigstream_services.analysis.results import Analysis
 from rigstream_services.offline.files import Written, write_each
 
 if TYPE_CHECKING:
-    from rigstream_services.analysis.outputs.drawing import Picture
+    from rigstream_services.analysis.outputs.drawing import SavedFigure
 
 # Saved with the recording, so that they are not applied when its settings are used on another.
 _ITS_OWN = ("artifact", "events", "align", "covariate")
@@ -30,19 +30,19 @@ def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str
     write_settings(
         settings := folder.file(SETTINGS_FILE), common, [replace(entry, labels={}, settings=own)]
     )
-    pictures: list[Picture] = []
+    pictures: list[SavedFigure] = []
 
     def draw(_: Path) -> None:
         from rigstream_services.analysis.outputs.drawing import (
-            Album,  # matplotlib is slow to import
+            FigureSet,  # matplotlib is slow to import
         )
         from rigstream_services.analysis.outputs.figures import draw_recording
 
-        album = Album(folder)
+        drawn = FigureSet(folder)
         try:
-            draw_recording(album, analysis)
+            draw_recording(drawn, analysis)
         finally:
-            pictures.extend(album.pictures)
+            pictures.extend(drawn.saved)
 
     def table(name: str, blocks: Sequence[Mapping[str, object]], _: Path) -> None:
         folder.table(name, blocks)
@@ -63,14 +63,14 @@ def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str
     folder.finish(summary | {"fingerprint": fingerprint})
 
 
-def _page(summary: Fields, pictures: list["Picture"]) -> Page:
+def _page(summary: Fields, pictures: list["SavedFigure"]) -> ReportPage:
     lines = [f"{' + '.join(summary['paths'])} ({summary['format']})"]
     lines += [
         f"{key.capitalize()}: {summary[key]}"
         for key in ("subject", "started", "preset")
         if summary[key]
     ]
-    page = Page(summary["recording"], lines + summary["notes"], summary["warnings"])
+    page = ReportPage(summary["recording"], lines + summary["notes"], summary["warnings"])
     for name, site in summary["sites"].items():
         page.heading(name)
         page.table(

@@ -156,7 +156,9 @@ def test_it_starts_what_is_missing_and_closing_it_stops_nothing(rig, view):
     launched(rig, "peth")
     assert rig.client.command("peth", "get")["window"] == [-0.5, 1]
     averages = panel(window, "Averages: peth")
-    until(lambda: averages.result.get("trials") and analysis.apply.text() == "Apply")
+    until(
+        lambda: averages.result and averages.result["trials"] and analysis.apply.text() == "Apply"
+    )
     assert [plot["name"] for plot in averages.result["plots"]] == ["analog_1"]
 
     (rig.folder / "data").mkdir()

@@ -18,7 +18,7 @@ INFO = rigstream.StreamInfo("a", 10, (rigstream.Channel("x"),))
 def goes_on(window):
     receiver, averages = window.session.receiver, panel(window, "Averages: peth of a")
     reached = receiver.live["a"].extent[1]
-    trials = until(lambda: averages.result.get("trials"))
+    trials = until(lambda: averages.result and averages.result["trials"])
     until(lambda: receiver.live["a"].extent[1] > reached and averages.result["trials"] > trials)
     assert window.banner.text().startswith("Live")
 

@@ -33,7 +33,7 @@ def test_a_latecomer_shows_the_histograms_in_each_view_with_their_evidence(rig, 
     one_train(rig, 16, "--condition", "off = ttl_1 falling")
     window = view((1900, 1000))
     grid = panel(window, "Histograms: peth of ephys")
-    until(lambda: grid.result.get("events", {}).get("off", {}).get("trials") == 40)
+    until(lambda: grid.result and grid.result["events"]["off"]["trials"] == 40)
     result = grid.result
     plots, off = result["plots"][:4], result["plots"][4:]
     assert "40 trials of ttl_1; tagged: Tetrode 1" in grid.summary.text()
@@ -76,7 +76,7 @@ def test_a_large_probe_opens_with_a_heat_map_and_its_best_groups_first(rig, view
     one_train(rig, 40, "--group", 2)
     window = view()
     grid = panel(window, "Histograms: peth of ephys")
-    until(lambda: grid.result.get("trials") == 40 and grid.heat)
+    until(lambda: grid.result and grid.result["trials"] == 40 and grid.heat)
     window.refresh()
     plots = {plot["name"]: plot for plot in grid.result["plots"]}
     assert_array_equal(grid.heat.values.T, np.vstack([p["channel_means"] for p in plots.values()]))

@@ -15,6 +15,7 @@ from PyQt5.QtWidgets import QAbstractButton, QApplication, QComboBox, QDialog, Q
 
 from ports import free_address
 from rigstream.gui.common import system, theme
+from rigstream_services.figures import palette
 from support.rig import refusal, wait_until
 from support.screen import dialog, dock, enter, give_path, panel, pick, point, press, until
 
@@ -122,7 +123,7 @@ def test_a_panel_or_one_plot_saves_as_png_or_svg(rig, view):
     give_path(window, rig.folder / "1.5mW")
     until(lambda: "1.5mW.png" in window.news.text())
     one = QImage(str(rig.folder / "1.5mW.png"))
-    assert (pixels(one) == QColor(theme.SKY).rgb()).any()
+    assert (pixels(one) == QColor(palette.SKY).rgb()).any()
     assert one.height() < 0.7 * 2 * averages.canvas.height()
     press(window, Qt.Key.Key_S)
     give_path(window, rig.folder / "plot.jpg")
@@ -156,7 +157,7 @@ def test_a_real_window_draws_and_its_key_disarms(rig):
     viewer.interrupt().finishes()
     picture = QImage(str(rig.folder / "view.png"))
     assert picture.width() == 1366 and picture.height() <= 768
-    assert (pixels(picture) == QColor(theme.SKY).rgb()).sum() > 100
+    assert (pixels(picture) == QColor(palette.SKY).rgb()).sum() > 100
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="about X11")

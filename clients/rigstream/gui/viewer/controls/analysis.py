@@ -10,11 +10,12 @@ from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.controls.launching import launch
 from rigstream.gui.viewer.controls.peth_commands import SETTINGS_FILES, PethCommands
 from rigstream.gui.viewer.controls.peth_form import EDITABLE, PethForm
-from rigstream.gui.viewer.data.browser import OWN, Browser
+from rigstream.gui.viewer.data.browser import Browser
 from rigstream.gui.viewer.data.feed import Peth
 from rigstream.gui.viewer.session import Session, change_of
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.peth import report, saved
+from rigstream_services.figures import palette, report
+from rigstream_services.peth import saved
 from rigstream_services.peth.settings import FILES, PethSettings
 
 NEW = "A new peth"
@@ -37,7 +38,7 @@ class AnalysisPanel(QWidget):
         self._known: list[str] = []
         self.service, self.stream = widgets.Choice("Which peth"), widgets.Choice("Which stream")
         self.why, self.problem = widgets.label(wrap=True), widgets.label(wrap=True)
-        self.problem.setStyleSheet(theme.filled(theme.ALARM))
+        self.problem.setStyleSheet(theme.filled(palette.ALARM))
         self.settings = PethForm(self._apply)
         self.form = self.settings.form
         self.apply = widgets.button(APPLY, "", self._apply)
@@ -143,13 +144,8 @@ class AnalysisPanel(QWidget):
         self.form.follow({name: getattr(self._base, name) for name in EDITABLE})
 
     def _show_track(self) -> None:
-        result = self._session.feed.results.get((self.service.currentText(), "peth"))
-        try:
-            text = "\n".join(
-                report.track_lines(result.data.get("track", []) if result else [])[::-1]
-            )
-        except Exception as error:  # any program may publish under this name, in any shape
-            text = f"Its track cannot be shown: {error!r}"
+        result = self._session.feed.peth_result(self.service.currentText())
+        text = "\n".join(report.track_lines(result.get("track", []) if result else [])[::-1])
         self.track.setVisible(bool(text))
         if text != self.track.toPlainText():
             self.track.setPlainText(text)
@@ -171,8 +167,7 @@ class AnalysisPanel(QWidget):
 
         def analyse() -> str:
             assert isinstance(feed, Browser)
-            feed.analyse(Peth(stream, saved.changed(base, edits)))
-            return report.summary(feed.results[OWN, "peth"].data)
+            return report.summary(feed.analyse(Peth(stream, saved.changed(base, edits))))
 
         def start() -> str:
             assert session.receiver is not None

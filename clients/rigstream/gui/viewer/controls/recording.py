@@ -7,13 +7,14 @@ from pathlib import Path
 from PyQt5.QtWidgets import QApplication, QWidget
 
 from rigstream.api import overview
-from rigstream.gui.common import dialogs, theme, widgets
+from rigstream.gui.common import dialogs, widgets
 from rigstream.gui.viewer.alarms import is_blocked
 from rigstream.gui.viewer.controls.launching import launch
 from rigstream.gui.viewer.session import Session
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import NAME_CHARACTERS
+from rigstream_services.figures import palette
 from rigstream_services.recorder.settings import RecordSettings
 
 RECORD, STOP, START, RESUME = "● Record", "■ Stop…", "Start a recorder…", "Restart the recorder"
@@ -85,8 +86,8 @@ class RecordingControls(QWidget):
         is_old = bool(recorders) and self._session.is_out_of_date
         paths = "\n".join(str(health["path"]) for health in healths if health.get("path"))
         self.state.say("Last heard: " * is_old + " · ".join(parts), paths)
-        colour = theme.ALARM if blocked else theme.GOOD if active else None
-        widgets.fill(self.state, theme.NEUTRAL if is_old else colour)
+        colour = palette.ALARM if blocked else palette.GOOD if active else None
+        widgets.fill(self.state, palette.NEUTRAL if is_old else colour)
 
     def _show_fallback(self, obstacle: str | None) -> None:
         recorders = self._session.services("fallback")

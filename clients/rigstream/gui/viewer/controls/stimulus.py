@@ -6,6 +6,7 @@ from PyQt5.QtWidgets import QWidget
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.session import VIEWING_KEY, Session
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.figures import palette
 
 DISARM_KEY = "F12"
 
@@ -20,8 +21,9 @@ class StimulusControls(QWidget):
         self.arm = widgets.button("Arm…", "", self._arm)
         self.pulse = widgets.button("Pulse", "", self._pulse)
         self.disarm = widgets.button(f"DISARM ({DISARM_KEY})", "", self._disarm)
+        red = theme.filled(palette.ALARM, "5px 12px")
         self.disarm.setStyleSheet(
-            f"QPushButton:enabled {{ {theme.filled(theme.ALARM, '5px 12px')} font-weight: bold; }}"
+            f"QPushButton:enabled {{ {red} font-weight: bold; }}"
             "QPushButton:pressed { background: black; }"
         )
         for button in (self.arm, self.pulse):  # so that no stray key fires a laser
@@ -46,7 +48,7 @@ class StimulusControls(QWidget):
         widgets.tipped(
             self.state, "\n".join(f"{m['name']}: {m['health'].get('summary')}" for m in triggers)
         )
-        widgets.fill(self.state, theme.WARNING if armed else None)
+        widgets.fill(self.state, palette.WARNING if armed else None)
         chosen, obstacle = self._rules.get(self.rule.currentText()), session.obstacle
         is_armed = chosen is not None and chosen[0]["name"] in armed
         widgets.tipped(self.arm, obstacle or "Let this trigger fire").setEnabled(

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from rigstream.gui.viewer.data.feed import Feed, Peth, is_drawn, name_of
+from rigstream.gui.viewer.data.feed import Feed, Peth, name_of
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.stored_traces import StoredTraces
 from rigstream.gui.viewer.data.traces import Traces
@@ -11,6 +11,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Rows, Segment, Stream, file_rows
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.results import PETH_RESULT, PethResult, kind_of
 from rigstream_protocols.wire.values import Block, Event, Result
 from rigstream_services.peth.offline import analyse_file
 
@@ -41,7 +42,7 @@ class Browser(Feed):
         for result in self.recording.load_results():
             if self._cancelled:
                 return
-            if is_drawn(result):
+            if kind_of(result.data):
                 latest[result.service, result.name] = result
         names = {stream.info.run: name for name, stream in self.streams.items()}
         for result in latest.values():
@@ -52,9 +53,9 @@ class Browser(Feed):
                 peth = Peth.of(result.data)._replace(stream=names[result.data["run"]])
                 self._adopt(result.service, peth)
             except Exception as error:
-                self._skip(f"the settings in {name_of(result)}", repr(error))
+                self._skip(f"the settings in {name_of(result.service, result.name)}", repr(error))
 
-    def analyse(self, peth: Peth) -> None:
+    def analyse(self, peth: Peth) -> PethResult:
         """As `rigstream peth PATH` does, but it writes nothing. This is slow."""
 
         def progress(done: float) -> None:
@@ -73,8 +74,9 @@ class Browser(Feed):
         own = {f"{OWN}_{each.name.removeprefix('peth_')}": each for each in derived.streams()}
         if own or len(self.traces) > len(self.streams):
             self.traces = self._traces_of(self.streams | own)
-        self._keep(Result(OWN, "peth", data))
+        self._keep(Result(OWN, PETH_RESULT, dict(data)))
         self._adopt(OWN, peth._replace(settings=settings))
+        return data
 
     def _traces_of(self, streams: dict[str, Stream]) -> dict[str, Traces]:
         """A derived stream has its parent's seconds, so each shows the other's events."""

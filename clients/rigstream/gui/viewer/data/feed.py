@@ -6,23 +6,38 @@ from typing import NamedTuple
 
 from rigstream.gui.viewer.data.spikes import SpikeLog
 from rigstream.gui.viewer.data.traces import Traces
+from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire.fields import Fields, required
+from rigstream_protocols.wire.results import PETH_RESULT, PethResult, kind_of, peth_result
 from rigstream_protocols.wire.values import Result
 from rigstream_services.peth.settings import PethSettings
 
 log = logging.getLogger(__name__)
 
 MOST_RESULTS, MOST_NAMED = 16, 100
-DRAWN_KINDS = ("histogram", "average")
 
 
-def is_drawn(result: Result) -> bool:
-    """Whether it asks for a panel. Any program may publish a result, in any shape."""
-    return isinstance(kind := result.data.get("kind"), str) and kind in DRAWN_KINDS
+class ResultToDraw(NamedTuple):
+    """A result that claims to be a histogram or an average, which any program may publish."""
+
+    seq: int
+    kind: str
+    stream: object
+    data: PethResult | None
+    fault: str | None = None  # why there is no data
+
+    @classmethod
+    def of(cls, result: Result, kind: str) -> "ResultToDraw":
+        about = result.seq, kind, result.data.get("stream")
+        try:
+            return cls(*about, peth_result(result.data))
+        except Malformed as error:
+            return cls(*about, None, str(error))
 
 
-def name_of(result: Result) -> str:
-    return f"the result '{result.name}' of '{result.service}'"
+def name_of(service: str, name: str) -> str:
+    """Name a result for a message."""
+    return f"the result '{name}' of '{service}'"
 
 
 class Peth(NamedTuple):
@@ -44,7 +59,7 @@ class Feed:
 
     def __init__(self) -> None:
         self.traces: dict[str, Traces] = {}
-        self.results: dict[tuple[str, str], Result] = {}
+        self.results: dict[tuple[str, str], ResultToDraw] = {}
         self.peths: dict[str, Peth] = {}  # by service
         self.spikes: dict[str, SpikeLog] = {}  # likewise
         self.skipped: deque[str] = deque()  # for the window to tell
@@ -65,22 +80,26 @@ class Feed:
         subject = traces.info.metadata.get("subject") if traces and len(self.sources) > 1 else None
         return f"{name} ({subject})" if subject else name
 
+    def peth_result(self, service: str) -> PethResult | None:
+        """Return the latest result of one `peth`, if it is usable."""
+        known = self.results.get((service, PETH_RESULT))
+        return known.data if known else None
+
     def close(self) -> None:
         for traces in self.traces.values():
             traces.close()
 
     def _keep(self, result: Result) -> None:
-        if is_drawn(result):
-            known = self.results.get(key := (result.service, result.name))
-            if known is None or result.seq >= known.seq:
-                results = self.results | {key: result}
-                if len(results) > MOST_RESULTS:  # whoever has the most panels gives one up
-                    counts = Counter(service for service, _ in results)
-                    last = max(
-                        reversed(results), key=lambda key: (counts[key[0]], key[1] != "peth")
-                    )
-                    self._skip(name_of(results.pop(last)), f"only {MOST_RESULTS} results are drawn")
-                self.results = results
+        known, kind = self.results.get(key := (result.service, result.name)), kind_of(result.data)
+        if kind is None or (known is not None and result.seq < known.seq):
+            return
+        results = self.results | {key: ResultToDraw.of(result, kind)}
+        if len(results) > MOST_RESULTS:  # whoever has the most panels gives one up
+            counts = Counter(service for service, _ in results)
+            last = max(reversed(results), key=lambda key: (counts[key[0]], key[1] != PETH_RESULT))
+            del results[last]
+            self._skip(name_of(*last), f"only {MOST_RESULTS} results are drawn")
+        self.results = results
 
     def _skip(self, what: str, why: object) -> None:
         """Say that something cannot be shown, once."""

@@ -14,6 +14,7 @@ from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscription
 from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.values import (
     Block,
@@ -118,7 +119,7 @@ class Receiver(Feed):
             return
         self._results_due = None
         for result in latest:
-            if result.name not in (SPIKES_RESULT, "position"):
+            if result.name not in (SPIKES_RESULT, POSITION_RESULT):
                 self._take(result)
 
     def _take(self, item: Item) -> None:
@@ -127,7 +128,7 @@ class Receiver(Feed):
             self._use(item)
         except Exception as error:
             if isinstance(item, Result):
-                self._skip(name_of(item), repr(error))
+                self._skip(name_of(item.service, item.name), repr(error))
             elif isinstance(item, Event):
                 self._skip(f"the event '{item.name}'", repr(error))
             elif isinstance(item, Start | Block) and item.info.parent:
@@ -172,12 +173,12 @@ class Receiver(Feed):
     def _result(self, result: Result) -> None:
         service, spikes = result.service, self.spikes.get(result.service)
         self._keep(result)
-        if result.name == "settings" and result.seq > self._settings_seqs.get(service, 0):
+        if result.name == SETTINGS_RESULT and result.seq > self._settings_seqs.get(service, 0):
             is_peths = {"settings", "stream"} <= result.data.keys()  # others may use the name too
             if is_peths and (service in self.peths or len(self.peths) < MOST_RESULTS):
                 self._adopt(service, Peth.of(result.data))
                 self._settings_seqs[service] = result.seq
         elif result.name == SPIKES_RESULT and spikes is not None:
             spikes.take(result.data)
-        elif result.name == "position" and spikes is not None:
+        elif result.name == POSITION_RESULT and spikes is not None:
             spikes.clear()

@@ -17,10 +17,11 @@ from rigstream.gui.common.plot_parts import (
 )
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.panels.heat import Heat, name_rows, scale_width
-from rigstream.gui.viewer.panels.results import ResultPanel
+from rigstream.gui.viewer.panels.results import ResultPanel, by_name
 from rigstream.gui.viewer.session import Session
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.report import time_label
+from rigstream_protocols.wire.results import AveragePlot, PethResult
+from rigstream_services.figures import palette
+from rigstream_services.figures.report import time_label
 
 CELL_PIXELS, HEAT_PIXELS = (230, 130), 70
 
@@ -31,7 +32,7 @@ class Average:
     def __init__(self, plot: Any, colour: str, alone: bool) -> None:
         colours = theme.current()
         self.latest = pg.PlotCurveItem(pen=colours.faint if alone else colour + "60")
-        self.recent = pg.PlotCurveItem(pen=theme.ORANGE if alone else dashed(colour))
+        self.recent = pg.PlotCurveItem(pen=palette.RECENT_MEAN if alone else dashed(colour))
         self.band = pg.QtWidgets.QGraphicsPathItem()
         self.band.setPen(pg.mkPen(None))
         self.band.setBrush(pg.mkBrush(colour + "50"))
@@ -39,7 +40,9 @@ class Average:
         for item in (self.latest, self.band, self.recent, self.mean):
             plot.addItem(item)
 
-    def show(self, lags: Any, plot: Fields, band: bool, recent: bool, latest: bool) -> list[Any]:
+    def show(
+        self, lags: Any, plot: AveragePlot, band: bool, recent: bool, latest: bool
+    ) -> list[Any]:
         """Gives the values drawn."""
         some = slice(None if plot["trials"] else 0)
         mean, error = plot["mean"][some], np.nan_to_num(plot["sem"][some])
@@ -57,7 +60,7 @@ class Average:
 
 class Cell:
     def __init__(
-        self, canvas: Canvas, first: Fields, colours: list[str], time: str, heat: bool
+        self, canvas: Canvas, first: AveragePlot, colours: list[str], time: str, heat: bool
     ) -> None:
         self.title, self.unit = canvas.add(Text(wraps=False)), as_html(unit_of(first["unit"]))
         self.plot = canvas.add_plot(self.unit, None if heat else time, margin=4.6)
@@ -80,22 +83,24 @@ class AveragePanel(ResultPanel):
         self.trials = widgets.check("Trials", "A heat map of the latest trials")
         super().__init__(session, key, self.band, self.recent, self.latest, self.trials)
         self.cells: list[Cell] = []
-        self._events = 1
+        self._event_count = 1
 
     def choices(self) -> tuple[bool, ...]:
         return tuple(box.isChecked() for box in (self.band, self.recent, self.latest, self.trials))
 
-    def draw(self, groups: list[list[Fields]], events: list[str]) -> None:
-        if (count := len(self.result["events"])) > self._events == 1:  # or it would be a tangle
+    def draw(self, result: PethResult, events: list[str]) -> None:
+        assert result["kind"] == "average"
+        if (count := len(result["events"])) > self._event_count == 1:  # or it would be a tangle
             self.recent.setChecked(False)
             self.latest.setChecked(False)
-        self._events, lags = count, self.result["lags"]
+        self._event_count, lags = count, result["lags"]
         band, recent, latest, heat = self.choices()
         # What was asked for with --signal matters more than the raw channels.
-        groups = sorted(groups, key=lambda plots: plots[0]["stream"] == self.result["stream"])
+        groups = by_name(result["plots"], events)
+        groups.sort(key=lambda plots: plots[0]["stream"] == result["stream"])
         cell = CELL_PIXELS[0] + 60 * heat, CELL_PIXELS[1] + HEAT_PIXELS * heat
         shown, columns = self.paged(groups, self.canvas.width(), cell)
-        time, colours = f"time {as_html(time_label(self.result))}", [*map(self.colour_of, events)]
+        time, colours = f"time {as_html(time_label(result))}", [*map(self.colour_of, events)]
         names = [(plots[0]["name"], plots[0]["unit"]) for plots in shown]
         if self.canvas.needs_building((names, columns, colours, time, heat)):
             self.cells = [Cell(self.canvas, own[0], colours, time, heat) for own in shown]
@@ -123,7 +128,7 @@ class AveragePanel(ResultPanel):
             for e, c in zip(events, colours, strict=True)
         ]
         entries += [
-            ("─" if alone else "╌", theme.ORANGE if alone else own.foreground, "recent mean")
+            ("─" if alone else "╌", palette.RECENT_MEAN if alone else own.foreground, "recent mean")
         ] * recent
         entries += [("─", own.faint, "latest trial")] * latest
         return legend(
@@ -131,7 +136,7 @@ class AveragePanel(ResultPanel):
         )
 
 
-def _show_trials(heat: Heat, lags: Any, plot: Fields, unit: str) -> None:
+def _show_trials(heat: Heat, lags: Any, plot: AveragePlot, unit: str) -> None:
     trials, half = plot["single_trials"], (lags[-1] - lags[0]) / max(2 * len(lags) - 2, 1)
     levels = (float(trials.min()), float(trials.max())) if trials.size else (0, 1)
     heat.show(trials.T, (lags[0] - half, lags[-1] + half), levels, unit)

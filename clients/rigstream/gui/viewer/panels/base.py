@@ -2,9 +2,10 @@
 
 from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
 
-from rigstream.gui.common import theme, widgets
+from rigstream.gui.common import widgets
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.session import Session
+from rigstream_services.figures import palette
 
 
 class Panel(QWidget):
@@ -31,7 +32,7 @@ class Panel(QWidget):
     def release(self) -> None:
         """It will not be shown again."""
 
-    def say(self, text: str | None, colour: str = theme.NEUTRAL) -> None:
+    def say(self, text: str | None, colour: str = palette.NEUTRAL) -> None:
         self.notice.setVisible(bool(text))
         self.notice.say(text or "")
         widgets.fill(self.notice, colour)

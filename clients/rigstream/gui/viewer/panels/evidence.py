@@ -12,43 +12,40 @@ from rigstream.gui.common.plot_parts import Text, as_html, legend, pg
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.panels.histogram_cell import badge
 from rigstream.gui.viewer.session import Session
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.report import salt_p_text
+from rigstream_protocols.wire.results import Evidence, HistogramPlot, HistogramResult
+from rigstream_services.figures.report import salt_p_text
 
 MOST_CONDITIONS = 6
-# The key, its name, and its factor and form.
-FIGURES = (
-    ("trials", "Trials judged", 1, "{:d}"),
-    ("channel", "Channel", 1, "{:d}"),
-    ("reliability", "Pulses answered", 100, "{:.0f}%"),
-    ("latency", "Latency", 1000, "{:.2f} ms"),
-    ("jitter", "Jitter", 1000, "{:.2f} ms"),
-    ("amplitude", "Amplitude", 1, "{:.0f} µV"),
-    ("waveform_correlation", "Likeness to spontaneous spikes", 1, "r = {:.2f}"),
-    ("baseline_rate", "Baseline rate", 1, "{:.3g} spikes/s"),
-    ("salt_p", "SALT p", 1, "{:.2g}"),
-    ("salt_i", "SALT I", 1, "{:.2f}"),
-)
 
 
-def rows_of(evidence: Fields) -> dict[str, str]:
-    rows = {
-        name: form.format(evidence[key] * k)
-        for key, name, k, form in FIGURES
-        if evidence[key] is not None
-    }
-    if evidence["salt_p"] is not None:
-        rows["SALT p"] = salt_p_text(evidence["salt_p"])
-    if evidence["after"] == "other edge":
-        rows["Latency"] += " after the other edge"
+def rows_of(evidence: Evidence) -> dict[str, str]:
+    """Put each figure that is known into words, under its name."""
+    after = " after the other edge" * (evidence["after"] == "other edge")
+    figures: list[tuple[str, float | None, Callable[[float], str]]] = [
+        ("Trials judged", evidence["trials"], str),
+        ("Channel", evidence["channel"], str),
+        ("Pulses answered", evidence["reliability"], "{:.0%}".format),
+        ("Latency", evidence["latency"], lambda seconds: _ms(seconds) + after),
+        ("Jitter", evidence["jitter"], _ms),
+        ("Amplitude", evidence["amplitude"], "{:.0f} µV".format),
+        ("Likeness to spontaneous spikes", evidence["waveform_correlation"], "r = {:.2f}".format),
+        ("Baseline rate", evidence["baseline_rate"], "{:.3g} spikes/s".format),
+        ("SALT p", evidence["salt_p"], salt_p_text),
+        ("SALT I", evidence["salt_i"], "{:.2f}".format),
+    ]
+    rows = {name: worded(value) for name, value, worded in figures if value is not None}
     if change := evidence["rate_change"]:
         when = f"{change['start'] * 1000:.0f} to {change['stop'] * 1000:.0f} ms"
         rows["Change of rate"] = (
             f"{change['baseline_rate']:.3g} to {change['rate']:.3g} spikes/s, {when}"
         )
     if artifact := evidence["artifact"]:
-        rows["Artifact"] = f"{artifact['reason']}, at {artifact['latency'] * 1000:.2f} ms"
+        rows["Artifact"] = f"{artifact['reason']}, at {_ms(artifact['latency'] or 0)}"
     return rows
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1000:.2f} ms"
 
 
 class EvidenceWindow(QtWidgets.QDialog):
@@ -59,6 +56,7 @@ class EvidenceWindow(QtWidgets.QDialog):
     ) -> None:
         super().__init__(parent)
         self.name, self.channel = "", 1
+        self._result: HistogramResult | None = None
         self.table = QtWidgets.QLabel()
         self.table.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.table.setTextFormat(Qt.TextFormat.RichText)
@@ -75,19 +73,19 @@ class EvidenceWindow(QtWidgets.QDialog):
             widgets.row(self.spikes, save, None, widgets.button("Close", "", self.close))
         )
 
-    def open_group(self, name: str, result: Fields) -> None:
+    def open_group(self, name: str) -> None:
         self.name = name
         self.setWindowTitle(f"Evidence: {name}")
         self.show()
         self.raise_()
-        self.show_result(result)
+        if self._result is not None:
+            self.show_result(self._result)
 
-    def show_result(self, result: Fields) -> None:
+    def show_result(self, result: HistogramResult) -> None:
+        self._result = result
         if not self.isVisible():
             return
-        plots = [p for p in result["plots"] if p["name"] == self.name and "evidence" in p][
-            :MOST_CONDITIONS
-        ]
+        plots = [p for p in result["plots"] if p["name"] == self.name][:MOST_CONDITIONS]
         if not plots:
             self.hide()
             return
@@ -105,7 +103,7 @@ class EvidenceWindow(QtWidgets.QDialog):
         self.spikes.setEnabled("thresholds" in plots[0])
         self._draw(result["waveform_lags"] * 1000, plots)
 
-    def _draw(self, lags: Any, plots: list[Fields]) -> None:
+    def _draw(self, lags: Any, plots: list[HistogramPlot]) -> None:
         if self.canvas.needs_building(()):
             self._legend = self.canvas.add(Text())
             self.plot = self.canvas.add_plot("mean waveform (µV)", "time from the peak (ms)")
@@ -113,14 +111,16 @@ class EvidenceWindow(QtWidgets.QDialog):
         self.plot.clear()
         entries, colours = [], theme.current()
         for index, plot in enumerate(plots):
-            for kind, colour in (("spontaneous", colours.faint), ("evoked", colours.colour(index))):
-                if (waveform := plot["evidence"][f"{kind}_waveform"]) is not None:
+            evidence = plot["evidence"]
+            for waveform, colour, name in (
+                (evidence["spontaneous_waveform"], colours.faint, "spontaneous"),
+                (evidence["evoked_waveform"], colours.colour(index), f"evoked by {plot['event']}"),
+            ):
+                if waveform is not None:
                     self.plot.addItem(
                         pg.PlotCurveItem(lags, waveform, pen=pg.mkPen(colour, width=2))
                     )
-                    entries.append(
-                        ("━", colour, kind + f" by {plot['event']}" * (kind == "evoked"))
-                    )
+                    entries.append(("━", colour, name))
         self._legend.show_html(
             legend(dict.fromkeys(entries)) or "No sharp response, so no waveform."
         )

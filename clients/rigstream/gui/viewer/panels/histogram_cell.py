@@ -10,20 +10,21 @@ from rigstream.gui.common.boxes import Box, Fixed, Share
 from rigstream.gui.common.plot_parts import Text, as_html, dashed, pg
 from rigstream.gui.common.widgets import as_tip
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.report import evidence_of
+from rigstream_protocols.wire.results import HistogramPlot
+from rigstream_services.figures.palette import verdict_style
+from rigstream_services.figures.report import evidence_of
 
 FLAT, STACKED, CHANNELS = "Flat", "Stacked", "Channels"
 MOST_BADGES = 4
 
 
 def badge(verdict: str, worded: bool = True) -> str:
-    sign, colour = theme.VERDICTS.get(verdict, ("?", theme.NEUTRAL))
+    sign, colour, _ = verdict_style(verdict)
     text = f"{sign}&nbsp;{as_html(verdict)}" if worded else sign
     return f'<span style="background:{colour}; color:white">&nbsp;<b>{text}</b>&nbsp;</span>'
 
 
-def layers(plots: list[Fields], view: str) -> NDArray[np.float64]:
+def layers(plots: list[HistogramPlot], view: str) -> NDArray[np.float64]:
     """The heights of a cell's curves."""
     if view == FLAT or "channel_means" not in plots[0]:
         return np.asarray(np.nan_to_num([plot["mean"] for plot in plots]), float)
@@ -44,14 +45,13 @@ class HistogramCell:
         above = [Share(self.raster, 0.55), Fixed(None, 10)] if raster else []
         self.box = Box(self.title.line, *above, self.plot)
 
-    def show_title(self, plots: list[Fields], colours: list[str]) -> None:
+    def show_title(self, plots: list[HistogramPlot], colours: list[str]) -> None:
         self.name, badges = plots[0]["name"], []
-        judged = [(plot, c) for plot, c in zip(plots, colours, strict=True) if "verdict" in plot]
-        for plot, colour in judged[:MOST_BADGES]:
+        for plot, colour in zip(plots[:MOST_BADGES], colours, strict=False):
             key = f'<span style="color:{colour}">■</span>' * (len(plots) > 1)
             badges.append(key + badge(plot["verdict"], worded=len(plots) == 1))
         self.title.show_html(f"<b>{as_html(self.name, 20)}</b> &nbsp;{' '.join(badges)}")
-        lines = [f"{p['event']}: {p['verdict']} {evidence_of(p)}" for p, _ in judged[:8]]
+        lines = [f"{p['event']}: {p['verdict']} {evidence_of(p)}" for p in plots[:8]]
         for item in (self.title, self.plot):
             item.setToolTip(as_tip("\n".join([*lines, "Click for the evidence."])))
 
@@ -72,7 +72,7 @@ class HistogramCell:
         self.plot.setRange(xRange=edges[[0, -1]], yRange=(0, 1.05 * max(top, 1)), padding=0)
 
     def show_raster(
-        self, edges: NDArray[Any], plots: list[Fields], counts: list[int], colours: list[str]
+        self, edges: NDArray[Any], plots: list[HistogramPlot], counts: list[int], colours: list[str]
     ) -> None:
         """The conditions' trials lie above one another."""
         assert self.raster is not None

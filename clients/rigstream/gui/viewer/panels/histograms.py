@@ -18,28 +18,30 @@ from rigstream.gui.viewer.panels.histogram_cell import (
     HistogramCell,
     layers,
 )
-from rigstream.gui.viewer.panels.results import ResultPanel
+from rigstream.gui.viewer.panels.results import ResultPanel, by_name
 from rigstream.gui.viewer.session import Session
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.report import time_label
+from rigstream_protocols.wire.results import (
+    ARTIFACT,
+    RESPONSIVE,
+    TAGGED,
+    EventCounts,
+    HistogramPlot,
+    PethResult,
+)
+from rigstream_services.figures.palette import verdict_style
+from rigstream_services.figures.report import time_label
 
 LARGE_PROBE = 17  # groups
 CELL_PIXELS, RASTER_PIXELS, HEAT_SHARE = (170, 112), 45, 0.5
 VIEWS = {"flat": FLAT, "aggregate": STACKED, "channels": CHANNELS}
-FLAGS = {
-    "tagged": ("t2", "▶", theme.GREEN),
-    "responsive": ("o", "●", theme.SKY),
-    "artifact": ("x", "✖", theme.VERMILION),
-}
-RANKS = {"tagged": 0, "responsive": 1, "artifact": 3}  # an artifact is worse than nothing
+# On the heat map: pyqtgraph's symbol, and the sign that looks like it.
+FLAGS = {TAGGED: ("t2", "▶"), RESPONSIVE: ("o", "●"), ARTIFACT: ("x", "✖")}
+RANKS = {TAGGED: 0, RESPONSIVE: 1, ARTIFACT: 3}  # an artifact is worse than nothing
 
 
-def merit(plots: list[Fields]) -> tuple[int, float]:
+def merit(plots: list[HistogramPlot]) -> tuple[int, float]:
     """The smaller the better: by verdict, and then by the share of pulses answered."""
-    return min(
-        (RANKS.get(p.get("verdict", ""), 2), -(p.get("evidence", {}).get("reliability") or 0))
-        for p in plots
-    )
+    return min((RANKS.get(p["verdict"], 2), -(p["evidence"]["reliability"] or 0)) for p in plots)
 
 
 class HistogramPanel(ResultPanel):
@@ -68,8 +70,9 @@ class HistogramPanel(ResultPanel):
         boxes = self.rasters, self.heat_map, self.best_first, self.same_scale
         return self.view.currentText(), [box.isChecked() for box in boxes]
 
-    def draw(self, groups: list[list[Fields]], events: list[str]) -> None:
-        result = self.result
+    def draw(self, result: PethResult, events: list[str]) -> None:
+        assert result["kind"] == "histogram"
+        groups = by_name(result["plots"], events)
         self._suit(result["view"], len(groups) >= LARGE_PROBE)
         view, raster, heat = (
             self.view.currentText(),
@@ -108,7 +111,8 @@ class HistogramPanel(ResultPanel):
                 )
         if self.heat is not None:
             self._draw_heat(self.heat, groups, edges)
-        self.show_legend(self._legend(events, max(map(len, rates), default=0) * by_channel))
+        wires = max(map(len, rates), default=0) * by_channel
+        self.show_legend(self._legend(result["events"], events, wires))
         self.evidence.show_result(result)
 
     def _suit(self, view: str, is_large: bool) -> None:
@@ -135,7 +139,9 @@ class HistogramPanel(ResultPanel):
             beside = self.heat.beside(plot, time_axis_height())
         self.lay_out([cell.box for cell in self.cells], columns, beside)
 
-    def _draw_heat(self, heat: Heat, groups: Sequence[list[Fields]], edges: NDArray[Any]) -> None:
+    def _draw_heat(
+        self, heat: Heat, groups: Sequence[list[HistogramPlot]], edges: NDArray[Any]
+    ) -> None:
         """In the probe's order. Units from a sorter have no wires, so each is one row."""
         rows: list[tuple[object, str, Any]] = []
         flags, x = [], edges[0] + (edges[-1] - edges[0]) / 25
@@ -144,8 +150,9 @@ class HistogramPanel(ResultPanel):
             own = [(c, plot["name"], r) for c, r in wires] or [
                 (len(rows) + 1, plot["name"], plot["mean"])
             ]
-            if plot.get("verdict") in FLAGS:
-                (symbol, _, colour), y = FLAGS[plot["verdict"]], len(rows) + (len(own) + 1) / 2
+            if plot["verdict"] in FLAGS:
+                symbol, colour = FLAGS[plot["verdict"]][0], verdict_style(plot["verdict"]).bright
+                y = len(rows) + (len(own) + 1) / 2
                 flags.append(
                     {"pos": (x, y), "symbol": symbol, "brush": colour, "pen": None, "size": 9}
                 )
@@ -162,8 +169,8 @@ class HistogramPanel(ResultPanel):
         by_wire = groups and "channel_means" in groups[0][0]
         heat.plot.setLabel("left", "channel" if by_wire else "unit")
 
-    def _legend(self, events: list[str], wires: int) -> str:
-        colours, counts = theme.current(), self.result["events"]
+    def _legend(self, counts: dict[str, EventCounts], events: list[str], wires: int) -> str:
+        colours = theme.current()
         entries = [("■", self.colour_of(e), f"{e}, n = {counts[e]['trials']}") for e in events]
         if wires:
             entries = [("", "", f"{events[0]}, n = {counts[events[0]]['trials']}:")]
@@ -171,7 +178,7 @@ class HistogramPanel(ResultPanel):
         elif self.heat is not None and len(events) > 1:
             entries.append(("▦", colours.foreground, f"map of {events[0]}"))
         if self.heat is not None:
-            entries += [(sign, colour, verdict) for verdict, (_, sign, colour) in FLAGS.items()]
+            entries += [(sign, verdict_style(v).bright, v) for v, (_, sign) in FLAGS.items()]
         return legend(entries)
 
     def _clicked(self, event: Any) -> None:
@@ -186,4 +193,4 @@ class HistogramPanel(ResultPanel):
             row = round(box.mapSceneToView(place).y()) - 1
             name = self._heat_groups[int(np.clip(row, 0, len(self._heat_groups) - 1))]
         if name is not None and event.button() == Qt.MouseButton.LeftButton and self.result:
-            self.evidence.open_group(name, self.result)
+            self.evidence.open_group(name)

@@ -14,6 +14,7 @@ from rigstream.gui.common.plot_parts import pg, small_font
 from rigstream.gui.viewer.data import lanes
 from rigstream.gui.viewer.data.traces import Picture
 from rigstream_protocols.wire.continuity import SKIPPED
+from rigstream_services.figures import palette
 from rigstream_services.processing.quality.quality_log import REASONS
 
 GAP, NOT_SHOWN, LOST_EVENTS = "gap", "skipped by this viewer", "events lost"
@@ -38,9 +39,9 @@ def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
     colours = theme.current()
     fixed = {
         lanes.MARK: colours.foreground,
-        lanes.TRANSIENT: theme.GREEN,
-        lanes.CLIPPING: theme.VERMILION,
-        lanes.STIMULUS: theme.PURPLE,
+        lanes.TRANSIENT: palette.TRANSIENT,
+        lanes.CLIPPING: palette.VERMILION,
+        lanes.STIMULUS: palette.STIMULUS,
         lanes.WITHHELD: colours.faint,
     }
 
@@ -60,7 +61,7 @@ def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
     for kind, bounds in by_kind.items():
         (starts, stops), colour = (
             place(sorted(bounds)).T,
-            colours.faint if kind == NOT_SHOWN else theme.VERMILION,
+            colours.faint if kind == NOT_SHOWN else palette.VERMILION,
         )
         gaps.append(Shape(kind, GAP, colour, starts, stops, [(starts.min(), kind)]))
     return events, gaps
@@ -76,7 +77,7 @@ def bad_shapes(picture: Picture, rows: Mapping[int, tuple[float, float]]) -> lis
         for column in columns:
             starts, stops = _place(picture, picture.bad[column, kind]).T
             texts = [(starts[0], text)] if column == columns[0] else []
-            shapes.append(Shape(kind, BAD, theme.ORANGE, starts, stops, texts, rows[column]))
+            shapes.append(Shape(kind, BAD, palette.BAD_SIGNAL, starts, stops, texts, rows[column]))
     return shapes
 
 

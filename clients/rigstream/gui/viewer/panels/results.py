@@ -13,10 +13,13 @@ from rigstream.gui.viewer.data.receiver import LIVE
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.session import Session
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.report import summary
+from rigstream_protocols.errors import Malformed
+from rigstream_protocols.wire.results import BasePlot, PethResult
+from rigstream_services.figures import palette
+from rigstream_services.figures.report import summary
 
 T = TypeVar("T")
+P = TypeVar("P", bound=BasePlot)
 ALL_EVENTS = "All conditions"
 MOST_CELLS, MOST_EVENTS = 24, 256
 TEXT_CHARACTERS = 2000
@@ -24,15 +27,16 @@ TEXT_CHARACTERS = 2000
 
 class ResultPanel(Panel):
     def __init__(self, session: Session, key: tuple[str, str], *options: QWidget) -> None:
-        self.key, self.result = key, Fields()
+        self.key = key
+        self.result: PethResult | None = None  # the one that is drawn
         self.condition = widgets.Choice("Overlay all events or conditions, or show one")
         self.page = widgets.Choice("As many plots as fit are on one page")
         super().__init__(session, Canvas(session, key[0]), *options, self.condition, self.page)
         self.summary = widgets.Line()
         self.column.insertWidget(1, self.summary)
-        self._drawn: tuple[Fields, object] | None = None
+        self._drawn: tuple[object, object] | None = None
         self._fault: str | None = None
-        self._warnings = ""
+        self._warnings, self._events = "", list[str]()
 
     def refresh(self) -> None:
         published = self.session.feed.results.get(self.key)
@@ -40,34 +44,37 @@ class ResultPanel(Panel):
             return
         chosen = self.condition.currentText(), self.page.currentIndex(), self.choices()
         look = chosen, self.canvas.size(), theme.current()
-        if self._drawn is None or self._drawn[0] is not published.data or self._drawn[1] != look:
-            self._drawn, self._fault = (published.data, look), None
+        if self._drawn is None or self._drawn[0] is not published or self._drawn[1] != look:
+            self._drawn, self._fault, self.result = (published, look), None, published.data
             try:
-                self._show(published.data)
-            except Exception as error:  # any program may publish a result, in any shape
-                self.result, self._fault = {}, f"This result cannot be drawn: {error!r}"[:300]
+                if self.result is None:
+                    raise Malformed(published.fault)
+                self._show(self.result)
+            except Exception as error:  # its arrays may still not fit one another
+                why = error if isinstance(error, Malformed) else repr(error)
+                self.result, self._fault = None, f"This result cannot be drawn: {why}"[:300]
                 self.summary.say("")
                 self.canvas.needs_building(None)
         if self._fault or self._is_orphan():
             self.say(
                 self._fault or f"'{self.key[0]}' is not running. This is its last result.",
-                theme.ALARM,
+                palette.ALARM,
             )
         elif self.session.is_out_of_date:
-            self.say("The daemon is silent, so this may be old", theme.ALARM)
+            self.say("The daemon is silent, so this may be old", palette.ALARM)
         else:
-            self.say(self._warnings, theme.WARNING)
+            self.say(self._warnings, palette.WARNING)
 
     def choices(self) -> object:
         """The state of its own options."""
         raise NotImplementedError
 
-    def draw(self, groups: list[list[Fields]], events: list[str]) -> None:
-        """Each group has a plot for each of the events shown."""
+    def draw(self, result: PethResult, events: list[str]) -> None:
+        """Draw the plots of these events."""
         raise NotImplementedError
 
     def colour_of(self, event: str) -> str:
-        return theme.current().colour(list(self.result["events"]).index(event))
+        return theme.current().colour(self._events.index(event))
 
     def paged(
         self, items: Sequence[T], width: float, cell: tuple[int, int]
@@ -98,21 +105,17 @@ class ResultPanel(Panel):
         if self.legend.show_html(text):
             self.canvas.lay_out()
 
-    def _show(self, result: Fields) -> None:
-        self.result, events = result, list(result["events"])
+    def _show(self, result: PethResult) -> None:
+        self._events = events = list(result["events"])
         if len(events) > MOST_EVENTS:  # drawing them would freeze the window
-            raise ValueError(f"it has {len(events)} events, and at most {MOST_EVENTS} are drawn")
-        self._warnings = "; ".join(result.get("warnings", ()))[:TEXT_CHARACTERS]
-        self.summary.say(summary(result | {"warnings": []})[:TEXT_CHARACTERS])
+            raise Malformed(f"it has {len(events)} events, and at most {MOST_EVENTS} are drawn")
+        self._warnings = "; ".join(result["warnings"])[:TEXT_CHARACTERS]
+        self.summary.say(summary(result, warnings=False)[:TEXT_CHARACTERS])
         self.condition.offer([ALL_EVENTS, *events])
         self.condition.setVisible(len(events) > 1)
         if self.condition.currentIndex() > 0:
             events = [self.condition.currentText()]
-        groups: dict[str, list[Fields]] = {}
-        for plot in result["plots"]:
-            if plot["event"] in events:
-                groups.setdefault(plot["name"], []).append(plot)
-        self.draw(list(groups.values()), events)
+        self.draw(result, events)
 
     def _is_orphan(self) -> bool:
         receiver = self.session.receiver
@@ -121,3 +124,12 @@ class ResultPanel(Panel):
         return not any(
             m["name"] == self.key[0] and m["state"] == "live" for m in receiver.status["members"]
         )
+
+
+def by_name(plots: list[P], events: list[str]) -> list[list[P]]:
+    """Group the plots of these events by channel or group, which each get one cell."""
+    groups: dict[str, list[P]] = {}
+    for plot in plots:
+        if plot["event"] in events:
+            groups.setdefault(plot["name"], []).append(plot)
+    return list(groups.values())

@@ -17,6 +17,8 @@ from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.session import Session, change_of
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.results import HistogramPlot
+from rigstream_services.figures import palette
 from rigstream_services.processing.channel_lists import parse_thresholds
 
 SETTLE_SECONDS = 1.5  # for a new threshold to come back in a result
@@ -87,9 +89,9 @@ class SpikePanel(Panel):
         if (log := self.session.feed.spikes.get(self.service)) is not None:
             log.choose(trigger)
 
-    def _plots(self) -> list[Fields]:
-        result = self.session.feed.results.get((self.service, "peth"))
-        plots = result.data["plots"] if result else []
+    def _plots(self) -> list[HistogramPlot]:
+        result = self.session.feed.peth_result(self.service)
+        plots = result["plots"] if result and result["kind"] == "histogram" else []
         return [p for p in plots if "thresholds" in p and self.channel.value() in p["channels"]]
 
     def _fetch(self, log: SpikeLog) -> None:
@@ -125,8 +127,8 @@ class SpikePanel(Panel):
         self.title, self.key = canvas.add(Text()), canvas.add(Text())
         self.trial_plot = plot = canvas.add_plot("µV", "time from the trigger (ms)")
         self.trace = pg.PlotCurveItem(pen=colours.colour(0), connect="finite")
-        self.peaks = pg.ScatterPlotItem(pen=None, brush=theme.ORANGE, size=7)
-        pen, grabbed = (pg.mkPen(theme.VERMILION, width=width) for width in (2, 4))
+        self.peaks = pg.ScatterPlotItem(pen=None, brush=palette.EVOKED, size=7)
+        pen, grabbed = (pg.mkPen(palette.THRESHOLD, width=width) for width in (2, 4))
         self.line = pg.InfiniteLine(angle=0, pen=pen, hoverPen=grabbed)
         self.line.sigDragged.connect(lambda: self.threshold.setText(f"{self.line.value():.1f}"))
         self.line.sigPositionChangeFinished.connect(lambda: self._set_threshold(self.line.value()))
@@ -136,8 +138,8 @@ class SpikePanel(Panel):
         self.shapes_plot = canvas.add_plot("µV", "time from the peak (ms)")
         canvas.parts = [Box(self.title.line, plot), Box(self.key.line, self.shapes_plot)]
         canvas.lay_out(Box(Share(canvas.parts[0], 1.5), canvas.parts[1], across=True, gap=12))
-        pens = colours.faint + "90", theme.ORANGE + "90"
-        means = pg.mkPen(colours.foreground, width=2), pg.mkPen(theme.VERMILION, width=2)
+        pens = colours.faint + "90", palette.EVOKED + "90"
+        means = pg.mkPen(colours.foreground, width=2), pg.mkPen(palette.VERMILION, width=2)
         curves = [pg.PlotCurveItem(pen=pen) for pen in (*pens, *means)]
         self.spontaneous, self.evoked, *self.means = curves
         for curve in curves:
@@ -150,7 +152,7 @@ class SpikePanel(Panel):
             self.title.show_html(f"<b>{name}</b> &nbsp; waiting for a trial")
             return
         when = f"{as_html(trial.event)} at {trial.sample / log.info.rate:.3f} s"
-        key = legend([("●", theme.ORANGE, "crossing")])
+        key = legend([("●", palette.EVOKED, "crossing")])
         if self.title.show_html(f"<b>{name}</b> &nbsp; {when} &nbsp; {key}"):
             self.canvas.lay_out()
         lags, values = (
@@ -167,7 +169,7 @@ class SpikePanel(Panel):
         if not self.line.moving and not (low < 0 and size <= high < 4 * size):
             self.trial_plot.setYRange(-1.2 * size, 1.2 * size, padding=0)
 
-    def _draw_waveforms(self, log: SpikeLog, column: int, plots: list[Fields]) -> None:
+    def _draw_waveforms(self, log: SpikeLog, column: int, plots: list[HistogramPlot]) -> None:
         self._waveforms_of, (evoked, spontaneous), lags = (
             column,
             log.waveforms(column),
@@ -182,17 +184,17 @@ class SpikePanel(Panel):
             joined = np.tile(np.arange(len(lags)) < len(lags) - 1, len(spikes))
             curve.setData(np.tile(lags * 1000, len(spikes)), spikes.ravel(), connect=joined)
         entries += [
-            ("─", theme.ORANGE, f"{len(evoked)} evoked"),
+            ("─", palette.EVOKED, f"{len(evoked)} evoked"),
             ("─", colours.faint, f"{len(spontaneous)} spontaneous"),
         ]
-        judged: Fields = next(
-            (p["evidence"] for p in plots if p["evidence"]["channel"] == column + 1), {}
+        judged = next((e for p in plots if (e := p["evidence"])["channel"] == column + 1), None)
+        means = (
+            (judged["spontaneous_waveform"], judged["evoked_waveform"]) if judged else [None] * 2
         )
-        for curve, kind in zip(self.means, ("spontaneous", "evoked"), strict=True):
-            mean = judged.get(f"{kind}_waveform")
+        for curve, mean in zip(self.means, means, strict=True):
             drawn.append(mean := np.empty(0) if mean is None else mean)
             curve.setData(log.waveform_lags[: len(mean)] * 1000, mean)
-        entries += [("━", theme.VERMILION, "mean")] * bool(judged)
+        entries += [("━", palette.VERMILION, "mean")] * bool(judged)
         if self.key.show_html(legend(entries)):
             self.canvas.lay_out()
         values = np.concatenate([*drawn, [-10, 10]])

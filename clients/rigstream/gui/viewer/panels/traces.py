@@ -18,6 +18,7 @@ from rigstream.gui.viewer.session import Session
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_services.figures import palette
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.streams import columns_of
 
@@ -177,9 +178,9 @@ class TracePanel(Panel):
         receiver = self.session.receiver
         stale = staleness(receiver, self.name) if receiver else None
         if shown.failure or (stale and stale.severe):
-            self.say(shown.failure or (stale and stale.text), theme.ALARM)
+            self.say(shown.failure or (stale and stale.text), palette.ALARM)
         elif self.pause.isChecked():
-            self.say("PAUSED. The rig goes on.", theme.WARNING)
+            self.say("PAUSED. The rig goes on.", palette.WARNING)
         elif now() > self._drawn_at + PATIENCE_SECONDS:
             self.say("Working…")
         elif not stale and self._is_warming_up():
