@@ -5,7 +5,7 @@ import threading
 from collections import deque
 
 from rigstream_protocols.bus.link import Link
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.marks import MarkCopies
 from rigstream_protocols.wire.values import Event, Gap
@@ -41,7 +41,7 @@ class Inbox:
 
     def _collect(self) -> None:
         said = None
-        with Subscription(self._link, kinds=["events"]) as subscription:
+        with Subscriber(self._link, kinds=["events"]) as subscription:
             copies, is_live = MarkCopies(), False
             while not self._closing.is_set():
                 try:

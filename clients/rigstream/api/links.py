@@ -10,7 +10,7 @@ from functools import cache
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.posts import PostOutcome
 
 log = logging.getLogger("rigstream")
 
@@ -71,7 +71,7 @@ class LossWarnings:
         self._lock = threading.Lock()
         self._since, self._count = 0.0, 0
 
-    def if_failed(self, name: str, done: Future[Fields]) -> None:
+    def if_failed(self, name: str, done: Future[PostOutcome]) -> None:
         if (error := done.exception()) is None:
             return
         with self._lock:

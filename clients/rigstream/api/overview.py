@@ -1,8 +1,10 @@
 """A rig's status in words, the same in the terminal and in the viewer."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import health_texts
+from rigstream_protocols.wire.status import MemberStatus, RigStatus, StreamStatus
 
 STREAM_COLUMNS = ("Stream", "State", "Rate", "Channels", "Length", "Events", "Gaps")
 MEMBER_COLUMNS = ("Name", "State", "Host", "Lag", "Gaps", "Doing")
@@ -22,7 +24,7 @@ def duration(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"
 
 
-def stream_rows(status: Fields) -> list[Row]:
+def stream_rows(status: RigStatus) -> list[Row]:
     """Each stream's present run, and the last few before it that ended badly or have gaps."""
     latest = {stream["name"]: stream for stream in status["streams"]}
     troubled = [each for each in status["streams"] if each["error"] or each["gaps"]]
@@ -45,25 +47,25 @@ def stream_rows(status: Fields) -> list[Row]:
     ]
 
 
-def _warning(stream: Fields) -> str | None:
-    return None if stream["state"] == "ended" else stream["health"].get("warning")
+def _warning(stream: StreamStatus) -> str | None:
+    return None if stream["state"] == "ended" else health_texts(stream)["warning"]
 
 
-def _stream_state(stream: Fields, is_latest: bool) -> str:
+def _stream_state(stream: StreamStatus, is_latest: bool) -> str:
     if stream["error"]:
         return f"{'failed' if is_latest else 'broke off'}: {stream['error']}"
-    summary = stream["state"] != "ended" and stream["health"].get("summary")
+    summary = None if stream["state"] == "ended" else health_texts(stream)["summary"]
     return ", ".join(filter(None, (stream["state"], _warning(stream), summary)))
 
 
-def member_rows(status: Fields) -> list[Row]:
+def member_rows(members: Iterable[MemberStatus]) -> list[Row]:
     """Services, viewers and subscribers. A program that only asks or marks is left out."""
     rows = []
-    for member in status["members"]:
+    for member in members:
         if member["kind"] == "client" and not member["subscribed"]:
             continue
-        health, lag, live = member["health"], member.get("lag"), member["state"] == "live"
-        doing = [health.get("warning"), health.get("summary")] if live else [member["error"]]
+        health, lag, live = health_texts(member), member.get("lag"), member["state"] == "live"
+        doing = [health["warning"], health["summary"]] if live else [member["error"]]
         if member["state"] == "silent":
             doing = [f"not heard for {duration(member['last_heard'])}"]
         cells = (
@@ -72,15 +74,15 @@ def member_rows(status: Fields) -> list[Row]:
             member["host"],
             "" if lag is None or not live else f"{lag:.2f} s",
             str(member["gaps"]),
-            _printable("; ".join(str(part) for part in doing if part)),
+            _printable("; ".join(filter(None, doing))),
         )
         lossy = member["kind"] == "service" and member["gaps"]
         late = (lag or 0) > LAG_ALARM_SECONDS
-        rows.append(Row(cells, bool(not live or late or lossy or health.get("warning"))))
+        rows.append(Row(cells, bool(not live or late or lossy or health["warning"])))
     return rows
 
 
-def footer(status: Fields) -> str:
+def footer(status: RigStatus) -> str:
     history = status["history"]
     parts = [
         f"history {history['seconds']:.1f} of {history['max_seconds']:g} s, "
@@ -94,5 +96,5 @@ def footer(status: Fields) -> str:
 
 
 def _printable(text: str) -> str:
-    """Another program wrote it, so it may not steer the terminal."""
+    """`text` without control characters, by which another program could steer the terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -5,7 +5,7 @@ import math
 import operator
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -16,10 +16,11 @@ from rigstream.api.inbox import Inbox
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
-from rigstream_protocols.bus.subscription import Subscription as BusSubscription
+from rigstream_protocols.bus.publishing import post_result
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.devices.board import pulse_outputs
 from rigstream_protocols.errors import Malformed, RigstreamError, Unreachable
-from rigstream_protocols.wire import codec, limits, topics
+from rigstream_protocols.wire import codec, topics
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import (
     Fields,
@@ -29,14 +30,19 @@ from rigstream_protocols.wire.fields import (
     plain_value,
     required,
     too_deep,
+    typed,
 )
+from rigstream_protocols.wire.health import Role, is_armed, role_of
+from rigstream_protocols.wire.posts import EventPost, MarkPlace, PostOutcome
+from rigstream_protocols.wire.requests import LatestReply
+from rigstream_protocols.wire.status import AddressedStatus
 from rigstream_protocols.wire.values import DISARM_EVENT, Event, Gap, Item, Result
 
 
 class Subscription:
     """Iterate over it, or poll it with `get`. It belongs to one thread, but any may close it."""
 
-    def __init__(self, inner: BusSubscription, rig: object) -> None:
+    def __init__(self, inner: Subscriber, rig: object) -> None:
         self._inner = inner
         self._rig = rig  # which leaves once nothing refers to it
 
@@ -83,7 +89,7 @@ def connect(
     `address` and `key` default to RIGSTREAM_RIG and RIGSTREAM_KEY. `name` is how this program
     appears on the roster and in its marks. `timeout` bounds each wait for an answer, in seconds.
     """
-    return Rig(Link(Address.parse(address), name, Key.find(key)), timeout)
+    return Rig(Link(Address.parse(address), name, Key.find(key), role=Role.SCRIPT), timeout)
 
 
 class Rig:
@@ -94,7 +100,7 @@ class Rig:
 
     def __init__(self, link: Link, timeout: float) -> None:
         self._link, self._timeout = link, timeout
-        self._subscriptions: WeakSet[BusSubscription] = WeakSet()
+        self._subscriptions: WeakSet[Subscriber] = WeakSet()
         self._inbox: Inbox | None = None
         self._lock = threading.RLock()
         self._warnings = links.LossWarnings()
@@ -138,7 +144,7 @@ class Rig:
             raise Malformed("`past` is a positive number of seconds, for lossless subscriptions")
         names = [streams] if isinstance(streams, str) else streams and list(streams)
         kinds = [kinds] if isinstance(kinds, str) else kinds
-        subscription = BusSubscription(self._link, names, kinds, lossless, past, max_age)
+        subscription = Subscriber(self._link, names, kinds, lossless, past, max_age)
         try:
             patience = math.inf if timeout is None else timeout
             if not subscription.go_live(min(patience, 3.0)):
@@ -186,13 +192,13 @@ class Rig:
         stream: str | None = None,
         sample: int | None = None,
         wait: bool = False,
-    ) -> list[Fields] | None:
+    ) -> list[MarkPlace] | None:
         """Put a named event on the sample being taken now, in every stream or in one.
 
         Returns at once, and the mark is delivered even if the network is cut meanwhile; if it
         cannot be, a warning is logged. With `wait`, returns where it landed, or raises.
         """
-        post = {
+        post: EventPost = {
             "kind": "event",
             "name": label(name, "an event's name"),
             "value": plain_value(value),
@@ -202,18 +208,14 @@ class Rig:
         if sample is not None:
             post["sample"] = required({"sample": operator.index(sample)}, "sample", int)
         size = 0 if value is None else len(codec.pack(post))
-        outcome = self._post(post, size, wait)
-        return None if outcome is None else maps(outcome, "events")
+        outcome = self._settle(name, self._link.post(post, size), wait)
+        return None if outcome is None else outcome.get("events", [])
 
     def publish(self, name: str, data: Mapping[str, Any], *, wait: bool = False) -> None:
         """Publish a result of your own analysis, to be recorded. `data` may hold NumPy arrays."""
-        packed = codec.pack(data := dict(data))
-        if is_too_deep(data):
+        if is_too_deep(data := dict(data)):
             raise too_deep("a result")
-        if len(packed) > limits.RESULT_BYTES:
-            raise Malformed(f"a result may take {limits.RESULT_BYTES} bytes, not {len(packed)}")
-        post = {"kind": "result", "name": label(name, "a result's name"), "data": packed}
-        self._post(post, len(packed), wait)
+        self._settle(name, post_result(self._link, label(name, "a result's name"), data), wait)
 
     def command(self, service: str, command: str, /, **arguments: object) -> Fields:
         """Have a service do something, as in `command("record", "start")`. Returns its answer."""
@@ -227,12 +229,14 @@ class Rig:
         # One that is frozen or cut off finds this event as soon as it is back.
         self.mark(DISARM_EVENT)
         # A trigger whose key now only views has disarmed itself, and is no longer a service.
-        triggers = [
-            m["name"]
-            for m in members
-            if "armed" in m["health"] and m["state"] != "failed"
-            if m["kind"] == "service" or m["health"]["armed"]
-        ]
+        triggers = list(
+            dict.fromkeys(
+                m["name"]
+                for m in members
+                if role_of(m) == Role.TRIGGER and m["state"] != "failed"
+                if m["kind"] == "service" or is_armed(m)
+            )
+        )
         boards = [name for name, info in self.describe().items() if pulse_outputs(info)]
         asked = [(name, "disarm") for name in triggers] + [("acquire", "abort")] * bool(boards)
         with ThreadPoolExecutor(max(len(asked), 1)) as pool:  # so that none waits for another
@@ -244,10 +248,9 @@ class Rig:
             raise Unreachable(f"{'; '.join(problems)}; check that its output is off")
         return triggers
 
-    def status(self) -> Fields:
+    def status(self) -> AddressedStatus:
         """Streams, members and their health, and the history's depth: `rigstream status --json`."""
-        status = required(self._link.call("status", self._timeout), "status", dict)
-        return {"address": str(self._link.address)} | status
+        return {"address": str(self._link.address), **self._link.status(self._timeout)}
 
     def describe(self) -> dict[str, StreamInfo]:
         """The present run of each stream."""
@@ -257,17 +260,18 @@ class Rig:
     def results(self) -> list[Result]:
         """The latest result of each service and name."""
         results = []
-        for service, name in required(self._link.call("latest", self._timeout), "held", list):
-            frames = self._link.call("latest", self._timeout, service=service, name=name)["message"]
+        for service, name in typed(self._link.call("latest", self._timeout), LatestReply)["held"]:
+            reply = self._link.call("latest", self._timeout, service=service, name=name)
+            frames = typed(reply, LatestReply)["message"]
             if frames is not None and isinstance(
                 found := codec.decode(frames[1], frames[2], {})[2], Result
             ):
                 results.append(found)
         return results
 
-    def _post(self, post: Fields, size: int, wait: bool) -> Fields | None:
-        outcome = self._link.post(post, size)
-        warn = partial(self._warnings.if_failed, post["name"])
+    def _settle(self, name: str, outcome: Future[PostOutcome], wait: bool) -> PostOutcome | None:
+        """Wait for a post's outcome, or else see to it that a failure is logged."""
+        warn = partial(self._warnings.if_failed, name)
         if not wait:
             outcome.add_done_callback(warn)
             return None

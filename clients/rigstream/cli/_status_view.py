@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from rigstream.api import overview
 from rigstream.api.rig import Rig, connect
 from rigstream_protocols.errors import Unreachable
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.status import AddressedStatus
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -62,7 +62,7 @@ def current_tables(connection: Rig) -> "RenderableType":
         return Text(str(error), style="bold red")
 
 
-def tables(status: Fields) -> "RenderableType":
+def tables(status: AddressedStatus) -> "RenderableType":
     from rich import box
     from rich.console import Group
     from rich.table import Table
@@ -72,7 +72,7 @@ def tables(status: Fields) -> "RenderableType":
     parts: list[RenderableType] = [Text(title, style="bold")]
     for columns, rows in (
         (overview.STREAM_COLUMNS, overview.stream_rows(status)),
-        (overview.MEMBER_COLUMNS, overview.member_rows(status)),
+        (overview.MEMBER_COLUMNS, overview.member_rows(status["members"])),
     ):
         table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for row in rows:

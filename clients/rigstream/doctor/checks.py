@@ -17,8 +17,9 @@ from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import can_listen, now, now_ns
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.wire.health import Role
 from rigstream_services.acquisition.sources.board.ports import describe_boards
 
 PATIENCE = 3.0
@@ -99,21 +100,21 @@ class Checkup:
             return Finding(
                 "skip", f"{key.path} is readable; no rig to try it on" if key else "needs a rig"
             )
-        link = Link(self._address, "doctor", key)
+        link = Link(self._address, "doctor", key, role=Role.SCRIPT)
         try:
-            link.call("status", PATIENCE)
+            link.status(PATIENCE)
         except RigstreamError:
             link.close()
             raise
         self._link = link
         return Finding(
-            "ok", f"{key.path} is admitted, to {link.role}" if key else "this rig needs none"
+            "ok", f"{key.path} is admitted, to {link.rights}" if key else "this rig needs none"
         )
 
     def _check_data(self) -> Finding:
         if self._link is None:
             return Finding("skip", "needs a rig that admits us")
-        with Subscription(self._link, kinds=(), lossless=False) as subscription:
+        with Subscriber(self._link, kinds=(), lossless=False) as subscription:
             if not subscription.go_live(PATIENCE):
                 return Finding("FAIL", "no heartbeat comes on the second port; is it this rig's?")
             return Finding("ok", f"heartbeats arrive; streams: {', '.join(subscription.streams)}")

@@ -18,8 +18,10 @@ from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.clocks import SampleClock
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import BoardHealth, SourceHealth
 from rigstream_protocols.wire.heartbeat import Position
 from rigstream_protocols.wire.history import History
+from rigstream_protocols.wire.status import DaemonStatus, RigStatus, StreamState, StreamStatus
 from rigstream_protocols.wire.values import Event
 
 _STATUS_FRAME = topics.STATUS.encode()
@@ -73,7 +75,7 @@ class Outlet:
         self.error: str | None = None
         self.ended = False
         self.speed = speed
-        self.health: Fields = {}  # shown in every heartbeat
+        self.health: SourceHealth | BoardHealth = {}  # shown in every heartbeat
         self.changes: list[tuple[int, Fields]] = []
         self.clock = SampleClock(info, speed) if speed and not info.parent else None
         self.samples_topic = Topic(hub, topics.samples(info), info.start)
@@ -85,10 +87,12 @@ class Outlet:
         self._shape: tuple[int, ...] | None = None  # of the last block
         self._header = codec.SamplesHeader(hub.id, info.run)
         self._last_block: int | None = None
-        self._final: Fields | None = None
+        self._final: StreamStatus | None = None
         # An unpaced source waits for subscribers, which is no silence.
         steady = speed and not info.metadata.get("sporadic")
-        self._patience = max(limits.SILENCE_SECONDS, 3 / (info.rate * speed)) if steady else None
+        self._silent_after = (
+            max(limits.SILENCE_SECONDS, 3 / (info.rate * speed)) if steady else None
+        )
 
     def samples(self, start: int, data: NDArray[Any], acquired: int = 0) -> None:
         """Publish samples x channels. Starting beyond `position` declares the rest lost.
@@ -157,20 +161,22 @@ class Outlet:
             self.lost_samples += sample - self.position
             self.position = sample
 
-    def status(self, clock: int) -> Fields:
-        """Its entry in a heartbeat. That of an ended run is kept, since thousands may be listed."""
+    def status(self, clock: int) -> StreamStatus:
+        """The run's entry in a heartbeat. A past run's is cached, as there may be thousands."""
         if self._final is not None and self._final["events"] == self.events_topic.seq:
             return self._final
         status = _stream_status(self, clock)
         self._final = status if self._hub.latest()[self.info.name] is not self else None
         return status
 
-    def state(self, clock: int) -> str:
+    def state(self, clock: int) -> StreamState:
         if self.ended:
             return "ended"
         if self._last_block is None:
             return "waiting"
-        late = self._patience is not None and clock - self._last_block > self._patience * 1e9
+        late = (
+            self._silent_after is not None and clock - self._last_block > self._silent_after * 1e9
+        )
         return "silent" if late else "live"
 
 
@@ -248,12 +254,13 @@ class Hub:
                     positions[topic.name] = topic.position(outlet.position)
         return positions
 
-    def status(self, extra: Fields) -> Fields:
+    def status(self, own: DaemonStatus) -> RigStatus:
         """A heartbeat's fields, all true of one instant."""
         with self.lock:
             positions, clock = self.positions(), now_ns()
             self.history.trim(clock)
-            return extra | {
+            return {
+                **own,
                 "daemon": self.id,
                 "clock": clock,
                 "uptime": (clock - self.started) / 1e9,
@@ -267,15 +274,16 @@ class Hub:
                 },
             }
 
-    def beat(self, extra: Fields) -> None:
+    def beat(self, own: DaemonStatus) -> None:
+        """Publish a heartbeat."""
         with self.lock:
-            header = codec.heartbeat_header(self.status(extra))
+            header = codec.heartbeat_header(self.status(own))
             self.socket.send(_STATUS_FRAME, MORE)
             self.socket.send(header, MORE)
             self.socket.send(b"")
 
 
-def _stream_status(outlet: Outlet, clock: int) -> Fields:
+def _stream_status(outlet: Outlet, clock: int) -> StreamStatus:
     info = outlet.info
     return {
         "name": info.name,

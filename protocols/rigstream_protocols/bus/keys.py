@@ -29,7 +29,7 @@ SETTLE_SECONDS = 0.15  # an editor may empty the file for a moment as it saves i
 
 class Holder(NamedTuple):
     name: str
-    role: str
+    rights: str  # its role on the allow-list: CONTROL or VIEW; or else REVOKED
     public: bytes = b""
 
 
@@ -108,13 +108,13 @@ class AllowList:
 
     def _adopt(self, holders: dict[bytes, Holder]) -> None:
         for public, before in self._holders.items():
-            role = holders[public].role if public in holders else REVOKED
+            role = holders[public].rights if public in holders else REVOKED
             if role == CONTROL:
                 self._withdrawn.pop(public, None)
-            elif role != before.role:
+            elif role != before.rights:
                 change = "may now only view" if role == VIEW else "is revoked"
                 log.warning("the key '%s' %s", before.name, change)
-                if before.role == CONTROL:
+                if before.rights == CONTROL:
                     self._withdrawn[public] = monotonic(), before
         self._holders, self._unsettled = holders, None
 

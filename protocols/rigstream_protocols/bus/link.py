@@ -9,9 +9,10 @@ import socket
 import threading
 import weakref
 from collections import deque
+from collections.abc import Mapping
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import zmq
 
@@ -31,9 +32,20 @@ from rigstream_protocols.wire.fields import (
     plain_value,
     required,
     topic_name,
+    typed,
 )
-from rigstream_protocols.wire.health import plain_health
-from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.health import Role, plain_health
+from rigstream_protocols.wire.heartbeat import Position, Stage, read_positions
+from rigstream_protocols.wire.posts import Post, PostOutcome
+from rigstream_protocols.wire.requests import (
+    CommandRequest,
+    HeartbeatReply,
+    HeartbeatRequest,
+    SeekReply,
+    StatusReply,
+    SubscriptionReport,
+)
+from rigstream_protocols.wire.status import MemberKind, RigStatus
 
 log = logging.getLogger(__name__)
 
@@ -41,38 +53,45 @@ _FIRST_EXCHANGES = 5  # made back to back, so that the first mark already has a 
 _LEAVE_SECONDS = 0.5
 
 
+T = TypeVar("T")
+
+
 class Reporting(Protocol):
-    def report(self) -> Fields:
+    def report(self) -> SubscriptionReport:
         """How far a subscription has got."""
 
 
 class Link:
-    """Thread-safe. A background thread owns the socket, so a busy program still counts as alive."""
+    """A client's control connection, which any thread may use.
+
+    A background thread owns the socket, so a busy program still counts as alive.
+    """
 
     def __init__(
         self,
         address: Address,
         name: str,
         key: Key | None = None,
-        kind: str = "client",
+        kind: MemberKind = "client",
         stage: Stage = Stage.LISTENER,
+        role: str | None = None,
     ) -> None:
         self.address, self.key, self.stage = address.to_connect(), key, stage
         self.id = secrets.token_hex(8)
         self.name: str | None = None  # granted by the daemon, with a suffix if it was taken
-        self.role: str | None = None
+        self.rights: str | None = None  # of its key: CONTROL or VIEW
         self.daemon: str | None = None
         self.clock = HostClock()
-        self.health: Fields = {}
+        self.health: Mapping[str, object] = {}
         self.commands: deque[Fields] = deque(maxlen=64)
         self.outbox = Outbox()
-        self.poster = Poster(self.outbox, watchful=stage == Stage.STIMULUS)
+        self.poster = Poster(self.outbox, probes=role == Role.TRIGGER)
         self.online = threading.Event()
         self.last_heard = now()
         self.rejection: str | None = None
         self.live_until = 0.0  # until then, the roster cannot be showing this client as silent
-        self.lapses = 0  # how often it may have, or the daemon or the key's role has changed
-        self._identity = {
+        self.lapses = 0  # how often it may have, or the daemon or the key's rights have changed
+        self._identity: HeartbeatRequest = {
             "client": self.id,
             "name": topic_name(name, "a client's name"),
             "kind": kind,
@@ -80,8 +99,10 @@ class Link:
             "host": socket.gethostname()[: limits.NAME_CHARACTERS],
             "pid": os.getpid(),
         }
+        if role is not None:
+            self._identity["role"] = role
         self._subscriptions: set[weakref.ref[Reporting]] = set()
-        self._farewell: Fields = {}
+        self._last_error: str | None = None
         self._numbers = itertools.count(1)
         self._unsent: deque[tuple[int, bytes, Future[Fields]]] = deque()
         self._unanswered: dict[int, Future[Fields]] = {}
@@ -90,14 +111,14 @@ class Link:
         self._asked: float | None = None  # our first heartbeat since we last heard anything
         self._roster_is_full = self._is_released = False
         self._next_beat, self._exchanges, self._closing = 0.0, 0, False
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
-        self._ringing = threading.RLock()
+        self._wake_reader, self._wake_writer = socket.socketpair()
+        self._wake_writer.setblocking(False)
+        self._wake_lock = threading.RLock()
         self._thread = threading.Thread(target=self._run, name="rigstream link", daemon=True)
         self._thread.start()
 
     def request(self, op: str, **fields: Any) -> Future[Fields]:
-        """Sent once the rig is online, unless cancelled first; never sent twice."""
+        """Queue a request. It is sent once, when the rig is online, unless cancelled first."""
         number, outcome = next(self._numbers), Future[Fields]()
         packed = self._pack(number, op, fields)
         if len(packed) > limits.MESSAGE_BYTES:
@@ -108,7 +129,8 @@ class Link:
         self._wake()
         return outcome
 
-    def wait(self, outcome: Future[Fields], timeout: float) -> Fields:
+    def wait(self, outcome: Future[T], timeout: float) -> T:
+        """The result of a request or a post. Raises `connection_error` after `timeout`."""
         deadline = now() + timeout
         while True:
             try:  # in short steps, because Windows holds Ctrl-C back until a wait returns
@@ -118,21 +140,39 @@ class Link:
                     raise self.connection_error() from None
 
     def call(self, op: str, timeout: float, /, **fields: Any) -> Fields:
+        """Send a request, and wait for its reply. The methods below check theirs."""
         outcome = self.request(op, **fields)
         try:
             return self.wait(outcome, timeout)
         finally:
             outcome.cancel()
 
+    def status(self, timeout: float) -> RigStatus:
+        return typed(self.call("status", timeout), StatusReply)["status"]
+
+    def last_disarm(self, timeout: float) -> int | None:
+        """The daemon's clock at the last `disarm` event, if there has been one."""
+        return typed(self.call("status", timeout), StatusReply).get("disarmed")
+
+    def seek(
+        self, timeout: float, clock: int | None = None, samples: Mapping[str, int] | None = None
+    ) -> tuple[str, dict[str, Position]]:
+        """The daemon's id, and each topic's position at its sample, else at `clock`, else now."""
+        reply = typed(self.call("seek", timeout, clock=clock, samples=samples), SeekReply)
+        return reply["daemon"], read_positions(reply, "topics")
+
     def command(self, service: str, command: str, arguments: Fields, timeout: float) -> Fields:
+        """Have a service carry out a command, and return its answer."""
         deadline, arguments = now() + timeout, plain_value(arguments, "a command's arguments")
         self.call("status", timeout)  # once it is online, the daemon's clock is known
         assert self.clock.fit is not None
         # After the caller has been told of a timeout, the command must not take effect.
         left = deadline - now()
         expires = self.clock.fit.remote(now_ns() + round(left * 1e9))
-        fields = {"service": service, "command": command, "args": arguments, "expires": expires}
-        return required(self.call("command", left + 0.5, timeout=left, **fields), "result", dict)
+        request = CommandRequest(
+            service=service, command=command, args=arguments, expires=expires, timeout=left
+        )
+        return required(self.call("command", left + 0.5, **request), "result", dict)
 
     def connection_error(self) -> RigstreamError:
         """The best explanation of why there has been no answer."""
@@ -145,9 +185,9 @@ class Link:
             "or give the right address with --rig"
         )
 
-    def post(self, fields: Fields, size: int) -> Future[Fields]:
-        """Queue a mark or a result. Returns at once."""
-        outcome = self.outbox.add(fields, size, now_ns())
+    def post(self, post: Post, size: int) -> Future[PostOutcome]:
+        """Queue a post of about `size` bytes. Returns at once."""
+        outcome = self.outbox.add(post, size, now_ns())
         self._wake()
         return outcome
 
@@ -167,6 +207,7 @@ class Link:
         return outcome
 
     def nudge(self) -> None:
+        """Send the next heartbeat at once."""
         self._next_beat = 0.0
         self._wake()
 
@@ -177,7 +218,7 @@ class Link:
     def close(self, timeout: float = 3.0, error: str | None = None) -> None:
         """Deliver what is waiting and leave. Gives up if the rig takes nothing for `timeout`."""
         if not self._closing:
-            self._farewell = {"error": error and error[:500]}
+            self._last_error = error and error[:500]
             self.outbox.wait_until_empty(0 if self.rejection else timeout)
             self._closing = True
             self._wake()
@@ -197,15 +238,15 @@ class Link:
         return not self._thread.is_alive()
 
     def _wake(self) -> None:
-        with self._ringing, contextlib.suppress(OSError):  # already ringing, or closed
-            self._ringer.send(b"!")
+        with self._wake_lock, contextlib.suppress(OSError):  # already full, or closed
+            self._wake_writer.send(b"!")
 
-    def _pack(self, number: int | None, op: str, fields: Fields) -> bytes:
-        return codec.pack({"v": codec.VERSION, "id": number, "op": op, "client": self.id} | fields)
+    def _pack(self, number: int | None, op: str, fields: Mapping[str, object]) -> bytes:
+        return codec.pack({"v": codec.VERSION, "id": number, "op": op, "client": self.id, **fields})
 
     def _run(self) -> None:
         try:
-            self._converse(Connection(self.address, self.key))
+            self._exchange_messages(Connection(self.address, self.key))
         except (zmq.ZMQError, OSError) as error:
             self.rejection = (
                 f"this program cannot connect to {self.address} ({error}); "
@@ -217,9 +258,9 @@ class Link:
                 self.connection_error() if self.rejection else Unreachable("the rig did not answer")
             )
             self._go_offline()
-            with self._ringing:
-                self._bell.close()
-                self._ringer.close()
+            with self._wake_lock:
+                self._wake_reader.close()
+                self._wake_writer.close()
             if (lost := self.outbox.lost).marks + lost.results > 1:
                 counts = counted(lost.marks, "mark"), counted(lost.results, "result")
                 logging.getLogger("rigstream").warning("in all, %s and %s were lost", *counts)
@@ -228,14 +269,14 @@ class Link:
         has_work = len(self.outbox) and self.rejection is None
         return self._closing or (self._is_released and not has_work)
 
-    def _converse(self, connection: Connection) -> None:
+    def _exchange_messages(self, connection: Connection) -> None:
         while not self._is_done():
             self._send_due(connection)
             idle = min(max(self._next_beat - now(), 0.02), self.poster.idle_seconds)
-            watched = [connection.socket, connection.monitor, self._bell.fileno()]
+            watched = [connection.socket, connection.monitor, self._wake_reader.fileno()]
             ready = zmq.select(watched, [], [], idle)[0]
-            if self._bell.fileno() in ready:
-                self._bell.recv(4096)
+            if self._wake_reader.fileno() in ready:
+                self._wake_reader.recv(4096)
             if connection.monitor in ready:
                 connection.note_handshake()
                 self.rejection = connection.rejection
@@ -246,16 +287,15 @@ class Link:
                 self._go_offline()
                 connection.rebuild()
         self._send_requests(connection)
-        self._take_leave(connection)
+        self._leave(connection)
         connection.close(linger=0.5 if self.online.is_set() else 0.0)
 
-    def _take_leave(self, connection: Connection) -> None:
-        """Until it is answered: a process that ends takes its unsent messages with it."""
+    def _leave(self, connection: Connection) -> None:
+        """Send `leave` and await the reply, since a process that ends drops unsent messages."""
         number, answered = next(self._numbers), Future[Fields]()
         self._unanswered[number], deadline = answered, now() + _LEAVE_SECONDS
-        waits = (
-            connection.send(self._pack(number, "leave", self._farewell)) and self.online.is_set()
-        )
+        packed = self._pack(number, "leave", {"error": self._last_error})
+        waits = connection.send(packed) and self.online.is_set()
         while waits and not answered.done() and connection.socket.poll(_ms_until(deadline)):
             for packed in connection.received():
                 self._receive(packed)
@@ -301,7 +341,9 @@ class Link:
         followers = [reference() for reference in list(self._subscriptions)]
         reports = [follower.report() for follower in followers if follower is not None]
         fit, number = self.clock.fit, next(self._numbers)
-        fields = self._identity | {"health": plain_health(self.health), "subscriptions": reports}
+        health = plain_health(self.health, self._identity.get("role"))
+        fields = self._identity.copy()
+        fields["health"], fields["subscriptions"] = health, reports
         if fit is not None:
             fields["clock"] = {
                 "offset": self.clock.offset / 1e9,
@@ -309,8 +351,8 @@ class Link:
                 "uncertainty": fit.uncertainty(now_ns()),
             }
         # An older daemon's roster can be full, but its `status` tells the time to anyone.
-        op, fields = ("status", {}) if self._roster_is_full else ("heartbeat", fields)
-        packed, sent = self._pack(number, op, fields), now_ns()
+        op = "status" if self._roster_is_full else "heartbeat"
+        packed, sent = self._pack(number, op, fields if op == "heartbeat" else {}), now_ns()
         if not connection.send(packed):
             self._waiting_for_beat.extend(waiting)
             self._next_beat = due or now()
@@ -355,20 +397,19 @@ class Link:
             elif reply.get("why") != "rate":
                 self.rejection = error
             return
-        reply = optional(reply, "status", dict) or reply
-        daemon, clock = required(reply, "daemon", str), self.clock
-        role = optional(reply, "role", str)
-        if daemon != self.daemon or role != self.role or now() > self.live_until:
+        answer = typed(optional(reply, "status", dict) or reply, HeartbeatReply)
+        daemon, rights, clock = answer["daemon"], answer.get("role"), self.clock
+        if daemon != self.daemon or rights != self.rights or now() > self.live_until:
             self.lapses += 1
         self.live_until = sent / 1e9 + limits.MEMBER_SILENCE_SECONDS
         if daemon != self.daemon:
             self._go_offline()
             clock, self._exchanges = HostClock(), 0
-        clock.add(Exchange(sent, required(reply, "clock", int), received))
+        clock.add(Exchange(sent, answer["clock"], received))
         self.clock = clock  # only now, or another thread could find it without an offset
         self.daemon, self.rejection = daemon, None
-        self.name, self.role = optional(reply, "name", str), role
-        if role == CONTROL:
+        self.name, self.rights = answer.get("name"), rights
+        if rights == CONTROL:
             self.poster.may_post_again()
         self._exchanges += 1
         if self._exchanges < _FIRST_EXCHANGES:

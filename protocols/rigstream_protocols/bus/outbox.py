@@ -12,6 +12,7 @@ from rigstream_protocols.errors import Refused, Unreachable
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.clocks import HostFit
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.posts import EventPost, Post, PostOutcome
 from rigstream_protocols.wire.values import DISARM_EVENT, POSTS_LOST_EVENT, PostCount
 
 CAPACITY_BYTES = 32 * limits.MIB
@@ -21,18 +22,19 @@ POST_OVERHEAD = 1024  # a Future is not small
 
 
 @dataclass
-class _Post:
-    fields: Fields
+class _QueuedPost:
+    fields: Post
     size: int
     made: int  # our clock
-    outcome: Future[Fields] = field(default_factory=Future)
+    outcome: Future[PostOutcome] = field(default_factory=Future)
+    number: int = 0
 
     @property
     def count(self) -> PostCount:
         """What it adds to a loss. Lost samples show as a gap, and an interim result is replaced."""
-        kind = self.fields.get("kind")
-        is_kept_result = kind == "result" and not self.fields.get("interim")
-        return PostCount(int(kind == "event"), int(is_kept_result))
+        post = self.fields
+        is_kept_result = post["kind"] == "result" and not post.get("interim")
+        return PostCount(int(post["kind"] == "event"), int(is_kept_result))
 
 
 class Outbox:
@@ -44,11 +46,11 @@ class Outbox:
 
     def __init__(self) -> None:
         self.lost = PostCount()  # over its whole life
-        self.on_loss: Callable[[Fields, Exception], None] | None = None
-        self._posts: deque[_Post] = deque()
+        self.on_loss: Callable[[Post, Exception], None] | None = None
+        self._posts: deque[_QueuedPost] = deque()
         self._bytes = self._numbered = self._finished = 0
-        self._waiting = self._unreported = PostCount()
-        self._report: _Post | None = None  # the `posts_lost` that is on its way
+        self._waiting = self._unreported = self._reporting = PostCount()
+        self._report: _QueuedPost | None = None  # the `posts_lost` that is on its way
         self._closed: Exception | None = None
         self._lock = threading.Condition()
 
@@ -59,8 +61,8 @@ class Outbox:
     def is_nearly_full(self) -> bool:
         return self._bytes > CAPACITY_BYTES // 2
 
-    def add(self, fields: Fields, size: int, made: int) -> Future[Fields]:
-        post, is_mark = _Post(fields, size + POST_OVERHEAD, made), fields.get("kind") == "event"
+    def add(self, fields: Post, size: int, made: int) -> Future[PostOutcome]:
+        post, is_mark = _QueuedPost(fields, size + POST_OVERHEAD, made), fields["kind"] == "event"
         capacity = MARK_CAPACITY_BYTES if is_mark else CAPACITY_BYTES
         with self._lock:
             fits = self._bytes + post.size <= capacity or fields.get("name") == DISARM_EVENT
@@ -72,7 +74,7 @@ class Outbox:
 
     def batch(self, fit: HostFit, most: int | None = None) -> tuple[list[Fields], PostCount]:
         """The oldest posts, stamped with the daemon's clock, and how many wait behind them."""
-        taken: list[_Post] = []
+        taken: list[_QueuedPost] = []
         size = 0
         with self._lock:
             behind = self._waiting
@@ -90,18 +92,19 @@ class Outbox:
                 "exchange": list(fit.anchor),
                 "uncertainty": fit.uncertainty(post.made),
             }
-            batch.append(post.fields | {"clock": fit.remote(post.made), "timing": timing})
+            stamp = {"number": post.number, "clock": fit.remote(post.made), "timing": timing}
+            batch.append({**post.fields, **stamp})
             behind -= post.count
         return batch, behind
 
-    def settle(self, outcomes: list[Fields]) -> None:
+    def settle(self, outcomes: list[PostOutcome]) -> None:
         """Take the daemon's answer for a batch."""
         for outcome in outcomes:
-            if self._posts and self._posts[0].fields["number"] == outcome.get("number"):
+            if self._posts and self._posts[0].number == outcome.get("number"):
                 error = outcome.get("error")
                 self.finish_oldest(outcome if error is None else Refused(error))
 
-    def finish_oldest(self, outcome: Fields | Exception, may_report: bool = True) -> None:
+    def finish_oldest(self, outcome: PostOutcome | Exception, may_report: bool = True) -> None:
         post = self._posts[0]
         if post is self._report:
             self._report = None
@@ -122,7 +125,7 @@ class Outbox:
         """Give up all that waits. The rig is told at the next `report_losses`."""
         with self._lock:
             if self._report is not None:
-                self._unreported += PostCount.from_fields(self._report.fields["value"])
+                self._unreported += self._reporting
         while self._posts:
             self.finish_oldest(error, may_report=False)
 
@@ -133,11 +136,13 @@ class Outbox:
         self.fail(error)
 
     def report_losses(self) -> None:
+        """Queue a `posts_lost` for the losses that the rig has not been told of."""
         with self._lock:
             if self._unreported and self._report is None:
-                value, self._unreported = self._unreported.to_fields(), PostCount()
-                fields = {"kind": "event", "name": POSTS_LOST_EVENT, "value": value}
-                self._report = _Post(fields, POST_OVERHEAD, now_ns())
+                self._reporting, self._unreported = self._unreported, PostCount()
+                value = self._reporting.to_fields()
+                fields = EventPost(kind="event", name=POSTS_LOST_EVENT, value=value)
+                self._report = _QueuedPost(fields, POST_OVERHEAD, now_ns())
                 self._append(self._report)
 
     def wait_until_empty(self, timeout: float) -> None:
@@ -151,14 +156,14 @@ class Outbox:
                 if finished == self._finished or finished > last:
                     return
 
-    def _append(self, post: _Post) -> None:
+    def _append(self, post: _QueuedPost) -> None:
         self._numbered += 1
-        post.fields["number"] = self._numbered
+        post.number = self._numbered
         self._bytes += post.size
         self._waiting += post.count
         self._posts.append(post)
 
-    def _lose(self, post: _Post, error: Exception) -> None:
+    def _lose(self, post: _QueuedPost, error: Exception) -> None:
         with self._lock:
             self.lost += post.count
             self._unreported += post.count

@@ -7,9 +7,10 @@ from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.clocks import HostFit
-from rigstream_protocols.wire.fields import Fields, maps, optional
+from rigstream_protocols.wire.fields import Fields, maps, typed
+from rigstream_protocols.wire.requests import PostReply
 
-CHECK_SECONDS = 0.15  # how often a watchful client finds out whether it could post
+CHECK_SECONDS = 0.15  # how often a probing client finds out whether it could post
 STEP_SECONDS = 0.05
 _RETRY_SECONDS = 0.02
 
@@ -17,16 +18,16 @@ _RETRY_SECONDS = 0.02
 class Poster:
     """Belongs to the link's thread. Any thread may read its public attributes.
 
-    A `watchful` one, which is a trigger's, sends an empty batch when it has nothing to post. It
+    One that `probes`, as a trigger's does, sends an empty batch when it has nothing to post. It
     also keeps posts that its key was not allowed to make, in case the key is restored.
     """
 
-    def __init__(self, outbox: Outbox, watchful: bool) -> None:
+    def __init__(self, outbox: Outbox, probes: bool) -> None:
         self.refusal: str | None = None  # why this client's key may not post
         self.waited = 0.0  # seconds without an answer, leaving out those that we were not running
         self.asked: int | None = None  # our clock when that wait began
         self.is_disconnected = False
-        self._outbox, self._watchful = outbox, watchful
+        self._outbox, self._probes = outbox, probes
         self._requests: set[int] = set()  # each sending of the batch that is unanswered
         self._size = 0  # the posts in it
         self._suspects = 0  # posts to send one by one, to find the one that spoils a batch
@@ -36,11 +37,11 @@ class Poster:
     @property
     def idle_seconds(self) -> float:
         """How long the link's thread may sleep before `send_due` is called again."""
-        if self._watchful and self.asked is not None:
+        if self._probes and self.asked is not None:
             return min(STEP_SECONDS, max(self._not_before - now(), _RETRY_SECONDS))
         if len(self._outbox):
             return max(self._not_before - now(), _RETRY_SECONDS)
-        return max(self._check_at - now(), 0.0) if self._watchful else limits.HEARTBEAT_SECONDS
+        return max(self._check_at - now(), 0.0) if self._probes else limits.HEARTBEAT_SECONDS
 
     def send_due(self, fit: HostFit | None, send: Callable[[Fields], int | None]) -> None:
         """`fit` is None while the link is offline. `send` gives the request's id, if it left."""
@@ -50,7 +51,7 @@ class Poster:
         self._looked = clock
         if self.refusal is None:
             self._outbox.report_losses()
-        if not (len(self._outbox) or (self._watchful and clock >= self._check_at)):
+        if not (len(self._outbox) or (self._probes and clock >= self._check_at)):
             return
         self.asked = self.asked or now_ns()
         if fit is None or clock < self._not_before:
@@ -60,7 +61,7 @@ class Poster:
         try:
             number = send({"posts": posts, "behind": behind.to_fields()})
         except Malformed as error:
-            self._blame(error)
+            self._isolate_failure(error)
             return
         self.is_disconnected = number is None
         if number is not None:
@@ -74,21 +75,22 @@ class Poster:
         if reply.get("why") == "rate":
             self.slow_down()
             return
-        outcomes = maps(reply, "outcomes")
+        accepted = None if error is not None else typed(reply, PostReply)
+        maps(reply, "outcomes")  # which raises unless each is a map
         self.forget()
         self.waited, self.asked, self._check_at = 0.0, None, now() + CHECK_SECONDS
-        if error is None:
-            self.refusal = optional(reply, "withdrawn", str)
+        if accepted is not None:
+            self.refusal = accepted.get("withdrawn")
             self._suspects = max(self._suspects - 1, 0)
-            self._outbox.settle(outcomes)
+            self._outbox.settle(accepted["outcomes"])
         elif reply.get("why") == "forbidden" or not self._size:
             self.refusal = error
-            if self._watchful:
+            if self._probes:
                 self._not_before = self._check_at
             else:
                 self._outbox.fail(Refused(error))
         else:
-            self._blame(Refused(error))
+            self._isolate_failure(Refused(error))
 
     def slow_down(self) -> None:
         """The daemon dropped a request, perhaps this one, as one too many."""
@@ -96,7 +98,7 @@ class Poster:
 
     def may_post_again(self) -> None:
         """A heartbeat has shown that the key is a control key."""
-        if not self._watchful:  # which finds out for itself
+        if not self._probes:  # which finds out for itself
             self.refusal = None
 
     def forget(self) -> None:
@@ -104,7 +106,7 @@ class Poster:
         self._requests.clear()
         self._not_before = 0.0
 
-    def _blame(self, error: Exception) -> None:
+    def _isolate_failure(self, error: Exception) -> None:
         """A whole batch has failed, which must not hold up the posts that are in order."""
         if self._size > 1:
             self._suspects = self._size

@@ -1,6 +1,6 @@
 """Fetching what a lossless subscriber missed from the daemon's history, a batch at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
@@ -8,21 +8,26 @@ from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import Malformed, RigstreamError
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.fields import Fields, required
+from rigstream_protocols.wire.fields import Fields, typed
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position
+from rigstream_protocols.wire.requests import HistoryReply
 
 _SMALLEST, _LARGEST = 32 * limits.KIB, 2 * limits.MIB
 _RETRY_SECONDS = 0.1
 _TOPIC_BYTES = 200
 
 
-class Batch(NamedTuple):
-    messages: list[tuple[str, bytes, bytes]]
+class HistoryBatch(NamedTuple):
+    """One reply to `history`."""
+
+    messages: Sequence[tuple[str, bytes, bytes]]
     complete: bool
     checkpoint: Heartbeat
 
 
 class Repair:
+    """One subscriber's requests for `history`, of which one at a time is open."""
+
     def __init__(self, link: Link, prefixes: tuple[str, ...]) -> None:
         self._link, self._prefixes = link, prefixes
         self._reply: Future[Fields] | None = None
@@ -51,7 +56,7 @@ class Repair:
             self._reply.cancel()
         self._reply, self._not_before = None, now() + _RETRY_SECONDS
 
-    def collect(self, timeout: float) -> Batch | None:
+    def collect(self, timeout: float) -> HistoryBatch | None:
         assert self._reply is not None
         try:
             batch = _parsed(self._reply.result(timeout))
@@ -73,10 +78,10 @@ class Repair:
         return None
 
 
-def _parsed(reply: Fields) -> Batch:
-    messages = required(reply, "messages", list)
-    for message in messages:
-        if type(message) is not list or [type(frame) for frame in message] != [str, bytes, bytes]:
+def _parsed(fields: Fields) -> HistoryBatch:
+    reply = typed(fields, HistoryReply)
+    for message in reply["messages"]:
+        if not isinstance(message, list) or list(map(type, message)) != [str, bytes, bytes]:
             raise Malformed("a message from history is [topic, header, payload]")
-    checkpoint = Heartbeat.from_fields(required(reply, "status", dict))
-    return Batch(messages, required(reply, "complete", bool), checkpoint)
+    checkpoint = Heartbeat.from_fields(reply["status"])
+    return HistoryBatch(reply["messages"], reply["complete"], checkpoint)

@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,7 +13,7 @@ from zmq.utils import z85
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import CONTROL, REVOKED, AllowList, Holder, Key
 from rigstream_protocols.bus.sockets import NO_WAIT, Context, bind, now, server_socket
-from rigstream_protocols.bus.subscribers import Subscribers
+from rigstream_protocols.bus.subscribers import SubscriberKeys
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.fields import Fields, optional, required
@@ -59,7 +59,9 @@ class Server:
         self._control.rcvhwm, self._control.sndhwm = 8, 32
         self.publisher = server_socket(self._context, zmq.XPUB if key else zmq.PUB, address, key)
         self.publishing = threading.RLock()
-        self._subscribers = key and Subscribers(self.publisher, self.publishing, address.port + 1)
+        self._subscribers = key and SubscriberKeys(
+            self.publisher, self.publishing, address.port + 1
+        )
         self._keys_due = 0.0
         self.publisher.sndhwm = limits.QUEUED_MESSAGES
         self.publisher.linger = 5000  # a viewer that is behind must still learn of the end
@@ -96,11 +98,11 @@ class Server:
         """A key as the allow-list has it now."""
         if self._allowed is None:
             return holder
-        return self._allowed.holder(holder.public) or holder._replace(role=REVOKED)
+        return self._allowed.holder(holder.public) or holder._replace(rights=REVOKED)
 
-    def send(self, route: Route, fields: Fields) -> bool:
-        """False if the peer has gone. Never waits: what a peer is not reading is dropped."""
-        packed = codec.pack({"v": codec.VERSION} | fields)
+    def send(self, route: Route, fields: Mapping[str, object]) -> bool:
+        """Send without waiting, and return False if the peer has gone. A full queue drops it."""
+        packed = codec.pack({"v": codec.VERSION, **fields})
         large = len(packed) >= zmq.COPY_THRESHOLD
         try:
             sent = self._control.send_multipart([*route, packed], NO_WAIT, copy=False, track=large)
@@ -116,9 +118,9 @@ class Server:
         waiting = sum(size for connection, size, _ in self._unsent if connection == route[0])
         return waiting >= limits.UNREAD_REPLY_BYTES
 
-    def reply(self, request: Request, fields: Fields) -> None:
+    def reply(self, request: Request, fields: Mapping[str, object]) -> None:
         if request.id is not None:
-            self.send(request.route, {"id": request.id, "ok": True} | fields)
+            self.send(request.route, {"id": request.id, "ok": True, **fields})
 
     def decline(self, request: Request, reason: str) -> None:
         """Say no to a request that was in order."""

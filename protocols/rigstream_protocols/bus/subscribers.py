@@ -17,7 +17,7 @@ _SUBSCRIBE = b"\x01"
 _AT_ONCE = 1024
 
 
-class Subscribers:
+class SubscriberKeys:
     def __init__(self, publisher: Socket, lock: Lock, port: int) -> None:
         publisher.xpub_verbose = True  # or it passes on only the first subscription to a topic
         self._publisher, self._lock, self._port = publisher, lock, port

@@ -9,14 +9,16 @@ from typing import Self, TypeAlias
 
 from rigstream_protocols.bus.feed import open_feed
 from rigstream_protocols.bus.link import Link
-from rigstream_protocols.bus.repair import Batch, Repair
+from rigstream_protocols.bus.repair import HistoryBatch, Repair
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.continuity import Continuity
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, maps, required
-from rigstream_protocols.wire.heartbeat import Heartbeat, Position, Stage, read_positions
+from rigstream_protocols.wire.fields import maps, typed
+from rigstream_protocols.wire.heartbeat import Heartbeat, Position, Stage
+from rigstream_protocols.wire.requests import DescribeReply, SubscriptionReport
+from rigstream_protocols.wire.status import empty_status
 from rigstream_protocols.wire.values import Block, End, Item, Restart, Resumed, Silence
 
 log = logging.getLogger(__name__)
@@ -25,12 +27,15 @@ log = logging.getLogger(__name__)
 Resume: TypeAlias = Callable[[Heartbeat], dict[str, Position] | None]
 
 _STEP = 0.1  # the longest wait: Windows holds Ctrl-C back until one returns
-_FAREWELL_SECONDS = 20.0  # longer than a daemon that has finished waits for a silent subscriber
+_EXIT_SECONDS = 20.0  # longer than a daemon that has finished waits for a silent subscriber
 _REPORT_EVERY = 32  # messages, so that an unpaced source keeps going
 
 
-class Subscription:
-    """Iterate over it, or poll it with `get`. It belongs to one thread, but any may close it."""
+class Subscriber:
+    """A source of a rig's items: iterate over it, or poll it with `get`.
+
+    It belongs to one thread, but any may close it.
+    """
 
     def __init__(
         self,
@@ -42,7 +47,7 @@ class Subscription:
         max_age: float = 0.5,
         resume: Resume | None = None,
     ) -> None:
-        self.status: Fields = {}  # the daemon's last heartbeat
+        self.status = empty_status()  # the daemon's last heartbeat
         self.beginning: dict[str, Position] = {}  # where it began; topics not named, at 0
         self.refused = 0  # malformed messages
         self._link, self._lossless, self._past, self._resume = link, lossless, past, resume
@@ -142,11 +147,11 @@ class Subscription:
         deadline, continuity = now() + timeout, self._continuity
         try:
             if self._link.online.is_set() and not self._ended and self._daemon is not None:
-                beat = Heartbeat.from_fields(self._link.call("status", min(timeout, 1.0))["status"])
+                beat = Heartbeat.from_fields(self._link.status(min(timeout, 1.0)))
                 if beat.daemon == self._daemon:
                     self._heartbeat(beat)
         except RigstreamError as error:
-            log.debug("no last word from the daemon: %s", error)
+            log.debug("no final status from the daemon: %s", error)
         while self._ready or (
             continuity.behind and not (self._silent or self._closed) and now() < deadline
         ):
@@ -167,8 +172,8 @@ class Subscription:
         self._continuity.learn(runs.values(), Heartbeat.from_fields(self.status))
         self._continuity.behind = True
 
-    def report(self) -> Fields:
-        """Called by the link's thread."""
+    def report(self) -> SubscriptionReport:
+        """How far it has got. The link's thread calls this for each heartbeat."""
         daemon, continuity = self._daemon, self._continuity
         return {
             "daemon": daemon,
@@ -267,8 +272,8 @@ class Subscription:
         if beat.daemon != self._daemon:
             self._adopt(beat)
         continuity = self._continuity
-        self._heard, self.status = now(), beat.fields
-        self._reports_often = self._lossless and beat.fields.get("unpaced") is True
+        self._heard, self.status = now(), beat.status
+        self._reports_often = self._lossless and beat.status.get("unpaced") is True
         if self._silent:
             self._hear_again()
         if {run.run for run in beat.runs} - continuity.runs.keys() - continuity.forgotten:
@@ -317,17 +322,17 @@ class Subscription:
         if not past:
             return beat.topics
         clock = beat.clock - round(min(past, beat.uptime + 1) * 1e9)
-        return read_positions(
-            self._link.call("seek", limits.SILENCE_SECONDS, clock=clock), "topics"
-        )
+        return self._link.seek(limits.SILENCE_SECONDS, clock)[1]
 
     def _describe(self) -> None:
         """Learn of the runs that have begun since the last one that we know."""
         runs: list[StreamInfo] = []
         after, complete = next(reversed(self._continuity.runs), ""), False
         while not complete:
-            reply = self._link.call("describe", limits.SILENCE_SECONDS, after=after)
-            beat = Heartbeat.from_fields(required(reply, "status", dict))
+            reply = typed(
+                self._link.call("describe", limits.SILENCE_SECONDS, after=after), DescribeReply
+            )
+            beat = Heartbeat.from_fields(reply["status"])
             if beat.daemon != self._daemon:
                 raise Unreachable("another daemon answered")
             runs += map(StreamInfo.from_fields, maps(reply, "streams"))
@@ -359,7 +364,7 @@ class Subscription:
             repair.cancel()
         return True
 
-    def _apply(self, batch: Batch) -> None:
+    def _apply(self, batch: HistoryBatch) -> None:
         if batch.checkpoint.daemon != self._daemon:
             raise Unreachable("another daemon answered")
         for topic, header, payload in batch.messages:
@@ -390,8 +395,8 @@ class Subscription:
                     self._feed.rebuild()
                 if self._closed:
                     self._close_feed()
-            exiting = self.status.get("finished") == Stage.LISTENER and not self._ended
-            if exiting and clock - self._heard > _FAREWELL_SECONDS:
+            exiting = self.status["finished"] == Stage.LISTENER and not self._ended
+            if exiting and clock - self._heard > _EXIT_SECONDS:
                 last = Heartbeat.from_fields(self.status)
                 self._repair.cancel()
                 self._continuity.give_up()

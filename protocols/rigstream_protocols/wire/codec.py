@@ -20,6 +20,7 @@ from rigstream_protocols.wire.fields import (
     too_deep,
 )
 from rigstream_protocols.wire.heartbeat import Heartbeat
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Block, Event, Result
 
 VERSION = 1
@@ -182,8 +183,8 @@ def result_header(
     return pack(head | {"service": service, "name": name, "interim": interim})
 
 
-def heartbeat_header(status: Fields) -> bytes:
-    return pack({"v": VERSION, "kind": "heartbeat"} | status)
+def heartbeat_header(status: RigStatus) -> bytes:
+    return pack({"v": VERSION, "kind": "heartbeat", **status})
 
 
 def decode(

@@ -2,10 +2,20 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from types import UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints, is_typeddict
+from typing import (
+    Any,
+    Literal,
+    TypeVar,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+    is_typeddict,
+)
 
 import numpy as np
 
@@ -17,6 +27,7 @@ Fields = dict[str, Any]
 
 LARGEST_INTEGER = 2**62  # leaves room for sums of two in an int64
 _CONTAINERS = (dict, list, tuple)
+_DECODED_AS: dict[object, type] = {Mapping: dict, Sequence: list, tuple: list, Literal: str}
 
 
 def required(fields: Mapping[str, Any], key: str, kind: type[T]) -> T:
@@ -50,6 +61,28 @@ def maps(fields: Mapping[str, Any], key: str) -> list[Fields]:
 def key_types(kind: type) -> dict[str, Any]:
     """The type of each key of a TypedDict."""
     return get_type_hints(kind)
+
+
+def typed(fields: Mapping[str, Any], kind: type[T]) -> T:
+    """`fields` as the TypedDict `kind`. Each key's value is checked, but not what is inside it."""
+    for key, outer, may_be_nil in _outer_types(cast(type, kind)):
+        if not (may_be_nil and fields.get(key) is None):
+            required(fields, key, outer)
+    return cast(T, fields)
+
+
+@cache
+def _outer_types(kind: Any) -> list[tuple[str, type, bool]]:
+    """Each key of a TypedDict, the type that it is decoded as, and whether it may be nil."""
+    found = []
+    for key, hint in key_types(kind).items():
+        is_union = get_origin(hint) in (Union, UnionType)
+        first = get_args(hint)[0] if is_union else hint
+        outer = dict if is_typeddict(first) else get_origin(first) or first
+        if outer not in (Any, object):
+            may_be_nil = is_union or key in kind.__optional_keys__
+            found.append((key, _DECODED_AS.get(outer, outer), may_be_nil))
+    return found
 
 
 def fits(value: Any, hint: Any) -> bool:

@@ -1,13 +1,13 @@
 """The daemon's heartbeat: a checkpoint of every topic, and the state of the rig."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, maps, optional, required
-
-CLAIM_KEY = "outputs"  # in a trigger's health: the outputs that it owns or wants
+from rigstream_protocols.wire.fields import LARGEST_INTEGER, maps, optional, required
+from rigstream_protocols.wire.status import RigStatus
 
 
 class Stage(IntEnum):
@@ -25,7 +25,8 @@ class Position(NamedTuple):
     sample: int
 
 
-def read_positions(fields: Fields, key: str) -> dict[str, Position]:
+def read_positions(fields: Mapping[str, Any], key: str) -> dict[str, Position]:
+    """The checked map of topics to positions under `key`; empty if it is absent."""
     positions = {}
     for topic, pair in (optional(fields, key, dict) or {}).items():
         if type(topic) is not str or type(pair) is not list or len(pair) != 2:
@@ -38,6 +39,8 @@ def read_positions(fields: Fields, key: str) -> dict[str, Position]:
 
 
 class RunState(NamedTuple):
+    """The state of one run, as a heartbeat lists it."""
+
     name: str
     run: str
     state: str  # "waiting", "live", "silent" or "ended"
@@ -46,13 +49,15 @@ class RunState(NamedTuple):
 
 @dataclass(frozen=True)
 class Heartbeat:
+    """A status, with the parts that a subscriber relies on checked."""
+
     daemon: str
     clock: int
     uptime: float
     finished: int  # 0 while a source runs; then the latest stage that may end
     topics: dict[str, Position]
     runs: list[RunState]
-    fields: Fields  # everything that was sent, the roster included
+    status: RigStatus  # everything that was sent
 
     @property
     def failure(self) -> str | None:
@@ -61,7 +66,7 @@ class Heartbeat:
         return next((run.error for run in latest.values() if run.error), None)
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "Heartbeat":
+    def from_fields(cls, fields: Mapping[str, Any]) -> "Heartbeat":
         runs = [
             RunState(
                 required(stream, "name", str),
@@ -78,5 +83,5 @@ class Heartbeat:
             finished=required(fields, "finished", int),
             topics=read_positions(fields, "topics"),
             runs=runs,
-            fields=fields,
+            status=cast(RigStatus, fields),
         )

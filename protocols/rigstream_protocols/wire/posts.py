@@ -17,6 +17,8 @@ class EventPost(TypedDict):
     run: NotRequired[str]
     sample: NotRequired[int]  # without it, the sample that was being taken when it was posted
     acquired: NotRequired[int]  # the clock of the block that it was computed from
+    clock: NotRequired[int]  # this and `timing` are added as the post is sent
+    timing: NotRequired[Fields]
 
 
 class ResultPost(TypedDict):

@@ -102,7 +102,12 @@ class RigStatus(DaemonStatus):
     topics: Mapping[str, tuple[int, int]]  # each topic's last message, and its next sample
     streams: list[StreamStatus]
     history: HistoryStatus
-    address: NotRequired[str]  # added by `Rig.status`; not on the wire
+
+
+class AddressedStatus(RigStatus):
+    """The status as `Rig.status` returns it, with the address that it came from."""
+
+    address: str
 
 
 def empty_status() -> RigStatus:

@@ -18,11 +18,11 @@ from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.history import History
+from rigstream_protocols.wire.status import ClockStatus, DaemonStatus
 from rigstream_services.acquisition.own_commands import OwnCommands
-from rigstream_services.acquisition.requests import Requests
+from rigstream_services.acquisition.requests import RequestHandler
 from rigstream_services.acquisition.roster import Roster
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources import open_sources
@@ -43,6 +43,7 @@ OPEN_FILES = 10_240  # the most that macOS grants
 
 
 def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
+    """Open the sources and serve them, until they end or `stop` is requested."""
     address = Address.parse(settings.listen)
     if not (address.is_loopback or settings.key or settings.insecure):
         raise RigstreamError(
@@ -66,7 +67,7 @@ def run_daemon(settings: AcquireSettings, stop: Stop) -> None:
 
 
 def _allow_many_connections() -> None:
-    """The usual limit of 256 or 1,024 open files would let leaked clients keep `disarm` out."""
+    # The usual limit of 256 or 1,024 open files would let leaked clients keep `disarm` out.
     if sys.platform != "win32":
         import resource
 
@@ -78,7 +79,7 @@ def _allow_many_connections() -> None:
 
 
 class Daemon:
-    """Runs on the control thread. Each source has a thread of its own, and waits for nobody."""
+    """The control thread's loop. Each source has a thread of its own, and waits for nobody."""
 
     def __init__(
         self,
@@ -94,7 +95,7 @@ class Daemon:
         self._roster = Roster(hub.id, lambda route: server.send(route, {"op": "ping"}))
         self._progress = threading.Condition()
         self._own_commands = OwnCommands(server, sources, stop.request)
-        self._requests = Requests(
+        self._requests = RequestHandler(
             server, hub, self._roster, self._state, self._note_progress, self._own_commands
         )
         self._awaited = settings.awaited
@@ -115,8 +116,8 @@ class Daemon:
         self._finished = 0
         self._last_beat = self._next_fit = 0.0
         self._beat_spacing = BEAT_SPACING
-        self._clocks: dict[str, Fields | None] = {}
-        self._about = {"software": __version__, "host": socket.gethostname(), "pid": os.getpid()}
+        self._clocks: dict[str, ClockStatus | None] = {}
+        self._host = socket.gethostname()
 
     def run(self) -> None:
         if self._awaited:
@@ -164,7 +165,7 @@ class Daemon:
     def _beat(self) -> None:
         self._last_beat = now()
         self._hub.changed.clear()
-        self._roster.forget_the_gone(now())
+        self._roster.forget_departed(now())
         self._requests.tidy()
         if now() >= self._next_fit:
             self._next_fit = now() + FIT_SECONDS
@@ -180,8 +181,11 @@ class Daemon:
             clocks[run] = self._clocks[run] if is_final else _clock_status(outlet)
         self._clocks = clocks
 
-    def _state(self) -> Fields:
-        return self._about | {
+    def _state(self) -> DaemonStatus:
+        return {
+            "software": __version__,
+            "host": self._host,
+            "pid": os.getpid(),
             "finished": self._finished,
             "clocks": self._clocks,
             "unpaced": self._unpaced,
@@ -275,8 +279,7 @@ class Daemon:
             log.info("'%s' ended after %d samples", outlet.info.name, count)
 
 
-def _clock_status(outlet: Outlet) -> Fields | None:
-    """How a stream's samples run against the daemon's clock."""
+def _clock_status(outlet: Outlet) -> ClockStatus | None:
     if outlet.clock is None or (fit := outlet.clock.fit()) is None:
         return None
     drift = outlet.clock.period / fit.period - 1 if fit.has_drift else None

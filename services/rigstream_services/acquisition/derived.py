@@ -10,7 +10,8 @@ from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.errors import Malformed, Refused
 from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, optional, plain_value, required
+from rigstream_protocols.wire.fields import plain_value
+from rigstream_protocols.wire.posts import EndPost, SamplesPost, StreamPost
 
 Sender: TypeAlias = tuple[bytes, str]  # a public key and a client's id
 
@@ -18,12 +19,14 @@ DESCRIPTION_BYTES = 64 * limits.KIB
 
 
 class DerivedStreams:
+    """The present run of each derived stream, which only the client that opened it may add to."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._latest: dict[str, tuple[Sender, Outlet]] = {}  # by name
 
-    def open(self, sender: Sender, post: Fields) -> None:
-        description = required(post, "info", dict)
+    def open(self, sender: Sender, post: StreamPost) -> None:
+        description = post["info"]
         if len(codec.pack(description)) > DESCRIPTION_BYTES:
             raise Malformed(f"a derived stream's description may take {DESCRIPTION_BYTES} bytes")
         metadata = plain_value(description.get("metadata"), "a derived stream's metadata")
@@ -42,25 +45,24 @@ class DerivedStreams:
                 raise Refused(f"{limits.DERIVED_STREAMS} streams have been derived already")
         self._latest[info.name] = sender, self._hub.open(info, runs[info.parent].speed, info.run)
 
-    def samples(self, sender: Sender, post: Fields) -> None:
-        outlet, payload = self._outlet(sender, post), required(post, "data", bytes)
+    def samples(self, sender: Sender, post: SamplesPost) -> None:
+        outlet, payload = self._outlet(sender, post["run"]), post["data"]
         info = outlet.info
         if len(payload) % info.row_bytes:
             raise Malformed(f"{len(payload)} bytes are not whole samples of '{info.name}'")
         data = np.frombuffer(payload, info.sample_type).reshape(-1, len(info.channels))
-        acquired = min(max(optional(post, "acquired", int) or 0, 0), now_ns())
-        outlet.samples(required(post, "start", int), data, acquired)
+        acquired = min(max(post.get("acquired") or 0, 0), now_ns())
+        outlet.samples(post["start"], data, acquired)
 
-    def end(self, sender: Sender, post: Fields) -> None:
-        self._outlet(sender, post).end(optional(post, "stop", int))
+    def end(self, sender: Sender, post: EndPost) -> None:
+        self._outlet(sender, post["run"]).end(post.get("stop"))
 
     def end_all_of(self, sender: Sender) -> None:
         for owner, outlet in self._latest.values():
             if owner == sender:
                 outlet.end()
 
-    def _outlet(self, sender: Sender, post: Fields) -> Outlet:
-        run = required(post, "run", str)
+    def _outlet(self, sender: Sender, run: str) -> Outlet:
         for owner, outlet in self._latest.values():
             if (owner, outlet.info.run) == (sender, run):
                 return outlet

@@ -9,9 +9,10 @@ from rigstream_protocols.bus.server import Route
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
+from rigstream_protocols.wire.health import is_armed
 from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event
 from rigstream_services.acquisition.derived import Sender
-from rigstream_services.acquisition.posts import Posts
+from rigstream_services.acquisition.posts import PostPublisher
 from rigstream_services.acquisition.roster import Member
 from rigstream_services.acquisition.sources.marks import Mark
 
@@ -27,11 +28,13 @@ class _Backlog(NamedTuple):
     heard: float
 
 
-class Losses:
-    def __init__(self, posts: Posts, is_connected: Callable[[Route], bool]) -> None:
+class LossReporter:
+    """Marks `posts_lost` and `NAME_silent` on behalf of clients that have gone."""
+
+    def __init__(self, posts: PostPublisher, is_connected: Callable[[Route], bool]) -> None:
         self._posts, self._is_connected = posts, is_connected
         self._backlogs: dict[Sender, _Backlog] = {}
-        self._triggers: dict[str, Member] = {}  # by client
+        self._services: dict[str, Member] = {}  # by client
         self._looked = self._awake_since = now()
 
     @property
@@ -46,31 +49,32 @@ class Losses:
             self._backlogs.pop(sender, None)
 
     def left(self, sender: Sender) -> None:
-        self._triggers.pop(sender[1], None)
+        self._services.pop(sender[1], None)
         self._abandon(sender)
 
     def give_up(self) -> None:
-        """The rig is ending."""
+        """Report all posts that are still waiting as lost, since the rig is ending."""
         for sender in list(self._backlogs):
             self._abandon(sender)
 
-    def look(self, members: Iterable[Member]) -> None:
+    def check(self, members: Iterable[Member]) -> None:
         """Find clients that died with posts waiting, and triggers that vanished while armed."""
         clock = now()
         if clock - self._looked > limits.SILENCE_SECONDS:  # it is we who were frozen
             self._awake_since = clock
         self._looked, oldest = clock, clock - limits.MEMBER_SILENCE_SECONDS
         for member in members:
-            if member.is_trigger and member.heard > oldest and member.error is None:
-                self._triggers[member.client] = member
+            is_live = member.heard > oldest and member.error is None
+            if is_live and member.kind == "service":
+                self._services[member.client] = member
         if self._awake_since > oldest:
             return
         for sender, backlog in list(self._backlogs.items()):
             if backlog.heard < oldest and not self._is_connected(backlog.route):
                 self._abandon(sender)
-        for member in [each for each in self._triggers.values() if each.heard < oldest]:
-            del self._triggers[member.client]
-            if member.health.get("armed"):
+        for member in [each for each in self._services.values() if each.heard < oldest]:
+            del self._services[member.client]
+            if is_armed(member.status(clock)):
                 name = member.shown_name
                 log.warning("'%s' fell silent while armed; its last stimuli may be unlogged", name)
                 heard = now_ns() - round((clock - member.heard) * 1e9)

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter, OrderedDict
 from dataclasses import dataclass, field
-from typing import Any
 
 from rigstream_protocols.bus.hub import Hub, Outlet
 from rigstream_protocols.bus.sockets import now_ns
@@ -11,7 +10,16 @@ from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.clocks import UNCOUNTED, SampleFit
-from rigstream_protocols.wire.fields import Fields, label, optional, plain_value, required
+from rigstream_protocols.wire.fields import Fields, label, optional, plain_value, required, typed
+from rigstream_protocols.wire.posts import (
+    EndPost,
+    EventPost,
+    MarkPlace,
+    PostOutcome,
+    ResultPost,
+    SamplesPost,
+    StreamPost,
+)
 from rigstream_protocols.wire.values import DISARM_EVENT, POSTS_LOST_EVENT, Event
 from rigstream_services.acquisition.derived import DerivedStreams, Sender
 from rigstream_services.acquisition.roster import REMEMBERED_CLIENTS
@@ -28,7 +36,7 @@ REFIT_SECONDS = 0.05  # the most that a new fit of a clock is expected to move a
 class _Client:
     """What is remembered of one sender's posts."""
 
-    outcomes: dict[int, Fields] = field(default_factory=dict)  # the latest, by rising number
+    outcomes: dict[int, PostOutcome] = field(default_factory=dict)  # the latest, by rising number
     places: dict[str, tuple[str, int, float]] = field(default_factory=dict)  # see `in_order`
 
     def in_order(self, outlet: Outlet, clock: int, exact: float) -> float:
@@ -57,7 +65,9 @@ class _Batch:
         return self.fits[outlet]
 
 
-class Posts:
+class PostPublisher:
+    """Publishes each post once, however often it is sent."""
+
     def __init__(self, hub: Hub) -> None:
         # The latest result of each service and name, for viewers that attach later.
         self.retained: OrderedDict[tuple[str, str], tuple[str, bytes, bytes]] = OrderedDict()
@@ -70,7 +80,7 @@ class Posts:
 
     def accept(
         self, sender: Sender, origin: str, posts: list[Fields], is_service: bool = False
-    ) -> list[Fields]:
+    ) -> list[PostOutcome]:
         """One outcome for each post. A post that is sent again gets its first outcome again."""
         if len(posts) > POSTS_PER_REQUEST:
             raise Malformed(f"a request holds at most {POSTS_PER_REQUEST} posts")
@@ -84,35 +94,35 @@ class Posts:
                 outcomes.append(self._publish(batch, post))
                 continue
             if number > next(reversed(seen), 0):
-                seen[number] = {"number": number} | self._publish(batch, post)
+                seen[number] = {"number": number, **self._publish(batch, post)}
                 if len(seen) > POSTS_PER_REQUEST:
                     del seen[next(iter(seen))]
             outcomes.append(seen.get(number, {"number": number}))
         return outcomes
 
     def forget(self, sender: Sender) -> None:
-        """The client has left."""
+        """Forget a client that has left, and end its derived streams."""
         self._clients.pop(sender, None)
         self.derived.end_all_of(sender)
 
     def mark(self, origin: str, mark: Mark) -> None:
-        """For a source's thread."""
-        post = {"value": mark.value, "clock": mark.clock}
-        self._event(_Batch(origin), label(mark.name, "a name"), post)
+        """Publish a mark that the daemon or a source has made. Any thread may call this."""
+        post = EventPost(kind="event", name=mark.name, value=mark.value, clock=mark.clock)
+        self._event(_Batch(origin), post)
 
-    def _publish(self, batch: _Batch, post: Fields) -> Fields:
+    def _publish(self, batch: _Batch, post: Fields) -> PostOutcome:
         try:
             match required(post, "kind", str):
                 case "event":
-                    return {"events": self._event(batch, _name(post), post)}
+                    return {"events": self._event(batch, typed(post, EventPost))}
                 case "result":
-                    self._result(batch, _name(post), post)
+                    self._result(batch, typed(post, ResultPost))
                 case "stream":
-                    self.derived.open(batch.sender, post)
+                    self.derived.open(batch.sender, typed(post, StreamPost))
                 case "samples":
-                    self.derived.samples(batch.sender, post)
+                    self.derived.samples(batch.sender, typed(post, SamplesPost))
                 case "end":
-                    self.derived.end(batch.sender, post)
+                    self.derived.end(batch.sender, typed(post, EndPost))
                 case _:
                     raise Malformed("a post's 'kind' is event, result, stream, samples or end")
         except RigstreamError as error:
@@ -122,9 +132,9 @@ class Posts:
             return {"error": f"the daemon could not publish it ({type(error).__name__})"}
         return {}
 
-    def _result(self, batch: _Batch, name: str, post: Fields) -> None:
-        service, payload = batch.origin, required(post, "data", bytes)
-        if (run := optional(post, "run", str)) is not None:
+    def _result(self, batch: _Batch, post: ResultPost) -> None:
+        service, name, payload = batch.origin, label(post["name"], "a name"), post["data"]
+        if (run := post.get("run")) is not None:
             self._of_run(run)  # or it would pass for a result of the next session
         codec.check_result(payload)
         # Services have places of their own, so that no script's many names keep `peth` out.
@@ -132,7 +142,7 @@ class Posts:
         if service not in names and len(names) >= limits.PUBLISHERS:
             raise Refused(f"results have come from {limits.PUBLISHERS} names already; reuse one")
         names.add(service)
-        header = self._hub.result(service, name, payload, optional(post, "interim", bool) or False)
+        header = self._hub.result(service, name, payload, post.get("interim") or False)
         self.retained.pop((service, name), None)
         self.retained[service, name] = topics.results(service), header, payload
         self._trim_retained()
@@ -150,17 +160,17 @@ class Posts:
             greediest = shares.most_common(1)[0][0]
             del retained[next(key for key in retained if key[0] == greediest)]
 
-    def _event(self, batch: _Batch, name: str, post: Fields) -> list[Fields]:
-        edge: Any = optional(post, "edge", str)
+    def _event(self, batch: _Batch, post: EventPost) -> list[MarkPlace]:
+        name, edge = label(post["name"], "a name"), post.get("edge")
         if edge not in (None, "rising", "falling"):
             raise Malformed("'edge' must be 'rising' or 'falling'")
-        value, sample = plain_value(post.get("value")), optional(post, "sample", int)
-        timing = plain_value(optional(post, "timing", dict) or {}, "'timing'")
-        stated = optional(post, "acquired", int) or optional(post, "clock", int)
+        value, sample = plain_value(post.get("value")), post.get("sample")
+        timing = plain_value(post.get("timing") or {}, "'timing'")
+        stated = post.get("acquired") or post.get("clock")
         clock = min(stated or now_ns(), now_ns())
         if name == DISARM_EVENT:
             self.disarmed = max(clock, self.disarmed or clock)
-        outlets = self._outlets(optional(post, "stream", str), optional(post, "run", str))
+        outlets = self._outlets(post.get("stream"), post.get("run"))
         if sample is not None:
             if len(outlets) > 1:
                 raise Refused("a mark with a sample number must name its stream")
@@ -200,10 +210,6 @@ class Posts:
         if stream is None:
             return [outlet for outlet in latest.values() if not outlet.info.parent]
         return [latest[stream]]
-
-
-def _name(post: Fields) -> str:
-    return label(required(post, "name", str), "a name")
 
 
 def _place(

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from rigstream_protocols.bus.hub import Hub
@@ -21,13 +21,28 @@ from rigstream_protocols.wire.fields import (
     required,
     too_deep,
     topic_name,
+    typed,
 )
-from rigstream_protocols.wire.heartbeat import CLAIM_KEY, Position, read_positions
+from rigstream_protocols.wire.health import is_armed
+from rigstream_protocols.wire.heartbeat import Position, Stage, read_positions
+from rigstream_protocols.wire.requests import (
+    CommandAnswer,
+    CommandRequest,
+    DescribeReply,
+    ForwardedCommand,
+    HeartbeatReply,
+    HistoryReply,
+    LatestReply,
+    PostReply,
+    SeekReply,
+    StatusReply,
+)
+from rigstream_protocols.wire.status import DaemonStatus
 from rigstream_protocols.wire.values import PostCount
 from rigstream_services.acquisition.derived import Sender
-from rigstream_services.acquisition.losses import Losses
+from rigstream_services.acquisition.losses import LossReporter
 from rigstream_services.acquisition.own_commands import OwnCommands
-from rigstream_services.acquisition.posts import Posts
+from rigstream_services.acquisition.posts import PostPublisher
 from rigstream_services.acquisition.roster import DAEMON_NAME, Member, Roster
 
 log = logging.getLogger(__name__)
@@ -47,24 +62,26 @@ class _Ticket:
     expires: float
 
 
-class Requests:
+class RequestHandler:
+    """Answers each request, and passes commands on to services."""
+
     def __init__(
         self,
         server: Server,
         hub: Hub,
         roster: Roster,
-        rig_state: Callable[[], Fields],
+        rig_state: Callable[[], DaemonStatus],
         on_progress: Callable[[], None],
         own_commands: OwnCommands,
     ) -> None:
         self._server, self._hub, self._roster = server, hub, roster
         self._rig_state, self._on_progress = rig_state, on_progress
         self._own_commands = own_commands
-        self.posts = Posts(hub)
-        self.losses = Losses(self.posts, lambda route: server.send(route, {"op": "ping"}))
+        self.posts = PostPublisher(hub)
+        self.losses = LossReporter(self.posts, lambda route: server.send(route, {"op": "ping"}))
         self._tickets: dict[int, _Ticket] = {}
         self._ticket_numbers = itertools.count(1)
-        self._ops: dict[str, Callable[[Request], Fields | None]] = {
+        self._ops: dict[str, Callable[[Request], Mapping[str, object] | None]] = {
             "heartbeat": self._heartbeat,
             "leave": self._leave,
             "greet": self._greet,
@@ -82,10 +99,10 @@ class Requests:
         server, op = self._server, request.op
         try:
             holder = request.holder
-            if request.former is not None and self._is_last_word(request):
+            if request.former is not None and self._is_winding_down(request):
                 request = replace(request, holder=request.former)
-            role = request.holder.role
-            if role == REVOKED or (op in NEEDS_CONTROL and role != CONTROL):
+            rights = request.holder.rights
+            if rights == REVOKED or (op in NEEDS_CONTROL and rights != CONTROL):
                 server.refuse(request.route, request.id, "forbidden", Refused(_why_not(holder)))
             elif op in LARGE_REPLIES and server.is_backed_up(request.route):
                 server.refuse(request.route, request.id, "rate", Refused("read your replies first"))
@@ -93,7 +110,7 @@ class Requests:
                 raise Malformed(f"there is no op {op[:50]!r}; {choices(op[:50], self._ops)}")
             elif (reply := self._ops[op](request)) is not None:
                 notice = {} if holder == request.holder else {"withdrawn": _why_not(holder)}
-                server.reply(request, reply | notice)
+                server.reply(request, {**reply, **notice})
         except Refused as error:
             server.decline(request, str(error))
         except Malformed as error:
@@ -103,7 +120,7 @@ class Requests:
             server.refuse(request.route, request.id, "failed", error)
 
     def tidy(self) -> None:
-        """Called with each of the daemon's heartbeats."""
+        """Expire commands, and look for withdrawn keys and losses. Each heartbeat calls this."""
         for number, ticket in list(self._tickets.items()):
             if now() > ticket.expires:
                 del self._tickets[number]
@@ -111,18 +128,20 @@ class Requests:
             if member.kind != "service":
                 continue
             holder = self._server.present(member.holder)
-            if holder.role != CONTROL and member.health.get("armed"):
-                if CLAIM_KEY not in member.health:  # an older trigger, which would not notice
+            if holder.rights != CONTROL and is_armed(member.status(now())):
+                if "outputs" not in member.health:  # an older trigger, which would not notice
                     self._forward(member, 0, "disarm", {}, now_ns())
-            elif holder.role == REVOKED and member.state(now()) == "silent":
+            elif holder.rights == REVOKED and member.state(now()) == "silent":
                 member.error = _why_not(holder)
-        self.losses.look(self._roster.members.values())
+        self.losses.check(self._roster.members.values())
 
-    def _is_last_word(self, request: Request) -> bool:
-        """Whether a trigger that has just lost its key is ending its pulses or logging them."""
+    def _is_winding_down(self, request: Request) -> bool:
+        """Whether a service of stage 1, whose key has just gone, is ending or logging pulses."""
         fields, op = request.fields, request.op
         member = self._roster.members.get(optional(fields, "client", str) or "")
-        if member is None or not member.is_trigger or member.holder != request.former:
+        if member is None or member.holder != request.former:
+            return False
+        if (member.kind, member.stage) != ("service", Stage.STIMULUS):
             return False
         if op == "post":
             return all(post.get("kind") == "event" for post in maps(fields, "posts"))
@@ -130,16 +149,16 @@ class Requests:
             return (fields.get("service"), fields.get("command")) == (DAEMON_NAME, "abort")
         return op in ("heartbeat", "answer", "leave")
 
-    def _heartbeat(self, request: Request) -> Fields:
+    def _heartbeat(self, request: Request) -> HeartbeatReply:
         member, clock = self._roster.heartbeat(request, now()), now_ns()
         if member.following is not None:
             latest, history = self._hub.positions(), self._hub.history
             member.following = {t: seq for t, seq in member.following.items() if t in latest}
             waits = (history.waiting_since(topic, seq) for topic, seq in member.following.items())
-            member.about["lag"] = (clock - min(filter(None, waits), default=clock)) / 1e9
+            member.lag = (clock - min(filter(None, waits), default=clock)) / 1e9
         self._on_progress()
-        role = request.holder.role
-        return {"daemon": self._hub.id, "clock": clock, "name": member.name, "role": role}
+        rights = request.holder.rights
+        return {"daemon": self._hub.id, "clock": clock, "name": member.name, "role": rights}
 
     def _leave(self, request: Request) -> Fields:
         if (member := self._roster.sender(request)) is not None:
@@ -153,25 +172,27 @@ class Requests:
         self._hub.changed.set()
         return {}
 
-    def _status(self, request: Request) -> Fields:
+    def _status(self, request: Request) -> StatusReply:
         return {"status": self._hub.status(self._rig_state()), "disarmed": self.posts.disarmed}
 
-    def _describe(self, request: Request) -> Fields:
-        status = self._status(request)  # first, so that every run it lists is described
+    def _describe(self, request: Request) -> DescribeReply:
+        # The status comes first, so that every run that it lists is described.
+        status = self._hub.status(self._rig_state())
         outlets, after = self._hub.outlets, optional(request.fields, "after", str)
         if optional(request.fields, "latest", bool):
             outlets = list(self._hub.latest().values())
-        if after is None:
-            return status | {"streams": [outlet.info.to_fields() for outlet in outlets]}
         first = next((n for n, each in enumerate(outlets, 1) if each.info.run == after), 0)
         streams: list[Fields] = []
         size = 0
         while first + len(streams) < len(outlets) and size < DESCRIBED_BYTES:
             streams.append(outlets[first + len(streams)].info.to_fields())
-            size += len(codec.pack(streams[-1]))
-        return status | {"streams": streams, "complete": first + len(streams) == len(outlets)}
+            size += 0 if after is None else len(codec.pack(streams[-1]))
+        reply = DescribeReply(status=status, disarmed=self.posts.disarmed, streams=streams)
+        if after is not None:
+            reply["complete"] = first + len(streams) == len(outlets)
+        return reply
 
-    def _seek(self, request: Request) -> Fields:
+    def _seek(self, request: Request) -> SeekReply:
         latest, history = self._hub.positions(), self._hub.history
         clock = optional(request.fields, "clock", int)
         samples = optional(request.fields, "samples", dict) or {}
@@ -188,25 +209,25 @@ class Requests:
             found[topic] = position
         return {"daemon": self._hub.id, "topics": found}
 
-    def _history(self, request: Request) -> Fields:
+    def _history(self, request: Request) -> HistoryReply:
         prefixes = tuple(required(request.fields, "prefixes", list))
         if len(prefixes) > 256 or not all(type(prefix) is str for prefix in prefixes):
             raise Malformed("'prefixes' must be a list of at most 256 strings")
         given = read_positions(request.fields, "after")
         size = min(optional(request.fields, "max_bytes", int) or limits.MIB, 2 * limits.MIB)
         status = self._hub.status(self._rig_state())
-        upto = {t: at.seq for t, at in status["topics"].items() if t.startswith(prefixes)}
+        upto = {t: seq for t, (seq, _) in status["topics"].items() if t.startswith(prefixes)}
         after = {topic: given[topic].seq if topic in given else 0 for topic in upto}
         entries, complete = self._hub.history.read(after, upto, size)
         messages = [(entry.topic, entry.header, entry.payload) for entry in entries]
         return {"messages": messages, "complete": complete, "status": status}
 
-    def _latest(self, request: Request) -> Fields:
+    def _latest(self, request: Request) -> LatestReply:
         service, name = (optional(request.fields, key, str) or "" for key in ("service", "name"))
         retained = self.posts.retained
         return {"held": list(retained), "message": retained.get((service, name))}
 
-    def _post(self, request: Request) -> Fields:
+    def _post(self, request: Request) -> PostReply:
         fields, member = request.fields, self._roster.sender(request)
         origin = member and member.shown_name
         origin = origin or topic_name(optional(fields, "name", str) or "client", "'name'")
@@ -216,22 +237,20 @@ class Requests:
         self.losses.expect(_sender(request), origin, request.route, behind)
         return {"outcomes": outcomes}
 
-    def _command(self, request: Request) -> Fields | None:
-        fields = request.fields
-        service, command = required(fields, "service", str)[:200], required(fields, "command", str)
+    def _command(self, request: Request) -> None:
+        fields = typed(request.fields, CommandRequest)
+        service, command = fields["service"][:200], fields["command"]
         is_crowded = len(self._tickets) + len(self._own_commands) >= OPEN_COMMANDS
         if is_crowded and command not in ALWAYS_TAKEN:
             raise Refused("too many commands are waiting for an answer")
-        timeout = min(optional(fields, "timeout", float) or 10.0, LONGEST_COMMAND_SECONDS)
-        expires = min(
-            now_ns() + round(max(timeout, 0) * 1e9), optional(fields, "expires", int) or 2**62
-        )
-        args = plain_value(optional(fields, "args", dict) or {}, "a command's arguments")
+        timeout = min(fields.get("timeout") or 10.0, LONGEST_COMMAND_SECONDS)
+        expires = min(now_ns() + round(max(timeout, 0) * 1e9), fields.get("expires") or 2**62)
+        args = plain_value(fields.get("args") or {}, "a command's arguments")
         # Kept without its fields, which may be large.
         asker = Request(request.route, request.holder, request.id, request.op, {})
         if service == DAEMON_NAME:
             self._own_commands.begin(asker, command[:200], args, expires)
-            return None
+            return
         member = self._roster.named(service, now())
         number = next(self._ticket_numbers)
         if not self._forward(member, number, command[:200], args, expires):
@@ -240,23 +259,25 @@ class Requests:
         self._tickets[number] = _Ticket(
             asker, member.client, now() + timeout + limits.SILENCE_SECONDS
         )
-        return None
 
     def _forward(self, to: Member, ticket: int, command: str, args: Fields, expires: int) -> bool:
-        head = {"op": "command", "ticket": ticket, "daemon": self._hub.id, "expires": expires}
-        return self._server.send(to.route, head | {"command": command, "args": args})
+        message = ForwardedCommand(
+            ticket=ticket, daemon=self._hub.id, expires=expires, command=command, args=args
+        )
+        return self._server.send(to.route, {"op": "command", **message})
 
     def _answer(self, request: Request) -> Fields:
-        number, member = required(request.fields, "ticket", int), self._roster.sender(request)
+        answer, member = typed(request.fields, CommandAnswer), self._roster.sender(request)
+        number = answer["ticket"]
         ticket = self._tickets.get(number)
         if ticket is not None and member is not None and member.client == ticket.service:
             del self._tickets[number]
-            if (error := optional(request.fields, "error", str)) is not None:
+            if (error := answer.get("error")) is not None:
                 self._server.decline(ticket.request, error)
-            elif is_too_deep(request.fields.get("result")):
+            elif is_too_deep(answer.get("result")):
                 self._server.decline(ticket.request, str(too_deep("the service's answer")))
             else:
-                self._server.reply(ticket.request, {"result": request.fields.get("result")})
+                self._server.reply(ticket.request, {"result": answer.get("result")})
         return {}
 
 
@@ -265,7 +286,7 @@ def _sender(request: Request) -> Sender:
 
 
 def _why_not(holder: Holder) -> str:
-    if holder.role == REVOKED:
+    if holder.rights == REVOKED:
         return "this key has been taken off the rig's allow-list"
     return (
         f"key '{holder.name}' may only view; marking, publishing and commanding need a control key"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import get_args
 
 from rigstream_protocols.bus.keys import VIEW, Holder
 from rigstream_protocols.bus.server import Request, Route
@@ -14,29 +15,41 @@ from rigstream_protocols.wire.fields import (
     maps,
     optional,
     plain_value,
-    required,
     topic_name,
+    typed,
 )
+from rigstream_protocols.wire.health import role_of
 from rigstream_protocols.wire.heartbeat import Stage, read_positions
+from rigstream_protocols.wire.requests import HeartbeatRequest, SubscriptionReport
+from rigstream_protocols.wire.status import MemberClock, MemberKind, MemberState, MemberStatus
 
 DAEMON_NAME = "acquire"
-PATIENCE = 15.0  # seconds for which a silent lossless subscriber is waited for
-CLIENT_MEMORY, SERVICE_MEMORY = 5.0, 3600.0  # how long a silent member stays on the roster
+WAIT_SECONDS = 15.0  # seconds for which a silent lossless subscriber is waited for
+CLIENT_SECONDS, SERVICE_SECONDS = 5.0, 3600.0  # how long a silent member stays on the roster
 REMEMBERED_CLIENTS = 1024  # beyond that, one that is idle makes room, and joins anew
 
 
 @dataclass
 class Member:
+    """What the daemon knows of one attached program."""
+
     client: str
     holder: Holder
     wanted: str
-    kind: str  # "service", "viewer" or "client"
+    kind: MemberKind
     stage: int
     joined: float
     name: str | None = None  # None until it is known whether the name's holder is alive
     route: Route = ()
     heard: float = 0.0
-    about: Fields = field(default_factory=dict)  # shown on the roster as it is
+    role: str | None = None  # as it declared it
+    host: str = "?"
+    pid: int | None = None
+    health: Fields = field(default_factory=dict)
+    clock: MemberClock = field(default_factory=lambda: _clock({}))
+    gaps: int = 0
+    refused: int = 0
+    lag: float | None = None
     subscribed: bool = False
     following: dict[str, int] | None = None  # its lossless place in each topic, until it is done
     inherited: dict[str, int] | None = None  # its dead predecessor's, until it has its own
@@ -44,19 +57,33 @@ class Member:
     error: str | None = None
 
     @property
-    def health(self) -> Fields:
-        health: Fields = self.about.get("health", {})
-        return health
-
-    @property
-    def is_trigger(self) -> bool:
-        return self.kind == "service" and self.stage == Stage.STIMULUS
-
-    @property
     def shown_name(self) -> str:
         return self.name or self.wanted
 
-    def state(self, now: float) -> str:
+    def status(self, now: float) -> MemberStatus:
+        """The member's entry in a heartbeat."""
+        status = MemberStatus(
+            host=self.host,
+            pid=self.pid,
+            health=self.health,
+            clock=self.clock,
+            gaps=self.gaps,
+            refused=self.refused,
+            name=self.shown_name,
+            kind=self.kind,
+            role=self.role,
+            key=self.holder.name or None,
+            state=self.state(now),
+            error=self.error,
+            subscribed=self.subscribed,
+            last_heard=now - self.heard,
+        )
+        status["role"] = role_of(status)
+        if self.lag is not None:
+            status["lag"] = self.lag
+        return status
+
+    def state(self, now: float) -> MemberState:
         if self.error is not None:
             return "failed"
         return "silent" if now - self.heard > limits.MEMBER_SILENCE_SECONDS else "live"
@@ -65,24 +92,29 @@ class Member:
         """Whether an unpaced source, and the rig's end, hold back for it."""
         if self.error is not None:
             return False
-        owes_last_word = self.stage < Stage.LISTENER and self.subscribed
-        if self.following is None and not owes_last_word:
+        has_yet_to_publish = self.stage < Stage.LISTENER and self.subscribed
+        if self.following is None and not has_yet_to_publish:
             return False
         # Frozen, or a recorder that may be restarting. Any other that has gone is not coming back.
         may_return = self.connected or (self.kind == "service" and self.stage == Stage.LISTENER)
-        return self.state(now) == "live" or (may_return and now - self.heard < PATIENCE)
+        return self.state(now) == "live" or (may_return and now - self.heard < WAIT_SECONDS)
 
 
 class Roster:
+    """The members, by client id."""
+
     def __init__(self, daemon: str, is_connected: Callable[[Route], bool]) -> None:
         self.members: dict[str, Member] = {}
         self._daemon, self._is_connected = daemon, is_connected
 
     def heartbeat(self, request: Request, now: float) -> Member:
-        fields = request.fields
+        """Take a heartbeat, and return its member. One that is malformed changes nothing."""
         member = self.sender(request) or self._newcomer(request, now)
+        fields = request.fields
         reports = [
-            each for each in maps(fields, "subscriptions") if each.get("daemon") == self._daemon
+            typed(each, SubscriptionReport)
+            for each in maps(fields, "subscriptions")
+            if each.get("daemon") == self._daemon
         ]
         following: dict[str, int] | None = None
         for report in reports:
@@ -90,19 +122,17 @@ class Roster:
                 following = following or {}
                 for topic, position in read_positions(report, "positions").items():
                     following[topic] = min(position.seq, following.get(topic, position.seq))
-        about = {
-            "host": label(optional(fields, "host", str) or "?", "'host'"),
-            "pid": optional(fields, "pid", int),
-            "health": plain_value(optional(fields, "health", dict) or {}, "'health'"),
-            "clock": _numbers(
-                optional(fields, "clock", dict) or {}, "offset", "drift", "uncertainty"
-            ),
-            "gaps": sum(optional(each, "gaps", int) or 0 for each in reports) % 2**62,
-            "refused": sum(optional(each, "refused", int) or 0 for each in reports) % 2**62,
-        }
+        member.host, member.pid, member.health, member.clock = (
+            label(optional(fields, "host", str) or "?", "'host'"),
+            optional(fields, "pid", int),
+            plain_value(optional(fields, "health", dict) or {}, "'health'"),
+            _clock(optional(fields, "clock", dict) or {}),
+        )
+        member.gaps = sum(each.get("gaps") or 0 for each in reports) % 2**62
+        member.refused = sum(each.get("refused") or 0 for each in reports) % 2**62
         member.inherited = None if reports else member.inherited
         member.following = following if reports else member.inherited
-        member.about, member.subscribed = about, bool(reports)
+        member.lag, member.subscribed = None, bool(reports)
         member.route, member.heard, member.connected = request.route, now, True
         member.error = None  # its key has been restored
         self.members[member.client] = member
@@ -115,7 +145,9 @@ class Roster:
         if member is not None and member.holder != request.holder:
             if member.holder.public != request.holder.public:
                 raise Refused("that client id belongs to another key")
-            del self.members[member.client]  # its key's role or name has changed, so it joins anew
+            del self.members[
+                member.client
+            ]  # its key's rights or name have changed, so it joins anew
             return None
         return member
 
@@ -134,51 +166,38 @@ class Roster:
             raise Refused(f"service '{name}' is {state}; see `rigstream status`")
         return services[name]
 
-    def forget_the_gone(self, now: float) -> None:
+    def forget_departed(self, now: float) -> None:
         for member in list(self.members.values()):
             if member.is_waited_for(now):
                 if now - member.heard > 2 * limits.HEARTBEAT_SECONDS:
                     member.connected = self._is_connected(member.route)
                 continue
             remembered = member.kind == "service" and member.name is not None
-            if now - member.heard > (SERVICE_MEMORY if remembered else CLIENT_MEMORY):
+            if now - member.heard > (SERVICE_SECONDS if remembered else CLIENT_SECONDS):
                 del self.members[member.client]
 
     def waited_for(self, now: float) -> list[Member]:
         return [member for member in list(self.members.values()) if member.is_waited_for(now)]
 
-    def describe(self, now: float) -> list[Fields]:
+    def describe(self, now: float) -> list[MemberStatus]:
         """Every service, and as many others as a heartbeat should carry, subscribers first."""
         others = [member for member in self.members.values() if member.kind != "service"]
         others.sort(key=lambda member: not member.subscribed)
         unlisted = {member.client for member in others[limits.MEMBERS :]}
-        return [
-            member.about
-            | {
-                "name": member.shown_name,
-                "kind": member.kind,
-                "key": member.holder.name or None,
-                "state": member.state(now),
-                "error": member.error,
-                "subscribed": member.subscribed,
-                "last_heard": now - member.heard,
-            }
-            for member in self.members.values()
-            if member.client not in unlisted
-        ]
+        return [each.status(now) for each in self.members.values() if each.client not in unlisted]
 
     def _newcomer(self, request: Request, now: float) -> Member:
-        fields = request.fields
-        kind, stage = optional(fields, "kind", str) or "client", optional(fields, "stage", int)
-        if kind not in ("service", "viewer", "client") or stage not in (None, *Stage):
+        fields = typed(request.fields, HeartbeatRequest)
+        kind, stage, role = fields.get("kind") or "client", fields.get("stage"), fields.get("role")
+        if kind not in get_args(MemberKind) or stage not in (None, *Stage):
             raise Malformed("'kind' or 'stage' has a value that the protocol does not define")
-        if request.holder.role == VIEW:
+        if request.holder.rights == VIEW:
             # It must not hold up the services' ending, or take a name that commands go to.
             kind, stage = "client" if kind == "service" else kind, None
-        client = label(required(fields, "client", str), "'client'")
-        wanted = topic_name(required(fields, "name", str), "'name'")
+        client, wanted = label(fields["client"], "'client'"), topic_name(fields["name"], "'name'")
+        role = label(role, "'role'") if role else None
         self._make_room(kind, now)
-        return Member(client, request.holder, wanted, kind, stage or Stage.LISTENER, now)
+        return Member(client, request.holder, wanted, kind, stage or Stage.LISTENER, now, role=role)
 
     def _make_room(self, kind: str, now: float) -> None:
         # Services have places of their own, so that no crowd of clients keeps a recorder out.
@@ -214,5 +233,6 @@ class Roster:
             member.name = unused(member.wanted, taken, "-")
 
 
-def _numbers(fields: Fields, *keys: str) -> Fields:
-    return {key: optional(fields, key, float) for key in keys}
+def _clock(fields: Fields) -> MemberClock:
+    offset, drift, doubt = (optional(fields, k, float) for k in ("offset", "drift", "uncertainty"))
+    return MemberClock(offset=offset, drift=drift, uncertainty=doubt)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import MORE, Socket
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
 from rigstream_protocols.devices.open_ephys import LINES, Spike, Ttl, line_numbers
 from rigstream_protocols.formats.model.spikes import is_spike, reported_spike
@@ -48,7 +48,7 @@ class AsOpenEphys(Bridge):
         self._broadcaster = sockets.bound(zmq.PUB, port) if port else None
         self.description = ", ".join(served + [f"Event Broadcaster on port {port}"] * bool(port))
         self.needs_samples = bool(self._interfaces)
-        self._subscription: Subscription | None = None
+        self._subscription: Subscriber | None = None
         self._stream: str | None = None
         self._info: StreamInfo | None = None
         self._blocks: EvenBlocks | None = None
@@ -59,7 +59,7 @@ class AsOpenEphys(Bridge):
         for socket in self._repliers:
             self._sockets.listen(socket, lambda frames: zmq_interface.answer(frames[0]))
 
-    def tick(self, subscription: Subscription) -> None:
+    def tick(self, subscription: Subscriber) -> None:
         self._subscription = subscription
         if self._blocks is not None:
             self._blocks.flush_if_stalled()

@@ -8,7 +8,7 @@ import zmq
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import Context, Socket, bind, server_socket
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Item
@@ -34,7 +34,7 @@ class Bridge:
     def take(self, item: Item) -> None:
         """Everything that the rig publishes."""
 
-    def tick(self, subscription: Subscription) -> None:
+    def tick(self, subscription: Subscriber) -> None:
         """Called several times a second."""
 
     def close(self) -> None:

@@ -10,7 +10,9 @@ from rigstream_protocols.devices.network_events import NOT_HANDLED
 from rigstream_protocols.devices.open_ephys import MESSAGE_EVENT
 from rigstream_protocols.errors import Refused, RigstreamError
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import RecorderHealth, read_health
+from rigstream_protocols.wire.posts import EventPost
+from rigstream_protocols.wire.values import Edge
 from rigstream_services.bridges.as_open_ephys import NETWORK_NODE
 from rigstream_services.bridges.base import Bridge, Sockets
 from rigstream_services.bridges.settings import BridgeSettings
@@ -57,7 +59,7 @@ class NetworkEventsServer(Bridge):
                 self._post(f"network_ttl_{asked[0]}", edge="rising" if asked[1] else "falling")
                 return asked[2]
             case "startacquisition":
-                self._status()
+                self._link.status(QUICK_SECONDS)
                 self.acquiring = True
                 return "StartedAcquisition"
             case "stopacquisition":
@@ -71,33 +73,35 @@ class NetworkEventsServer(Bridge):
                 self.acquiring = True
                 return "StartedRecording"
             case "stoprecord":
-                if not self._recorder():
+                if self._recorder() is None:
                     raise Refused(f"no recorder called '{self._settings.recorder}' answers")
                 self._stop_recording()
                 return "StoppedRecording"
             case "isacquiring":
-                streams = self._status()["streams"]
+                streams = self._link.status(QUICK_SECONDS)["streams"]
                 return f"{self.acquiring and any(each['state'] == 'live' for each in streams):d}"
             case "isrecording":
-                return f"{bool(self._recorder().get('recording')):d}"
+                return f"{self._is_recording():d}"
             case "getrecordingpath":
-                return str(self._recorder().get("path") or "")
+                return (health["path"] or "") if (health := self._recorder()) else ""
         if command and command not in _FIXED:
             self._post(MESSAGE_EVENT, value=text[: network_events.KEPT_CHARACTERS])
         return _FIXED.get(command, NOT_HANDLED)
 
-    def _post(self, name: str, **fields: str) -> None:
-        post: Fields = {"kind": "event", "name": name, "stream": self._settings.stream, **fields}
+    def _post(self, name: str, edge: Edge | None = None, value: str | None = None) -> None:
+        stream = self._settings.stream
+        post = EventPost(kind="event", name=name, stream=stream, edge=edge, value=value)
         self._link.wait(self._link.post(post, limits.VALUE_BYTES), QUICK_SECONDS)
 
-    def _status(self) -> Fields:
-        status: Fields = self._link.call("status", QUICK_SECONDS)["status"]
-        return status
+    def _recorder(self) -> RecorderHealth | None:
+        for member in self._link.status(QUICK_SECONDS)["members"]:
+            if (member["name"], member["state"]) == (self._settings.recorder, "live"):
+                return read_health(member, RecorderHealth)
+        return None
 
-    def _recorder(self) -> Fields:
-        named = (m for m in self._status()["members"] if m["name"] == self._settings.recorder)
-        return next((each["health"] for each in named if each["state"] == "live"), {})
+    def _is_recording(self) -> bool:
+        return (health := self._recorder()) is not None and health["recording"]
 
     def _stop_recording(self) -> None:
-        if self._recorder().get("recording"):
+        if self._is_recording():
             self._link.command(self._settings.recorder, "stop", {}, COMMAND_SECONDS)

@@ -2,8 +2,8 @@
 
 import logging
 
-from rigstream_protocols.bus.subscription import Subscription
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.bus.subscription import Subscriber
+from rigstream_protocols.wire.health import Health, Role
 from rigstream_protocols.wire.values import Block, Event, Item, Start
 from rigstream_services.bridges.as_open_ephys import AsOpenEphys
 from rigstream_services.bridges.base import Bridge, Sockets
@@ -22,6 +22,7 @@ MOST_NAMED = 100
 
 class BridgeService(Service):
     command_name = "bridge"
+    role = Role.BRIDGE
 
     def __init__(self, settings: BridgeSettings) -> None:
         self._settings, self._sockets = settings, Sockets(settings)
@@ -46,13 +47,13 @@ class BridgeService(Service):
         if settings.to_openephys:
             add(ToOpenEphys(settings, settings.to_openephys))
 
-    def subscribe(self) -> Subscription:
+    def subscribe(self) -> Subscriber:
         for bridge in self._bridges:
             bridge.begin(self.link)
             log.info("%s", bridge.description)
         kinds = ["events"] + ["samples"] * any(each.needs_samples for each in self._bridges)
         stream = self._settings.stream
-        return Subscription(self.link, [stream] if stream else None, kinds)
+        return Subscriber(self.link, [stream] if stream else None, kinds)
 
     def attached(self) -> None:
         if self._settings.stream:
@@ -75,7 +76,7 @@ class BridgeService(Service):
                     self._skipped[what] = None
                     log.warning("skipped %s for %s: %r", what, bridge.description, error)
 
-    def tick(self) -> Fields:
+    def tick(self) -> Health:
         for bridge in self._bridges:
             bridge.tick(self.subscription)
         warnings = [bridge.warning for bridge in self._bridges if bridge.warning]

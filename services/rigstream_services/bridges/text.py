@@ -8,11 +8,12 @@ import zmq
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import Malformed, RigstreamError, Unreachable
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.fields import Fields, label, plain_value, typed_value
+from rigstream_protocols.wire.fields import label, plain_value, typed_value
 from rigstream_protocols.wire.marks import MarkCopies
+from rigstream_protocols.wire.posts import EventPost, PostOutcome
 from rigstream_protocols.wire.values import Event, Gap, Item
 from rigstream_services.bridges.base import Bridge, Sockets
 from rigstream_services.bridges.settings import BridgeSettings
@@ -49,7 +50,7 @@ class TextBridge(Bridge):
         elif isinstance(item, Gap) and item.kind == "events":
             self._send(f"gap/{item.stream}/", str(item))
 
-    def tick(self, subscription: Subscription) -> None:
+    def tick(self, subscription: Subscriber) -> None:
         if now() >= self._beat_at and self._link.online.is_set():
             self._beat_at = now() + BEAT_SECONDS
             self._send("heartbeat/", str(self._sent))
@@ -59,8 +60,9 @@ class TextBridge(Bridge):
             [each.encode("ascii", "backslashreplace") for each in (topic, text)]
         )
 
-    def _post(self, frames: list[bytes]) -> Future[Fields]:
-        post = {"kind": "event", "stream": self._stream} | parse_event(frames)
+    def _post(self, frames: list[bytes]) -> Future[PostOutcome]:
+        post = parse_event(frames)
+        post["stream"] = self._stream
         outcome = self._link.post(post, limits.VALUE_BYTES)
         outcome.add_done_callback(lambda done: self._note(done.exception()))
         return outcome
@@ -89,8 +91,8 @@ class TextBridge(Bridge):
                 log.warning("a text event was not published: %s", error)
 
 
-def parse_event(frames: list[bytes]) -> Fields:
-    """NAME then VALUE, in two frames or around a space; or a JSON object with a name."""
+def parse_event(frames: list[bytes]) -> EventPost:
+    """Read NAME then VALUE, in two frames or around a space; or a JSON object with a name."""
     texts = [frame.decode("utf-8-sig", "replace").strip("\0 \t\r\n") for frame in frames]
     if len(texts) > 2:
         raise Malformed("an event is one or two frames")
@@ -105,7 +107,8 @@ def parse_event(frames: list[bytes]) -> Fields:
         name, text = [*(texts if len(texts) == 2 else texts[0].split(maxsplit=1)), "", ""][:2]
         name, edge = name.removeprefix("event/").rstrip("/"), None
         value = _json(text) if text.startswith(("{", "[")) else typed_value(text or None)
-    return {"name": label(name or "", "an event's name"), "value": plain_value(value), "edge": edge}
+    name = label(name or "", "an event's name")
+    return EventPost(kind="event", name=name, value=plain_value(value), edge=edge)
 
 
 def _json(text: str) -> object:

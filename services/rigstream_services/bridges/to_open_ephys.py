@@ -9,8 +9,9 @@ from typing import NamedTuple
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.devices import network_events
+from rigstream_protocols.wire.health import RecorderHealth, read_health
 from rigstream_protocols.wire.marks import MarkCopies
 from rigstream_protocols.wire.values import NOTE_EVENT, End, Event, Gap, Item
 from rigstream_services.bridges.base import Bridge
@@ -74,15 +75,19 @@ class ToOpenEphys(Bridge):
             self._recorder = None
         self._wake.set()
 
-    def tick(self, subscription: Subscription) -> None:
-        members = subscription.status.get("members", [])
+    def tick(self, subscription: Subscriber) -> None:
+        members = subscription.status["members"]
         recorder = next((each for each in members if each["name"] == self._recorder), None)
         # One that is silent or has failed says nothing: the GUI's recording may be the only one.
-        if recorder and recorder["state"] == "live" and "recording" in recorder["health"]:
-            path = recorder["health"].get("first_path") or recorder["health"].get("path")
+        if (
+            recorder
+            and recorder["state"] == "live"
+            and (health := read_health(recorder, RecorderHealth))
+        ):
+            path = health["first_path"] or health["path"]
             if path != self._path:  # perhaps a stop and a start between two heartbeats
                 self._follow_recorder(False)
-            self._follow_recorder(bool(recorder["health"]["recording"]))
+            self._follow_recorder(health["recording"])
             self._path = path
         elif (
             recorder is None

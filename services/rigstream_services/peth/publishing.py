@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from concurrent.futures import Future
 from functools import partial
 
+from rigstream_protocols.bus import publishing
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.posts import PostOutcome
 from rigstream_protocols.wire.values import Block, Event, Result
 
 log = logging.getLogger(__name__)
@@ -32,51 +32,37 @@ class Publisher:
         return next(iter(self._problems.copy().values()), None)
 
     def open(self, info: StreamInfo) -> None:
-        post = {"kind": "stream", "info": info.to_fields()}
-        self._watch(info.name, self._link.post(post, limits.VALUE_BYTES))
+        self._watch(info.name, publishing.open_stream(self._link, info))
 
     def __call__(self, item: Block | Event | Result) -> None:
         if isinstance(item, Result):
-            self._wait_for_room()
+            publishing.wait_for_room(self._link)
             self.result(item.name, item.data)
-            return
-        link, post = self._link, {"run": item.info.run, "acquired": item.clock}
-        if isinstance(item, Event):
-            event = {"kind": "event", "name": item.name, "sample": item.sample, "value": item.value}
-            link.post(post | event, 0)
-            return
-        self._wait_for_room()
-        rows = max(1, limits.BLOCK_BYTES // item.info.row_bytes)
-        for at in range(0, len(item.data), rows):
-            data = item.data[at : at + rows].tobytes()
-            link.post(post | {"kind": "samples", "start": item.start + at, "data": data}, len(data))
+        elif isinstance(item, Event):
+            publishing.post_event(self._link, item)
+        else:
+            publishing.post_block(self._link, item)
 
     def result(
         self, name: str, fields: Mapping[str, object], interim: bool = False
-    ) -> Future[Fields]:
-        data = codec.pack(fields)
-        if len(data) > limits.RESULT_BYTES:
-            posted = Future[Fields]()
+    ) -> Future[PostOutcome]:
+        try:
+            posted = publishing.post_result(self._link, name, fields, interim, self._run)
+        except publishing.ResultTooLarge:
+            posted = Future()
             posted.set_exception(Malformed("it is too large; shorten --window or widen --bin"))
-        else:
-            post = {"kind": "result", "name": name, "data": data, "interim": interim}
-            posted = self._link.post(post | {"run": self._run}, len(data))
         self._watch(name, posted)
         return posted
 
     def end(self, info: StreamInfo) -> None:
-        self._link.post({"kind": "end", "run": info.run}, 0)
+        publishing.end_stream(self._link, info)
 
-    def _watch(self, name: str, posted: Future[Fields]) -> None:
+    def _watch(self, name: str, posted: Future[PostOutcome]) -> None:
         posted.add_done_callback(partial(self._check, name, self._daemon))
 
-    def _check(self, name: str, daemon: str, done: Future[Fields]) -> None:
+    def _check(self, name: str, daemon: str, done: Future[PostOutcome]) -> None:
         if (error := done.exception()) is None:
             self._problems.pop(name, None)
         elif name not in self._problems and daemon == self._link.daemon:
             self._problems[name] = f"'{name}' is not published: {error}"
             log.warning("%s", self._problems[name])
-
-    def _wait_for_room(self) -> None:
-        if self._link.outbox.is_nearly_full and self._link.online.is_set():  # behind, or unpaced
-            self._link.outbox.wait_until_empty(limits.SILENCE_SECONDS)

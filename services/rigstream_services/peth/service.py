@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import Refused
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import PethHealth, Role, role_of
 from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.posts import PostOutcome
 from rigstream_protocols.wire.results import (
     PETH_RESULT,
     POSITION_RESULT,
@@ -45,6 +47,7 @@ MOST_CHANGES, MOST_TRACK_ROWS = 100, 2000  # in a published result
 
 class PethService(Service):
     command_name = "peth"
+    role = Role.PETH
     stage = Stage.ANALYSIS
     joins_blocks = True
 
@@ -57,14 +60,14 @@ class PethService(Service):
         self._moves: deque[Event] = deque()
         self._changes: deque[SettingsChange] = deque(maxlen=MOST_CHANGES)
         self._own_files = set(Files.of(settings).paths)  # a command may replace no others
-        self._posted = Future[Fields]()
+        self._posted = Future[PostOutcome]()
         self._posted.set_result({})
         self._publish_at, self._kept = 0.0, now()
 
-    def subscribe(self) -> Subscription:
+    def subscribe(self) -> Subscriber:
         settings = self._settings
         streams = [settings.stream] if settings.stream else None
-        return Subscription(self.link, streams, ("samples", "events"), past=settings.past)
+        return Subscriber(self.link, streams, ("samples", "events"), past=settings.past)
 
     def attached(self) -> None:
         self._publisher = Publisher(self.link)
@@ -89,9 +92,9 @@ class PethService(Service):
             analysis.engine.end()
             self._end_derived(analysis)
 
-    def tick(self) -> Fields:
+    def tick(self) -> PethHealth | None:
         if (analysis := self._analysis) is None:
-            return {}
+            return None
         self.is_prompt = bool(analysis.engine.derived) and self._has_live_audience()
         # A newer result replaces an older, so none need queue up while the daemon is away.
         free = (began := now()) >= self._publish_at and self._posted.done()
@@ -134,7 +137,7 @@ class PethService(Service):
         return any(
             (member["subscribed"] or member["kind"] == "service")
             and member["name"] != self.link.name
-            and "recording" not in member["health"]
+            and role_of(member) != Role.RECORDER
             for member in self.subscription.status["members"]
         )
 

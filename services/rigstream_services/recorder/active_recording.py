@@ -10,6 +10,7 @@ from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Result, Start
 from rigstream_services.recorder.part import Part
 from rigstream_services.recorder.runs import RunCounter
@@ -80,7 +81,7 @@ class ActiveRecording:
             if line.info.run in self._stored:
                 self.part.add(line)
 
-    def count_runs(self, status: Fields) -> None:
+    def count_runs(self, status: RigStatus) -> None:
         """Note any runs that this heartbeat shows to be lost."""
         if status["daemon"] == self.part.details["daemon"]:
             for change in self._runs.count(status):

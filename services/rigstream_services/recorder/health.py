@@ -1,7 +1,6 @@
 """How a recorder says that it is doing."""
 
-from typing import Literal, TypedDict
-
+from rigstream_protocols.wire.health import RecorderHealth
 from rigstream_services.recorder.disks import Disks
 from rigstream_services.recorder.storage import Storage
 
@@ -9,29 +8,6 @@ GIB = 2**30
 LOW_DISK_SECONDS = 30 * 60
 BEHIND_SECONDS = 5.0
 _MOST_BYTES = 700  # of a text, so that all of them fit into a heartbeat
-
-
-class RecorderHealth(TypedDict, total=False):
-    """The counts and `seconds` are of what has been synced to the disk."""
-
-    state: Literal["standby", "recording", "blocked"]  # the last: begun, but nothing is written
-    recording: bool  # also while blocked, or a bridge would stop Open Ephys's recording too
-    summary: str
-    alarm: str | None  # data is in danger, or not where it should be
-    warning: str | None  # the alarm, and then anything less urgent
-    path: str | None
-    first_path: str | None  # which stays the same if the recording has to move
-    out: str
-    fallback: str | None
-    subject: str | None
-    seconds: float | None
-    duration: float | None
-    samples: int
-    events: int
-    gaps: int
-    queued_bytes: int
-    free_bytes: int | None
-    seconds_left: float | None
 
 
 def health_of(
@@ -74,7 +50,9 @@ def health_of(
         first_path=str(storage.first_folder) if part else None,
         out=str(disks.out.folder),
         fallback=str(disks.fallback.folder) if disks.fallback else None,
+        subject=None,
         seconds=part.saved.seconds if part else None,
+        duration=None,
         queued_bytes=queued,
         free_bytes=free,
         seconds_left=left,

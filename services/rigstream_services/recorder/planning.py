@@ -7,29 +7,32 @@ from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.heartbeat import Position
 
 EVENT_LEAD_SECONDS = 2.0  # an event is published before its sample, by a block at most
 FETCHING_SECONDS = 2.0  # the history's oldest messages may be gone before we have asked for them
 
 
-def seek(link: Link, daemon: str, **where: object) -> dict[str, Position]:
-    reply = link.call("seek", limits.SILENCE_SECONDS, **where)
-    if reply.get("daemon") != daemon:
+def seek(
+    link: Link, daemon: str, clock: int | None = None, samples: Mapping[str, int] | None = None
+) -> dict[str, Position]:
+    """Each topic's position, as `Link.seek` gives it. Raises if another daemon answers."""
+    answering, positions = link.seek(limits.SILENCE_SECONDS, clock, samples)
+    if answering != daemon:
         raise Unreachable("the daemon has been restarted")
-    return read_positions(reply, "topics")
+    return positions
 
 
 def history_reaches(link: Link, daemon: str, clock: int | None) -> bool:
     """Whether the daemon could now send again all that it has published since `clock`."""
     try:
-        status = link.call("status", limits.SILENCE_SECONDS)["status"]
+        status = link.status(limits.SILENCE_SECONDS)
     except RigstreamError:
         return False
     history = status["history"]
     is_full = history["bytes"] > history["max_bytes"] / 2
     age = 0.0 if clock is None else link.age(clock)
-    reach: float = history["seconds" if is_full else "max_seconds"]
+    reach = history["seconds"] if is_full else history["max_seconds"]
     return status["daemon"] == daemon and age + FETCHING_SECONDS < reach
 
 

@@ -7,7 +7,8 @@ from typing import TypedDict
 
 from rigstream_protocols.formats.native.losses import LostRuns
 from rigstream_protocols.formats.native.writer import timestamp
-from rigstream_protocols.wire.fields import Fields, optional
+from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Start
 
 
@@ -19,10 +20,10 @@ class Counted(TypedDict):
     stored: int  # how many of the stream's runs the recording had by then
 
 
-def first_runs(status: Fields, topics: Container[str]) -> dict[str, Counted]:
+def first_runs(status: RigStatus, topics: Container[str]) -> dict[str, Counted]:
     """Each stream's run at the moment when a recording begins in these topics."""
     return {
-        each["name"]: Counted(run=each["run"], ordinal=optional(each, "ordinal", int), stored=0)
+        each["name"]: Counted(run=each["run"], ordinal=each.get("ordinal"), stored=0)
         for each in status["streams"]
         if f"samples/{each['name']}/{each['run']}/" in topics
     }
@@ -46,11 +47,11 @@ class RunCounter:
     def store(self, start: Start) -> None:
         self._stored[start.stream].append(start.info.run)
 
-    def count(self, status: Fields) -> Iterator[Fields]:
+    def count(self, status: RigStatus) -> Iterator[Fields]:
         """The changes to the description that this heartbeat calls for."""
         streams: defaultdict[str, dict[str, int | None]] = defaultdict(dict)
         for each in status["streams"]:
-            streams[each["name"]][each["run"]] = optional(each, "ordinal", int)
+            streams[each["name"]][each["run"]] = each.get("ordinal")
         for name, listed in streams.items():
             last, runs = self._counted.get(name, self._none_yet), list(listed)
             for run in runs[runs.index(last["run"]) + 1 :] if last["run"] in listed else runs:

@@ -3,17 +3,18 @@
 import logging
 import math
 import time
-from typing import Annotated
+from typing import Annotated, Unpack
 
 from pydantic import Field
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import Refused, Unreachable
 from rigstream_protocols.formats.native.parts import OtherPart
 from rigstream_protocols.wire import limits, topics
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import RecorderHealth, Role
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
+from rigstream_protocols.wire.requests import RecorderAnswer
 from rigstream_protocols.wire.values import NOTE_EVENT, Item, Restart, Silence
 from rigstream_services.recorder import planning
 from rigstream_services.recorder.active_recording import ActiveRecording
@@ -41,7 +42,7 @@ Seconds = Annotated[float, Field(ge=0, le=1e9)]
 Subject = Annotated[str, Field(max_length=200)]
 
 
-class _PausingSubscription(Subscription):
+class _PausingSubscriber(Subscriber):
     """Receives nothing while there is no room for it, and leaves the loop free meanwhile."""
 
     storage: Storage
@@ -57,6 +58,7 @@ class _PausingSubscription(Subscription):
 
 class RecorderService(Service):
     command_name = "record"
+    role = Role.RECORDER
     is_prompt = False
 
     def __init__(
@@ -80,8 +82,8 @@ class RecorderService(Service):
         self._error: BaseException | None = None
         self._next_handover = 0.0
 
-    def subscribe(self) -> Subscription:
-        subscription = _PausingSubscription(self.link, resume=self._resume)
+    def subscribe(self) -> Subscriber:
+        subscription = _PausingSubscriber(self.link, resume=self._resume)
         subscription.storage = self._storage
         return subscription
 
@@ -104,7 +106,7 @@ class RecorderService(Service):
         subject: Subject | None = None,
         pre_roll: Seconds | None = None,
         duration: Annotated[Seconds, Field(gt=0)] | None = None,
-    ) -> Fields:
+    ) -> RecorderAnswer:
         if (take := self._storage.take) is not None:
             raise Refused(f"already recording to {take.part.folder}; stop that first")
         self._subject = subject or self._subject
@@ -119,7 +121,7 @@ class RecorderService(Service):
             raise Refused(f"cannot record into {part.destination.folder}: {part.trouble}") from None
         return self._answer(path=str(self._recording().part.folder))
 
-    def stop(self) -> Fields:
+    def stop(self) -> RecorderAnswer:
         storage, take, first = self._storage, self._recording(), self._storage.first_folder
         drain(self)
         if storage.take is take and not take.part.flush():
@@ -128,16 +130,17 @@ class RecorderService(Service):
         if storage.take is not None and storage.first_folder == first:
             self._close("command", cut_off=self._may_lack_the_end)
         part = storage.last_ended
-        return self._answer(path=str(part.folder), **part.saved.counts)
+        samples, events, gaps = (part.saved.counts[key] for key in ("samples", "events", "gaps"))
+        return self._answer(path=str(part.folder), samples=samples, events=events, gaps=gaps)
 
-    def subject(self, subject: Subject) -> Fields:
+    def subject(self, subject: Subject) -> RecorderAnswer:
         self._subject = subject
         if (take := self._storage.take) is not None:
             take.set_subject(subject)
             take.part.flush()
         return self._answer(subject=subject)
 
-    def note(self, text: str) -> Fields:
+    def note(self, text: str) -> RecorderAnswer:
         take, positions = self._recording(), self._seek()
         seconds = {
             name: positions[topics.samples(info)].sample / info.rate
@@ -148,7 +151,7 @@ class RecorderService(Service):
         take.part.flush()
         return self._answer(path=str(take.part.folder), seconds=seconds)
 
-    def fallback(self, folder: UserPath) -> Fields:
+    def fallback(self, folder: UserPath) -> RecorderAnswer:
         self._disks.set_fallback(folder)
         self._storage.tend(is_hurried=True)
         return self._answer(fallback=str(folder))
@@ -178,7 +181,7 @@ class RecorderService(Service):
             elif item == Silence():
                 take.change(daemon="silent")
 
-    def tick(self) -> Fields:
+    def tick(self) -> RecorderHealth:
         self._storage.tend()
         if (take := self._storage.take) is not None:
             take.count_runs(self.subscription.status)
@@ -233,14 +236,15 @@ class RecorderService(Service):
             raise Refused("not recording; send `start` first")
         return self._storage.take
 
-    def _answer(self, **fields: object) -> Fields:
-        """With a `warning`, if what was asked for has not reached the disk."""
+    def _answer(self, **answer: Unpack[RecorderAnswer]) -> RecorderAnswer:
+        """A command's answer, with a `warning` if what was asked for has not reached the disk."""
         self._hand_over()
         health = self._health()
-        is_unsaved = health["state"] == "blocked" or self._storage.closing
-        return fields | ({"warning": health["alarm"]} if is_unsaved else {})
+        if health["state"] == "blocked" or self._storage.closing:
+            answer["warning"] = health["alarm"]
+        return answer
 
-    def _health(self) -> Fields:
+    def _health(self) -> RecorderHealth:
         pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
         name, low = self.link.name or self._name, self._settings.low_disk_gib
         health, troubles = health_of(
@@ -252,10 +256,10 @@ class RecorderService(Service):
         if "blocked" in self._troubles and "blocked" not in troubles and self._storage.take:
             log.info("recording again, to %s", health["path"])
         if troubles.keys() != self._troubles.keys():
-            self.link.health = dict(health)
+            self.link.health = health
             self.link.nudge()
         self._troubles = troubles
-        return dict(health)
+        return health
 
     def _hand_over(self) -> None:
         take, disks = self._storage.take, self._disks
@@ -270,8 +274,8 @@ class RecorderService(Service):
         self._handover.save(state)
         self._next_handover = now() + HANDOVER_SECONDS
 
-    def _seek(self, **where: object) -> dict[str, Position]:
-        return planning.seek(self.link, self.subscription.status["daemon"], **where)
+    def _seek(self, clock: int | None = None) -> dict[str, Position]:
+        return planning.seek(self.link, self.subscription.status["daemon"], clock)
 
     def _history_reaches(self, part: Part) -> bool:
         if self.done or self._stop.requested or not self.link.online.is_set():
@@ -284,7 +288,7 @@ class RecorderService(Service):
         self.subscription.rewind(read_positions(take.plan, "topics"))
 
     def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:
-        if self.subscription.status:
+        if self.subscription.status["daemon"]:
             return None  # a later daemon, of which no earlier recorder can have known
         if self._storage.take is None:
             self._take_over(beat.daemon)
@@ -342,8 +346,7 @@ class RecorderService(Service):
         if rewind or pre_roll:
             plan = planning.reach_back(self.link, daemon, streams, plan, pre_roll)
         # Asked after the positions, so that it knows of every change before them.
-        status = self.link.call("status", limits.SILENCE_SECONDS)["status"] if rewind else None
-        status = status or subscription.status
+        status = self.link.status(limits.SILENCE_SECONDS) if rewind else subscription.status
         plan["changes"] = {
             run["run"]: run["changes"] for run in status["streams"] if run["changes"]
         }

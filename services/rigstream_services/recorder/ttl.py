@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rigstream_protocols import formats
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.textfiles import read_json
@@ -91,10 +91,10 @@ class TtlWatch:
         self._saved: Fields | None = None
         self._stored: list[Event] = []
 
-    def stream(self, subscription: Subscription) -> str:
+    def stream(self, subscription: Subscriber) -> str:
         return choose_stream(subscription.streams, self._settings.stream, self._line).name
 
-    def observe(self, item: Item, subscription: Subscription) -> bool:
+    def observe(self, item: Item, subscription: Subscriber) -> bool:
         """True if `item` moves the line's stream on."""
         if isinstance(item, Start):
             if item.stream == self.stream(subscription):
@@ -141,7 +141,7 @@ class TtlWatch:
     def remove_bookmark(self) -> None:
         self._out.submit(partial(self._bookmark.unlink, missing_ok=True))
 
-    def _begin(self, start: Start, subscription: Subscription) -> None:
+    def _begin(self, start: Start, subscription: Subscriber) -> None:
         info, self.reached = start.info, start.sample
         if self.info is not None and self.info.run == info.run:
             return  # a rewind

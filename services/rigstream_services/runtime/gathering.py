@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Block, Item
 
@@ -20,7 +20,7 @@ PAUSE_BYTES, PAUSE_MESSAGES = limits.BLOCK_BYTES, limits.QUEUED_MESSAGES // 4
 
 
 class Gatherer:
-    def __init__(self, subscription: Subscription) -> None:
+    def __init__(self, subscription: Subscriber) -> None:
         self._subscription = subscription
         self._last = self._next = now()
 

@@ -9,10 +9,12 @@ from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import VIEW, Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError
-from rigstream_protocols.wire.fields import Fields, optional, required
+from rigstream_protocols.wire.fields import Fields, typed
+from rigstream_protocols.wire.health import Health, Role
 from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.requests import CommandAnswer, ForwardedCommand
 from rigstream_protocols.wire.values import Block, End, Gap, Item, Restart, Resumed, Silence
 from rigstream_services.runtime.commands import TOO_LATE, call_command
 from rigstream_services.runtime.gathering import Gatherer, joined
@@ -21,7 +23,7 @@ from rigstream_services.runtime.stopping import Stop
 
 log = logging.getLogger(__name__)
 
-Commands: TypeAlias = Mapping[str, Callable[..., Fields]]
+Commands: TypeAlias = Mapping[str, Callable[..., Mapping[str, object]]]
 
 TICK_SECONDS = 0.1
 DRAIN_SECONDS, FLUSH_SECONDS = 10.0, 3.0
@@ -44,6 +46,7 @@ class Service:
     """What differs between services. Every method is called on the loop's thread."""
 
     command_name: str  # the command that runs it, and so its default name
+    role: Role | None = None
     stage = Stage.LISTENER
     drains = True  # when stopped, first take what has been published so far
     is_prompt = True  # if not, it takes what has come several times a second
@@ -54,10 +57,10 @@ class Service:
     is_cut_off = False  # the daemon is silent, so nobody knows what we are missing
     source_failure: str | None = None
     link: Link
-    subscription: Subscription
+    subscription: Subscriber
 
-    def subscribe(self) -> Subscription:
-        return Subscription(self.link)
+    def subscribe(self) -> Subscriber:
+        return Subscriber(self.link)
 
     def attached(self) -> None:
         """The subscription is live."""
@@ -65,9 +68,9 @@ class Service:
     def handle(self, item: Item) -> None:
         raise NotImplementedError
 
-    def tick(self) -> Fields:
-        """Called several times a second. Returns the health to show on the roster."""
-        return {}
+    def tick(self) -> Health | None:
+        """Do periodic work, several times a second, and return the health to show on the roster."""
+        return None
 
     def poll_timeout(self) -> float:
         """Do what is due, and say how many seconds the loop may now wait for an item."""
@@ -88,7 +91,8 @@ class Service:
 
 def run_service(service: Service, settings: ServiceSettings, stop: Stop) -> None:
     name, key = settings.name or service.command_name, Key.find(settings.key)
-    link = service.link = Link(Address.parse(settings.rig), name, key, "service", service.stage)
+    address = Address.parse(settings.rig)
+    link = service.link = Link(address, name, key, "service", service.stage, service.role)
     failure = None
     try:
         with service.subscribe() as subscription:
@@ -120,7 +124,7 @@ def _attach(service: Service, wanted: str, stop: Stop) -> bool:
             log.info("waiting for a rig at %s", link.address)
             hint_at = float("inf")
     if service.stage != Stage.LISTENER:
-        if link.role == VIEW:
+        if link.rights == VIEW:
             raise Refused(f"{wanted} publishes, which a viewing key may not; use a control key")
         # What it publishes bears its name, which the daemon may still be settling.
         while link.name is None and not stop.requested:
@@ -148,7 +152,7 @@ def _follow(service: Service, stop: Stop) -> None:
             _obey(service, link.commands.popleft(), stop)
         if now() >= next_tick:
             next_tick = now() + TICK_SECONDS
-            link.health = service.tick()
+            link.health = service.tick() or {}
             if link.rejection not in (None, rejection):
                 rejection = link.rejection
                 log.warning("%s", rejection)
@@ -204,28 +208,28 @@ def _obey(service: Service, message: Fields, stop: Stop) -> None:
         return {}
 
     link, commands = service.link, {**service.commands(), "quit": quit_}
-    answer: Fields
-    fatal = None
+    answer, fatal = CommandAnswer(ticket=message.get("ticket", 0)), None
     try:
-        name, arguments = required(message, "command", str), optional(message, "args", dict) or {}
-        expired = link.age(required(message, "expires", int)) > 0
-        if (expired or message.get("daemon") != link.daemon) and name not in service.never_too_late:
+        command = typed(message, ForwardedCommand)
+        name, arguments = command["command"], command.get("args") or {}
+        expired = link.age(command["expires"]) > 0
+        if (expired or command.get("daemon") != link.daemon) and name not in service.never_too_late:
             raise Refused(TOO_LATE)
-        answer = {"result": call_command(f"'{link.name}'", commands, name, arguments)}
+        answer["result"] = call_command(f"'{link.name}'", commands, name, arguments)
     except RigstreamError as error:
-        answer = {"error": str(error)}
+        answer["error"] = str(error)
         fatal = error if isinstance(error, ServiceFailure) else None
     except _ODD_ARGUMENT_ERRORS as error:
-        if service.stage == Stage.STIMULUS:  # nobody knows what its outputs are doing
+        if service.role == Role.TRIGGER:  # nobody knows what its outputs are doing
             raise
         log.exception("a command failed")
-        answer = {"error": f"the command failed ({error!r:.200}); check its arguments"}
-    link.health = link.health if fatal else service.tick()
+        answer["error"] = f"the command failed ({error!r:.200}); check its arguments"
+    link.health = link.health if fatal else service.tick() or {}
     link.nudge()  # so that whoever reads the answer then finds the roster up to date
     try:
-        link.request("answer", ticket=message.get("ticket"), **answer)
+        link.request("answer", **answer)
     except Malformed as error:
         said = f"the command was carried out, but its answer could not be sent: {error}"
-        link.request("answer", ticket=message.get("ticket"), error=said)
+        link.request("answer", **CommandAnswer(ticket=answer["ticket"], error=said))
     if fatal is not None:
         raise fatal

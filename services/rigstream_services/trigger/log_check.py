@@ -5,8 +5,8 @@ from collections import Counter, deque
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.names import counted
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MEMBER_SILENCE_SECONDS
+from rigstream_protocols.wire.posts import Post
 
 log = logging.getLogger(__name__)
 
@@ -74,9 +74,10 @@ class LogCheck:
         if self._stimuli:
             log.error("the last stimuli and shams among them: %s", "; ".join(self._stimuli))
 
-    def _on_loss(self, post: Fields, error: Exception) -> None:
-        name, value = post["name"], post.get("value") or {}
+    def _on_loss(self, post: Post, error: Exception) -> None:
+        assert post["kind"] == "event"
+        name, value = post["name"], post.get("value")
         self._loss = f"'{name}' was not logged ({error})"
         self._lost[name] += 1
-        if "cause" in value and "why" not in value:
+        if isinstance(value, dict) and "cause" in value and "why" not in value:
             self._stimuli.append(f"{name} at sample {post['sample']}")

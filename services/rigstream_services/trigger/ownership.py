@@ -10,7 +10,6 @@ import socket
 import time
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
-from typing import NamedTuple
 
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
@@ -19,8 +18,8 @@ from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, maps, required
-from rigstream_protocols.wire.heartbeat import CLAIM_KEY
+from rigstream_protocols.wire.health import OutputClaim, TriggerHealth, read_health
+from rigstream_protocols.wire.status import MemberStatus
 from rigstream_services.external.serial_ports import port_name
 from rigstream_services.runtime.service import ServiceFailure
 from rigstream_services.runtime.settings import ServiceSettings
@@ -29,21 +28,12 @@ from rigstream_services.trigger.outputs.base import Target
 _LOOK_SECONDS = 0.05
 
 
-class Claim(NamedTuple):
-    """What a trigger shows in its health."""
-
-    token: str  # random; of two that want one output at once, the lower gets it
-    owned: bool  # False while it only wants them
-    ids: list[str]
-
-    @classmethod
-    def of(cls, member: Fields) -> "Claim | None":
-        """The claim of a service that has not failed."""
-        if member.get("kind") == "service" and member.get("state") != "failed":
-            match member["health"].get(CLAIM_KEY):
-                case {"token": str(token), "owned": bool(owned), "ids": list(ids)}:
-                    return cls(token, owned, ids)
+def _claim_of(member: MemberStatus) -> OutputClaim | None:
+    """The claim of a trigger that is a live service."""
+    if member["kind"] != "service" or member["state"] != "live":
         return None
+    health = read_health(member, TriggerHealth)
+    return health["outputs"] if health else None
 
 
 class Ownership:
@@ -54,8 +44,8 @@ class Ownership:
         self._lapses = -1  # the link's, when the outputs were granted
 
     @property
-    def health(self) -> Fields:
-        return {CLAIM_KEY: Claim(self._token, self._owned, list(self._targets))._asdict()}
+    def output_claim(self) -> OutputClaim:
+        return OutputClaim(token=self._token, owned=self._owned, ids=list(self._targets))
 
     @property
     def is_certain(self) -> bool:
@@ -89,22 +79,22 @@ class Ownership:
 
     def _show(self, owned: bool) -> None:
         self._owned = owned
-        self._link.health = self._link.health | self.health
+        self._link.health = {**self._link.health, "outputs": self.output_claim}
         self._link.nudge()
 
     def _must_wait(self, waited: float) -> bool:
         """Whether a rival may yet turn out to be dead, or to give way."""
         is_contested = False
-        for member in _members(self._link, limits.SILENCE_SECONDS):
-            rival = Claim.of(member)
-            if rival is None or rival.token == self._token or member["state"] != "live":
+        for member in self._link.status(limits.SILENCE_SECONDS)["members"]:
+            rival = _claim_of(member)
+            if rival is None or rival["token"] == self._token:
                 continue
-            for target in (each for name, each in self._targets.items() if name in rival.ids):
+            for target in (each for name, each in self._targets.items() if name in rival["ids"]):
                 if _is_port(target):  # the system lets only one process open a port
                     continue
                 is_alive = member["last_heard"] < waited
                 is_stuck = waited > 2 * limits.MEMBER_SILENCE_SECONDS
-                if is_alive and (rival.owned or rival.token < self._token or is_stuck):
+                if is_alive and (rival["owned"] or rival["token"] < self._token or is_stuck):
                     self._targets = {}
                     raise ServiceFailure(_taken(target, member))
                 is_contested = True
@@ -120,19 +110,15 @@ def name_the_owner(targets: Iterable[Target], settings: ServiceSettings) -> str 
         suppress(RigstreamError),
         closing(Link(Address.parse(settings.rig), "client", Key.find(settings.key))) as link,
     ):
-        for member in sorted(_members(link, 1.0), key=lambda member: member["last_heard"]):
-            claim = Claim.of(member)
+        for member in sorted(link.status(1.0)["members"], key=lambda member: member["last_heard"]):
+            claim = _claim_of(member)
             for name, target in ports.items():
-                if claim is not None and name in claim.ids and member["state"] == "live":
+                if claim is not None and name in claim["ids"]:
                     return _taken(target, member)
     return None
 
 
-def _members(link: Link, timeout: float) -> list[Fields]:
-    return maps(required(link.call("status", timeout), "status", dict), "members")
-
-
-def _taken(target: Target, owner: Fields) -> str:
+def _taken(target: Target, owner: MemberStatus) -> str:
     return (
         f"the output {target} belongs to the trigger '{owner['name']}' (process {owner['pid']} on "
         f"{owner['host']}); stop that one, or give it this rule too with --rule, "

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from rigstream_protocols.bus.sockets import now_ns
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.bus.yielding import YieldAfterSend
 from rigstream_protocols.errors import Refused, RigstreamError, Unreachable
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import Role, TriggerHealth
 from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.values import (
     DISARM_EVENT,
@@ -53,6 +54,7 @@ LISTED_RULES = 24  # its health has to fit in a heartbeat
 
 class TriggerService(Service):
     command_name = "trigger"
+    role = Role.TRIGGER
     stage = Stage.STIMULUS
     drains = False
     never_too_late = ("disarm",)
@@ -82,16 +84,16 @@ class TriggerService(Service):
         self._yielding = YieldAfterSend()
         self._early: deque[Event] = deque(maxlen=1000)
 
-    def subscribe(self) -> Subscription:
+    def subscribe(self) -> Subscriber:
         self._log_check, self._ownership = LogCheck(self.link), Ownership(self.link)
         # Lossless, so that whatever it was too late for is still logged as refused. Samples are
         # needed even for events, since only they show how old an edge in a backlog is.
-        return Subscription(self.link, None, ("samples", "events"))
+        return Subscriber(self.link, None, ("samples", "events"))
 
     def attached(self) -> None:
         self._name = (self.link.name or self.command_name)[: limits.NAME_CHARACTERS - 50]
         try:
-            disarmed = self.link.call("status", 10.0).get("disarmed")
+            disarmed = self.link.last_disarm(10.0)
         except Unreachable:  # so a `disarm` may have been missed
             disarmed = None
             self._disarm("because the daemon went silent")
@@ -138,7 +140,7 @@ class TriggerService(Service):
             decider.advance(due, only_waiting=True)
         return TICK_SECONDS / 2
 
-    def tick(self) -> Fields:
+    def tick(self) -> TriggerHealth:
         self._feed_watchdog()
         for device in self._devices:
             device.check()
@@ -150,9 +152,10 @@ class TriggerService(Service):
         self._bad_signal = bad_signal
         return self._health(None if self._decider else "its stream has not begun yet")
 
-    def _health(self, waiting: str | None = None) -> Fields:
+    def _health(self, waiting: str | None = None) -> TriggerHealth:
         tally = self._tally
-        return self._ownership.health | {
+        return {
+            "outputs": self._ownership.output_claim,
             "armed": self._armed,
             "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
             "warning": self._fault or self._unlogged or waiting or self._bad_signal,
@@ -330,7 +333,8 @@ class TriggerService(Service):
             self._devices.low()
         except DeviceError as error:
             fault = f"{fault}, and {error}"[:400]
-        self.link.health = self.link.health | {
+        self.link.health = {
+            **self.link.health,
             "armed": False,
             "warning": fault,
             "summary": "disarmed",
@@ -403,5 +407,7 @@ class TriggerService(Service):
             self._post(f"{self._name}_{what}", round(self._position * step), value)
 
     def _post(self, name: str, sample: int, value: Fields | None) -> None:
-        post = {"kind": "event", "name": name, "run": self._source.run, "sample": sample}
-        self.link.post(post | {"value": value}, 0)
+        run = self._source.run
+        self.link.post(
+            {"kind": "event", "name": name, "run": run, "sample": sample, "value": value}, 0
+        )

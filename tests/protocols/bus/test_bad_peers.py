@@ -268,7 +268,7 @@ def test_a_sources_loss_silence_and_new_run_reach_the_subscriber_as_values(rig):
 
 
 def test_a_daemon_that_exits_before_a_repair_leaves_a_gap_and_an_end(rig, monkeypatch):
-    monkeypatch.setattr(subscription_module, "_FAREWELL_SECONDS", 0)
+    monkeypatch.setattr(subscription_module, "_EXIT_SECONDS", 0)
     stop, subscribed = Stop(), threading.Event()
 
     def script(outlet):

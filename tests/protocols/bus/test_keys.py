@@ -190,6 +190,6 @@ def test_a_list_that_is_empty_only_while_it_is_saved_revokes_nothing(tmp_path):
     for text in ("", path.read_text()):
         path.write_text(text)
         allowed.refresh()
-        assert allowed.holder(control.public).role == "control"
+        assert allowed.holder(control.public).rights == "control"
     path.write_text("")
     wait_until(lambda: allowed.refresh() or allowed.holder(control.public) is None)

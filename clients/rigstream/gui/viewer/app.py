@@ -23,6 +23,7 @@ from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.wire.health import Role
 from rigstream_services.runtime.stopping import Stop
 
 
@@ -56,7 +57,13 @@ class Viewer:
 
     def _receiver(self, address: str | None, key: str | Path | None) -> Receiver:
         return Receiver(
-            Link(Address.parse(address), self._settings.name or "view", Key.find(key), "viewer")
+            Link(
+                Address.parse(address),
+                self._settings.name or "view",
+                Key.find(key),
+                "viewer",
+                role=Role.VIEWER,
+            )
         )
 
     def _open(self, feed: Feed) -> Window:

@@ -13,7 +13,8 @@ from rigstream.gui.viewer.data.browser import Browser
 from rigstream.gui.viewer.data.receiver import ENDED, LIVE, WAITING
 from rigstream.gui.viewer.session import Session
 from rigstream_protocols.names import counted
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import Fields, typed
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_services.figures import palette
 
 MOST_ALARMS, ALARM_CHARACTERS, MOST_BADGES = 4, 300, 6
@@ -111,7 +112,7 @@ class Badges(QWidget):
     def refresh(self) -> None:
         receiver = self._session.receiver
         members = receiver.status["members"] if receiver and receiver.state == LIVE else []
-        rows = overview.member_rows({"members": [m for m in members if m["kind"] == "service"]})
+        rows = overview.member_rows(m for m in members if m["kind"] == "service")
         rows.sort(key=lambda row: (not row.alarming, row.cells[0]))
         for badge in self.badges[len(rows) :]:
             badge.hide()
@@ -148,9 +149,9 @@ class HealthPanel(QWidget):
         status = self._session.receiver.status if self._session.receiver else {}
         if status and status is not self._shown:
             self._shown, chosen = status, self._chosen()
-            _fill(self.streams, overview.stream_rows(status))
-            _fill(self.members, overview.member_rows(status))
-            self.footer.say(overview.footer(status))
+            _fill(self.streams, overview.stream_rows(typed(status, RigStatus)))
+            _fill(self.members, overview.member_rows(status["members"]))
+            self.footer.say(overview.footer(typed(status, RigStatus)))
             if self._chosen() != chosen:  # the rows have moved
                 self.members.clearSelection()
         obstacle = self._session.obstacle

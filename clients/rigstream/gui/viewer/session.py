@@ -54,7 +54,7 @@ class Session:
 
     @property
     def may_control(self) -> bool:
-        return self.receiver is not None and self.receiver.link.role != VIEW
+        return self.receiver is not None and self.receiver.link.rights != VIEW
 
     @property
     def obstacle(self) -> str | None:

@@ -13,7 +13,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.clocks import UNCOUNTED
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import SourceHealth
 from rigstream_protocols.wire.values import Block, Event, Gap
 from rigstream_services.acquisition.sources.marks import MarkSource
 from rigstream_services.acquisition.sources.pace import Pace
@@ -27,7 +27,7 @@ class Slip:
 
 # A description begins each run. A Gap says how far the run had got, a dict is its health, and
 # None only lets the source be stopped; it must come several times a second if nothing else does.
-Reading: TypeAlias = StreamInfo | Block | Event | Gap | Slip | Fields | None
+Reading: TypeAlias = StreamInfo | Block | Event | Gap | Slip | SourceHealth | None
 Readings: TypeAlias = Generator[Reading, None, None]
 
 EARLY_BYTES = 256 * limits.MIB  # kept while the daemon is yet to begin; the oldest become a gap

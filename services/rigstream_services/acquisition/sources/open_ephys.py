@@ -19,7 +19,7 @@ from rigstream_protocols.devices.open_ephys_runs import Assembler, Known, Readin
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import SourceHealth
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.live import LiveSource, Readings
 from rigstream_services.processing.channel_lists import parse_channels
@@ -93,7 +93,7 @@ class _Trouble:
             self._said.add(self._last)
             log.warning("a message from %s cannot be used: %s", self._address, error)
 
-    def health(self, other: str | None) -> Fields:
+    def health(self, other: str | None) -> SourceHealth:
         own = f"{self._count} unusable messages ({self._last})" if self._count else None
         return {"warning": "; ".join(filter(None, (own, other))) or None}
 

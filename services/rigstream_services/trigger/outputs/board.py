@@ -12,8 +12,9 @@ from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.devices import board
 from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, maps, required
+from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import NAME_CHARACTERS, SILENCE_SECONDS
+from rigstream_protocols.wire.posts import EventPost
 from rigstream_services.runtime.settings import BadSetting, Settings
 from rigstream_services.trigger.limits import Limits, Train
 from rigstream_services.trigger.outputs.base import Device, DeviceError, Target, shortest_level
@@ -182,14 +183,13 @@ class BoardPin(Device):
         link = self._link
         if link.online.is_set():
             name = f"{(link.name or 'trigger')[: NAME_CHARACTERS - 50]}_failed"
-            post: Fields = {"kind": "event", "name": name, "run": stream.run}
+            post = EventPost(kind="event", name=name, run=stream.run, value={"error": what})
             # A run that has ended takes only events that name their sample.
             with contextlib.suppress(RigstreamError):
-                status = required(link.call("status", ABORT_SECONDS), "status", dict)
-                for run in maps(status, "streams"):
+                for run in link.status(ABORT_SECONDS)["streams"]:
                     if run["run"] == stream.run:
                         post["sample"] = run["samples"] + run["lost_samples"]
-            link.post(post | {"value": {"error": what}}, 0)
+            link.post(post, 0)
         log.warning("%s", what)
 
     def _judge_abort(self, stimulus: _Stimulus) -> None:

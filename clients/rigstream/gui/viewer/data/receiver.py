@@ -11,11 +11,12 @@ from rigstream.gui.viewer.data.live_traces import LiveTraces
 from rigstream.gui.viewer.data.members import with_usable_health
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.bus.subscription import Subscription
+from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError, Unreachable
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import (
     Block,
     End,
@@ -41,7 +42,7 @@ class Receiver(Feed):
         super().__init__()
         self.link, self.title = link, str(link.address)
         self.status: Fields = {}
-        self._reported: Fields = {}  # the status as it came
+        self._reported: RigStatus | None = None  # the status as it came
         self.state = WAITING
         self.failure: str | None = None
         self.live: dict[str, LiveTraces] = {}
@@ -61,7 +62,7 @@ class Receiver(Feed):
         while not self._closing.is_set():
             try:
                 # Never lossless: a slow window skips ahead, and holds nothing back.
-                with Subscription(self.link, lossless=False, max_age=OLDEST_SECONDS) as items:
+                with Subscriber(self.link, lossless=False, max_age=OLDEST_SECONDS) as items:
                     self._follow(items)
             except Exception as error:  # shown by the window, which must not just freeze
                 said = str(error) if isinstance(error, RigstreamError) else repr(error)
@@ -70,7 +71,7 @@ class Receiver(Feed):
                 self.failure = said
                 self._closing.wait(RETRY_SECONDS)
 
-    def _follow(self, subscription: Subscription) -> None:
+    def _follow(self, subscription: Subscriber) -> None:
         while not subscription.go_live(0.1):
             if self._closing.is_set():
                 return
@@ -97,11 +98,11 @@ class Receiver(Feed):
                 if self._results_due is not None and clock >= self._results_due:
                     self._fetch_results()
 
-    def _note(self, status: Fields) -> None:
+    def _note(self, status: RigStatus) -> None:
         if status is not self._reported:
-            self._reported, self.status = status, with_usable_health(status)
+            self._reported, self.status = status, with_usable_health(dict(status))
 
-    def _begin_anew(self, subscription: Subscription) -> None:
+    def _begin_anew(self, subscription: Subscriber) -> None:
         """A stream that goes on under its name keeps its place, and so its panel."""
         self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
         self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)

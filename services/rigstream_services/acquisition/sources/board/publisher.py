@@ -94,6 +94,6 @@ class Publisher:
         self.outlet.health = {
             "summary": "LEDs at {} and {} mA".format(*self._currents),
             "warning": f"clipping on {', '.join(clipping)}" if clipping else None,
-            CURRENT_EVENT: self._currents,
+            "led_current": self._currents,
             "clipping": clipping,
         }
