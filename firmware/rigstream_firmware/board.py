@@ -17,7 +17,27 @@ from utime import ticks_add, ticks_diff, ticks_ms, ticks_us
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from typing import Any, TypedDict
+
+    class FirmwareConfig(TypedDict):
+        """What the driver sends to set the board up."""
+
+        mode: str
+        rate: int
+        settle_us: int
+        slope: float
+        offset: float
+        most_continuous_ma: int
+        most_pulsed_ma: int
+        currents: tuple[int, int]
+        analog_pins: tuple[str, str]
+        digital_pins: tuple[str, str]
+        outputs: list[str]
+        longest_pulse_us: int
+        sync: tuple[int, int, int] | None
+        batch: int
+        first_frame: int
+
 
 # The analog input that is read while each LED is lit. With none, both LEDs stay lit.
 MODES = {
@@ -41,7 +61,7 @@ for byte in range(256):
 
 
 def ptr16(buffer: "Any") -> "Any":
-    """In viper code this name and `ptr8` are casts, which make indexing a single instruction."""
+    """Stand in for viper's cast of this name, which makes indexing a single instruction."""
     return buffer
 
 
@@ -50,7 +70,7 @@ ptr8 = ptr16
 
 @micropython.viper
 def crc16(data: object, size: int) -> int:
-    """`data` must be a bytearray, because before MicroPython 1.12 `ptr8` takes no bytes."""
+    """Return the CRC of a bytearray. Before MicroPython 1.12, `ptr8` takes no bytes."""
     crc = 0xFFFF
     table = ptr16(CRC_TABLE)
     content = ptr8(data)
@@ -61,7 +81,7 @@ def crc16(data: object, size: int) -> int:
 
 @micropython.viper
 def word_of(readings: object) -> int:
-    """The 15-bit count of 64 conversions, above a free bit. `sum` takes a tenth of a frame."""
+    """Return the 15-bit count of 64 conversions, above a free bit. `sum` is too slow for it."""
     total = 0
     values = ptr16(readings)
     for index in range(64):
@@ -73,14 +93,18 @@ def as_input(name: str) -> "Any":
     return pyb.Pin(name, pyb.Pin.IN, pyb.Pin.PULL_DOWN)
 
 
-class Output:
+class PulseOutput:
+    """A pin that gives timed pulses, and the state of its train."""
+
     def __init__(self, index: int, name: str, line: int) -> None:
         self.index, self.pin, self.line = index, as_input(name), line
         self.high = self.left = self.width = self.period = self.rise = self.fall = 0
 
 
 class Board:
-    def __init__(self, config: "dict[str, Any]") -> None:
+    """The whole firmware. Making one checks the configuration, and `run` starts sampling."""
+
+    def __init__(self, config: "FirmwareConfig") -> None:
         self.inputs = MODES[config["mode"]]
         self.slots = len(self.inputs) or 1
         self.tick_rate, self.settle = config["rate"] * self.slots, config["settle_us"]
@@ -101,7 +125,7 @@ class Board:
         names = config["digital_pins"]
         self.lines = [as_input(name) for name in names]
         self.outputs = [
-            Output(index, name, 1 << names.index(name) if name in names else 0)
+            PulseOutput(index, name, 1 << names.index(name) if name in names else 0)
             for index, name in enumerate(config["outputs"])
         ]
         self.driven = [output.pin for output in self.outputs]
@@ -218,7 +242,7 @@ class Board:
 
     @micropython.native
     def level(self, line: int) -> int:
-        """A pulse of our own shows for at least one frame, however short it was."""
+        """Read a line. A pulse of our own shows for at least one frame, however short it was."""
         if self.pulsed and self.pulsed >> line & 1:
             self.pulsed &= ~(1 << line)
             return 1
@@ -249,7 +273,7 @@ class Board:
                 self.drive(output, 1)
 
     @micropython.native
-    def drive(self, output: Output, level: int) -> None:
+    def drive(self, output: PulseOutput, level: int) -> None:
         output.pin.value(level)
         output.high = level
         self.note(OUTPUT + output.index, level)
@@ -263,7 +287,7 @@ class Board:
         pyb.enable_irq(state)
 
     def sleep(self) -> None:
-        """Everything off. Frames are still counted, so a host that returns finds an exact gap."""
+        """Switch everything off. Frames are still counted, so the host finds an exact gap."""
         state = pyb.disable_irq()
         if self.awake:
             self.awake = self.whole = False
@@ -284,7 +308,7 @@ class Board:
 
     @micropython.native
     def note(self, what: int, value: int) -> None:
-        """Only from a callback, or with interrupts off. It is sent until the host confirms it."""
+        """Queue a note until the host confirms it. Call it from a callback, or with IRQs off."""
         if (self.noted - self.confirmed) & 0xFF < NOTES:
             at = 2 * (self.noted % NOTES)
             self.notes[at] = self.frame
@@ -295,7 +319,7 @@ class Board:
     # The main loop.
 
     def run(self) -> None:
-        """Until Ctrl-C comes twice in a row, or the host has been silent for ten minutes."""
+        """Sample until Ctrl-C comes twice in a row, or the host is silent for ten minutes."""
         if hasattr(micropython, "alloc_emergency_exception_buf"):
             micropython.alloc_emergency_exception_buf(100)
         self.usb.setinterrupt(-1)  # or a second Ctrl-C could cut the switching-off short
@@ -336,7 +360,7 @@ class Board:
         self.news = True
 
     def watch(self) -> None:
-        """An exception ends a callback without a word to us, perhaps with an LED lit."""
+        """Halt if a callback is overdue, since an exception ends one silently with an LED lit."""
         now, busy = ticks_us(), False
         if ticks_diff(ticks_ms(), self.heard) > WATCHDOG_MS:
             self.sleep()
@@ -425,7 +449,7 @@ class Board:
         return DONE
 
     def send(self) -> bool:
-        """Never waits. False if there was nothing to send, or no room for it."""
+        """Send without waiting. Return False if there was nothing to send, or no room for it."""
         if not self.unsent:
             waiting = (self.head - self.tail) % RING
             if not (self.news or waiting >= (1 if self.halted else self.batch)):

@@ -1,4 +1,4 @@
-"""The firmware's own source on the virtual board, through the driver's session."""
+"""The firmware's own source on the virtual board, through its driver."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rigstream import Refused
 from rigstream_protocols.devices.board import MODES, VERSIONS, VOLTS_PER_COUNT
 from rigstream_protocols.devices.board_packets import FRAME_NUMBERS, QUIT, Op
-from rigstream_services.acquisition.sources.board import own_session
+from rigstream_services.acquisition.sources.board import own_driver as own_driver
 from rigstream_services.acquisition.sources.board.ports import BoardError
 from rigstream_services.acquisition.sources.board.virtual.optics import Optics, VirtualOptions
 from support.boards import STILL, Bench, Cable, is_dark, pulses_on
@@ -18,7 +18,7 @@ CONTINUOUS = "2EX_2EM_continuous"
 
 
 def settled(bench, led_1, led_2):
-    bench.order(Op.SET_CURRENTS, led_1, led_2)
+    bench.command(Op.SET_CURRENTS, led_1, led_2)
     first = bench.run_for(0.3).position + 5
     return bench.run_to(first + 10).counts(first, first + 10).mean(axis=0)
 
@@ -79,11 +79,13 @@ def test_both_firmwares_give_the_same_frames_and_the_scene_s_edges(make_board, m
     ours = Bench(board, mode=mode).run_to(frames)
     stock = Bench(make_board(**scene), mode=mode, firmware="stock").run_to(frames)
     assert_allclose(ours.counts(9, frames), stock.counts(9, frames), atol=12)
-    for line, name in enumerate(ours.session.layout.line_names):
+    for line, name in enumerate(ours.driver.layout.line_names):
         rises = np.flatnonzero(np.diff(ours.levels(0, frames)[:, line]) == 1) + 1
-        true = [e.time for e in board.optics.scene.events(0, 3000) if e.name == name and e.is_onset]
+        true = [
+            e.time for e in board.optics.simulator.events(0, 3000) if e.name == name and e.is_onset
+        ]
         assert len(true) > 0
-        assert_allclose(rises / ours.setup.rate, true, atol=0.004 + 2 / ours.setup.rate)
+        assert_allclose(rises / ours.config.rate, true, atol=0.004 + 2 / ours.config.rate)
 
 
 @pytest.mark.parametrize(("version", "value"), [("1.0", 769), ("2.0", 260)])
@@ -100,7 +102,7 @@ def test_the_version_decides_the_dac_value_and_the_settling_time_how_long_it_las
 
 def test_a_current_change_is_reported_on_its_first_frame(make_board):
     bench = Bench(make_board(**STILL)).run_to(10)
-    bench.order(Op.SET_CURRENTS, 30, 5)
+    bench.command(Op.SET_CURRENTS, 30, 5)
     (change,) = bench.run_for(0.5).reports
     assert (change.name, change.value) == ("led_current", [30, 5])
     signals = bench.counts(0, bench.position)[:, :2]
@@ -113,7 +115,7 @@ def test_a_current_change_is_reported_on_its_first_frame(make_board):
 def test_the_board_itself_enforces_its_limits(make_board, mode, most):
     board = make_board()
     bench = Bench(board, mode=mode, outputs="Y9", longest_pulse=0.01)
-    bench.order(Op.SET_CURRENTS, most, 0)
+    bench.command(Op.SET_CURRENTS, most, 0)
     for refused in (
         (Op.SET_CURRENTS, most + 1, 0),
         (Op.SET_CURRENTS, 0, 65535),
@@ -124,7 +126,7 @@ def test_the_board_itself_enforces_its_limits(make_board, mode, most):
         (Op.PULSE, 0, 1000, 2000, 0),
     ):
         with pytest.raises(Refused, match="limits"):
-            bench.order(*refused)
+            bench.command(*refused)
     bench.run_for(0.2).stop()
     assert max(value or 0 for _, value, _ in board.log) == int(12.72 * most + 6.26)
     assert not len(pulses_on(board.log, "Y9"))
@@ -143,8 +145,8 @@ def test_the_board_itself_enforces_its_limits(make_board, mode, most):
 def test_the_board_refuses_a_configuration_that_the_host_let_through(
     make_board, monkeypatch, change
 ):
-    usual, board = own_session.configuration, make_board()
-    monkeypatch.setattr(own_session, "configuration", lambda *given: usual(*given) | change)
+    usual, board = own_driver.firmware_config, make_board()
+    monkeypatch.setattr(own_driver, "firmware_config", lambda *given: usual(*given) | change)
     with pytest.raises(BoardError, match="ValueError"):
         Bench(board)
     assert is_dark(board)
@@ -182,9 +184,9 @@ def test_sync_pulses_come_at_random_intervals_and_are_stored_as_digital_1(make_b
 def test_a_train_is_timed_and_ended_by_the_board_and_reported_frame_by_frame(make_board, mode):
     board = make_board()
     bench = Bench(board, mode=mode, outputs="Y9+digital_2").run_for(0.1)
-    answer = bench.order(Op.PULSE, 1, 2000, 33_333, 150)  # more edges than the board can hold
+    answer = bench.command(Op.PULSE, 1, 2000, 33_333, 150)  # more edges than the board can hold
     bench.run_for(5.5).stop()
-    pulses, period = pulses_on(board.log, "Y8"), 1e6 / bench.setup.rate
+    pulses, period = pulses_on(board.log, "Y8"), 1e6 / bench.config.rate
     assert len(pulses) == 150
     assert_allclose(np.diff(pulses), 2000, atol=1100)  # a reading can hold an edge up
     assert_allclose(pulses[:, 0] - pulses[0, 0], 33_333 * np.arange(150), atol=1100)
@@ -206,11 +208,11 @@ def test_a_train_is_timed_and_ended_by_the_board_and_reported_frame_by_frame(mak
 def test_a_train_cannot_be_piled_on_and_an_abort_ends_it(make_board):
     board = make_board()
     bench = Bench(board, outputs="Y9", longest_pulse=60)
-    bench.order(Op.PULSE, 0, 50_000_000, 60_000_000, 9)
+    bench.command(Op.PULSE, 0, 50_000_000, 60_000_000, 9)
     with pytest.raises(Refused, match="busy"):
-        bench.order(Op.PULSE, 0, 1000, 2000, 1)
+        bench.command(Op.PULSE, 0, 1000, 2000, 1)
     assert board.driven["Y9"] == 1
-    bench.order(Op.ABORT)
+    bench.command(Op.ABORT)
     assert board.driven["Y9"] == 0
     assert [report.edge for report in bench.run_for(0.1).reports] == ["rising", "falling"]
 
@@ -219,8 +221,8 @@ def test_a_train_whose_reports_do_not_get_through_ends_and_none_is_lost(make_boa
     cable = Cable(board := make_board(speed=1))
     bench = Bench(cable, outputs="Y9").run_for(0.1)
     cable.inward = lambda received: b""
-    bench.session.send(own_session.Order(Op.PULSE, (0, 1000, 3000, 1000)))
-    wait_until(lambda: bench.session.poll(bench.take) or len(pulses_on(board.log[:], "Y9")) >= 56)
+    bench.driver.send(own_driver.FirmwareCommand(Op.PULSE, (0, 1000, 3000, 1000)))
+    wait_until(lambda: bench.driver.poll(bench.take) or len(pulses_on(board.log[:], "Y9")) >= 56)
     cable.inward = bytes
     bench.run_for(0.5).stop()
     given = len(pulses_on(board.log, "Y9"))
@@ -279,9 +281,9 @@ def test_commands_get_through_a_bad_cable_once_each_and_so_do_their_reports(make
     cable.inward, cable.outward = damage(random, 0.004), damage(random, 0.005)
     confirmed = 0
     for milliamps in range(11, 31):
-        bench.order(Op.SET_CURRENTS, milliamps, 0)
+        bench.command(Op.SET_CURRENTS, milliamps, 0)
         try:
-            confirmed += bench.order(Op.PULSE, 0, 1000, 1500, 1) is not None
+            confirmed += bench.command(Op.PULSE, 0, 1000, 1500, 1) is not None
         except Refused as error:
             assert "did not confirm" in str(error)
         bench.run_for(0.1)
@@ -294,9 +296,9 @@ def test_commands_get_through_a_bad_cable_once_each_and_so_do_their_reports(make
 
 def test_every_counter_survives_its_wrap(make_board):
     bench = Bench(make_board(**STILL), outputs="Y9", rate=20)
-    assert own_session.FIRST_FRAME + 300 > FRAME_NUMBERS
+    assert own_driver.FIRST_FRAME + 300 > FRAME_NUMBERS
     for _ in range(300):  # command and note numbers
-        bench.order(Op.PULSE, 0, 500, 1000, 1)
+        bench.command(Op.PULSE, 0, 500, 1000, 1)
         bench.run_to(bench.position + 1)
     bench.run_to(300).stop()  # and the board's two clocks, which wrap after 2 s
     assert list(bench.frames) == list(range(bench.position))
@@ -356,7 +358,7 @@ def test_a_dead_callback_switches_everything_off(make_board, patch, settings):
     board = make_board()
     bench = Bench(board, patch, outputs="Y9", longest_pulse=60, **settings)
     with pytest.raises(BoardError, match=r"switched everything off( \(ZeroDivisionError.*)?$"):
-        bench.order(Op.PULSE, 0, 100_000 if "edges" in patch else 50_000_000, 60_000_000, 1)
+        bench.command(Op.PULSE, 0, 100_000 if "edges" in patch else 50_000_000, 60_000_000, 1)
         bench.run_to(10**4)
     assert is_dark(board)
     assert list(bench.frames)[: bench.position - 1] == list(range(bench.position - 1))
@@ -369,10 +371,10 @@ def test_a_silent_host_switches_everything_off_even_if_the_main_loop_hangs(make_
     patch = "Board.watch = lambda self: pyb.udelay(3e6 * (self.frame == 9))" if hung else None
     cable = Cable(board := make_board())
     bench = Bench(cable, patch, mode=CONTINUOUS, outputs="Y9", longest_pulse=60, sync_out=True)
-    bench.order(Op.PULSE, 0, 50_000_000, 60_000_000, 2)
+    bench.command(Op.PULSE, 0, 50_000_000, 60_000_000, 2)
     cable.outward = lambda sent: b""
     while board.hardware.now < 3.5e6:
-        bench.session.poll(bench.take)
+        bench.driver.poll(bench.take)
     for pin in ("Y9", "DAC1", "DAC2"):
         assert pulses_on(board.log, pin)[0, 1] == pytest.approx(2.2e6, abs=0.3e6)
     assert hung or is_dark(board)  # keep-alives that waited for the main loop wake it again

@@ -10,9 +10,9 @@ import pytest
 from rigstream import Refused
 from rigstream_protocols.devices.board import MODES
 from rigstream_protocols.devices.board_packets import Op
-from rigstream_services.acquisition.sources.board.ports import BoardError, SerialPort
-from rigstream_services.acquisition.sources.board.program import firmware_source
-from rigstream_services.acquisition.sources.board.session import Order
+from rigstream_services.acquisition.sources.board.driver import FirmwareCommand
+from rigstream_services.acquisition.sources.board.own_driver import firmware_source
+from rigstream_services.acquisition.sources.board.ports import BoardError, BoardSerialPort
 from support.boards import Bench, is_dark, pulses_on
 from support.micropython import MicroPythonBoard
 from support.rig import PROJECT, posix_only, wait_until
@@ -42,14 +42,14 @@ def test_a_pyboard_gets_the_callbacks_as_machine_code():
 
 @posix_only
 def test_every_mode_and_command_works_without_allocating_in_a_callback(socket, board):
-    with contextlib.closing(SerialPort(str(socket))) as port:
+    with contextlib.closing(BoardSerialPort(str(socket))) as port:
         for name, mode in MODES.items():
             sync = {"sync_out": True, "sync_pulse": 0.02, "sync_least": 0.05, "sync_most": 0.1}
             bench = Bench(port, mode=name, led_1=10, led_2=20, outputs="Y9", **sync).run_to(5)
-            bench.order(Op.SET_CURRENTS, 100, 50)
-            bench.order(Op.PULSE, 0, 2000, 10_000, 5)
+            bench.command(Op.SET_CURRENTS, 100, 50)
+            bench.command(Op.PULSE, 0, 2000, 10_000, 5)
             with pytest.raises(Refused):
-                bench.order(Op.SET_CURRENTS, 301, 0)
+                bench.command(Op.SET_CURRENTS, 301, 0)
             bench.run_for(0.3).run_to(210).stop()  # across the frame counter's wrap
 
             assert list(bench.frames) == list(range(bench.position))
@@ -76,9 +76,9 @@ def watch(self):
   pyb.udelay(2500000)
 Board.watch = watch
 """
-    with contextlib.closing(SerialPort(str(socket))) as port:
+    with contextlib.closing(BoardSerialPort(str(socket))) as port:
         bench = Bench(port, patch, mode="2EX_2EM_continuous", outputs="Y9", longest_pulse=60)
-        bench.run_to(10).session.send(Order(Op.PULSE, (0, 9_000_000, 10_000_000, 1)))
+        bench.run_to(10).driver.send(FirmwareCommand(Op.PULSE, (0, 9_000_000, 10_000_000, 1)))
         bench.run_to(3000).stop()
     assert [report.edge or report.name for report in bench.reports] == [
         "rising",
@@ -93,7 +93,7 @@ def test_an_allocation_in_a_callback_would_show_and_leaves_the_board_dark(socket
     patch = (
         "usual = Board.light\nBoard.light = lambda s, n, on: usual(s, n, on or s.frame == 9 and [])"
     )
-    with contextlib.closing(SerialPort(str(socket))) as port:
+    with contextlib.closing(BoardSerialPort(str(socket))) as port:
         bench = Bench(port, patch)
         with pytest.raises(BoardError, match=r"switched everything off \(MemoryError"):
             bench.run_to(400)

@@ -9,11 +9,11 @@ import numpy as np
 
 from rigstream_protocols.devices.board import VERSIONS
 from rigstream_services.acquisition.board_settings import BoardSettings
-from rigstream_services.acquisition.sources.board.own_session import OwnSession
+from rigstream_services.acquisition.sources.board.config import BoardConfig
+from rigstream_services.acquisition.sources.board.driver import FirmwareCommand, Frames
+from rigstream_services.acquisition.sources.board.own_driver import OwnDriver
 from rigstream_services.acquisition.sources.board.repl import Repl
-from rigstream_services.acquisition.sources.board.session import Frames, Order
-from rigstream_services.acquisition.sources.board.setup import Setup
-from rigstream_services.acquisition.sources.board.stock_session import StockSession
+from rigstream_services.acquisition.sources.board.stock_driver import StockDriver
 from rigstream_services.acquisition.sources.board.virtual.optics import VirtualOptions
 from rigstream_services.acquisition.sources.board.virtual.port import VirtualBoard
 
@@ -62,20 +62,20 @@ class Cable:
 
 
 class Bench:
-    """The driver's session with a board, and all that came of it."""
+    """A board with its driver, and all that it has sent."""
 
     def __init__(self, port, patch=None, **settings):
-        self.setup = Setup.of(BoardSettings.parse({"board_version": "2.0"} | settings))
+        self.config = BoardConfig.of(BoardSettings.parse({"board_version": "2.0"} | settings))
         self.repl = Repl(port)
         self.repl.enter()
         if settings.get("firmware") == "stock":
-            self.session = StockSession(self.repl, self.setup, 0)
+            self.driver = StockDriver(self.repl, self.config, 0)
         else:
-            self.session = OwnSession(self.repl, self.setup, 0.005)
+            self.driver = OwnDriver(self.repl, self.config, 0.005)
         if patch is not None:
             self.repl.run(patch)
         self.frames, self.reports, self.position = {}, [], 0
-        self.session.start()
+        self.driver.start()
 
     def take(self, reading):
         if isinstance(reading, Frames):
@@ -87,29 +87,29 @@ class Bench:
 
     def run_to(self, frame):
         while self.position < frame:
-            self.session.poll(self.take)
+            self.driver.poll(self.take)
         return self
 
     def run_for(self, seconds):
-        return self.run_to(self.position + seconds * self.setup.rate)
+        return self.run_to(self.position + seconds * self.config.rate)
 
-    def order(self, op, *arguments):
-        self.session.send(order := Order(op, arguments))
-        while not order.outcome.done():
-            self.session.poll(self.take)
-        return order.outcome.result()
+    def command(self, op, *arguments):
+        self.driver.send(command := FirmwareCommand(op, arguments))
+        while not command.outcome.done():
+            self.driver.poll(self.take)
+        return command.outcome.result()
 
     def stop(self):
-        self.session.stop(self.take)
+        self.driver.stop(self.take)
         return self
 
     def counts(self, start, stop):
         words = np.array([self.frames[number] for number in range(start, stop)], np.uint16)
-        return self.session.layout.counts(words).astype(int)
+        return self.driver.layout.counts(words).astype(int)
 
     def levels(self, start, stop):
         words = np.array([self.frames[number] for number in range(start, stop)], np.uint16)
-        return self.session.layout.levels(words)
+        return self.driver.layout.levels(words)
 
 
 class Socket:

@@ -12,14 +12,14 @@ class MicroPythonBoard:
     """Has the driver's Port on its standard input and output, and logs its pins to a file."""
 
     def __init__(self, folder):
-        from rigstream_services.acquisition.sources.board.program import lean
+        from rigstream_services.acquisition.sources.board.own_driver import minified
         from rigstream_services.acquisition.sources.board.virtual import hardware, prompt
 
         for module in (hardware, prompt):
             name = module.__name__.rpartition(".")[2]
-            (folder / f"{name}.py").write_text(lean(inspect.getsource(module)))
+            (folder / f"{name}.py").write_text(minified(inspect.getsource(module)))
         harness = Path(__file__).with_name("micropython_harness.py")
-        (folder / "harness.py").write_text(lean(harness.read_text("utf-8")))
+        (folder / "harness.py").write_text(minified(harness.read_text("utf-8")))
         self._log = folder / "pins.log"
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(

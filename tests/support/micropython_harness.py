@@ -66,7 +66,7 @@ class Board(hardware.Hardware):
             LOCKED[0] = False
 
 
-class World:
+class Wiring:
     """Each reading is 100, plus half of every DAC's value, plus 300 for the third LED."""
 
     def __init__(self):
@@ -86,7 +86,7 @@ class World:
             into[index] = 100 + light[0] // 2 + light[1] // 2 + 300 * light[2]
 
 
-class Wire:
+class UsbCable:
     def __init__(self):
         self.poll, self.byte = select.poll(), bytearray(1)
         self.poll.register(sys.stdin, select.POLLIN)
@@ -114,6 +114,6 @@ class Wire:
         return now
 
 
-board = sys.modules["pyb"] = sys.modules["utime"] = Board(World(), Wire(), b"wasm")
+board = sys.modules["pyb"] = sys.modules["utime"] = Board(Wiring(), UsbCable(), b"wasm")
 board.wire.put(b">>> ")
 prompt.Prompt(board, lambda: {"__name__": "__main__"}).serve()

@@ -69,7 +69,23 @@ __all__ = [
 
 
 def simulator(source: str) -> "EphysSimulator | LfpSimulator | PhotometrySimulator":
-    """The simulator behind a source such as "sim:ephys:seed=2", with its samples and its truth."""
+    """Build the simulator behind a source, to ask it for its samples and for the truth.
+
+    Parameters
+    ----------
+    source : str
+        A source as `acquire` takes it, such as ``"sim:ephys:channels=8,seed=2"``.
+
+    Returns
+    -------
+    EphysSimulator, LfpSimulator or PhotometrySimulator
+        A simulator that gives exactly what `acquire` publishes for that text.
+
+    Raises
+    ------
+    RigstreamError
+        If there is no such simulator, or an option is wrong.
+    """
     from rigstream_services.acquisition.sources.simulated import simulator as build
 
     return build(source)

@@ -14,11 +14,15 @@ from rigstream_protocols.devices.board import CLIPPING_COUNT
 from rigstream_protocols.devices.board_packets import Op
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.acquisition.sources.board.opening import find_board
-from rigstream_services.acquisition.sources.board.own_session import WATCHDOG_EVENT, OwnSession
+from rigstream_services.acquisition.sources.board.config import BoardConfig
+from rigstream_services.acquisition.sources.board.driver import (
+    BoardReading,
+    FirmwareCommand,
+    Frames,
+)
+from rigstream_services.acquisition.sources.board.own_driver import WATCHDOG_EVENT, OwnDriver
 from rigstream_services.acquisition.sources.board.repl import Repl
-from rigstream_services.acquisition.sources.board.session import Frames, Order, Reading
-from rigstream_services.acquisition.sources.board.setup import Setup
+from rigstream_services.acquisition.sources.board.source import find_board
 
 STEP_SECONDS, SILENT_SECONDS = 1.0, 2.6
 TEST_MA = 10
@@ -27,14 +31,14 @@ TEST_MA = 10
 class _Trial:
     """A running board, and what it has sent."""
 
-    def __init__(self, repl: Repl, setup: Setup) -> None:
-        self.session, self.rate = OwnSession(repl, setup, 0.005), setup.rate
+    def __init__(self, repl: Repl, config: BoardConfig) -> None:
+        self.driver, self.rate = OwnDriver(repl, config, 0.005), config.rate
         self.position = self.lost = 0
         self.reports: list[str] = []
         self._words: list[NDArray[np.uint16]] = []
-        self.session.start()
+        self.driver.start()
 
-    def take(self, reading: Reading) -> None:
+    def take(self, reading: BoardReading) -> None:
         if isinstance(reading, Frames):
             self.lost += max(reading.start - self.position, 0)
             self.position = reading.start + len(reading.words)
@@ -46,39 +50,39 @@ class _Trial:
         """The counts of the later half of that time."""
         stop, self._words = self.position + seconds * self.rate, []
         while self.position < stop:
-            self.session.poll(self.take)
+            self.driver.poll(self.take)
         words = np.concatenate(self._words)
-        return self.session.layout.counts(words[len(words) // 2 :])
+        return self.driver.layout.counts(words[len(words) // 2 :])
 
-    def order(self, op: Op, *arguments: int) -> Order:
-        self.session.send(order := Order(op, arguments))
-        while not order.outcome.done():
-            self.session.poll(self.take)
-        return order
+    def command(self, op: Op, *arguments: int) -> FirmwareCommand:
+        self.driver.send(command := FirmwareCommand(op, arguments))
+        while not command.outcome.done():
+            self.driver.poll(self.take)
+        return command
 
 
 def check_board(settings: AcquireSettings) -> Iterator[tuple[str, Finding]]:
     """It lights the LEDs at 10 mA, and makes no pin an output."""
-    place, setup, _, _ = find_board(settings.sources[0], settings)
-    setup = setup.changed(firmware="rigstream", outputs="", sync_out=False, led_1=0, led_2=0)
+    location, config, _, _ = find_board(settings.sources[0], settings)
+    config = config.changed(firmware="rigstream", outputs="", sync_out=False, led_1=0, led_2=0)
     steps: dict[str, tuple[str, Callable[[_Trial], Finding]]] = {
         "1 kHz": ("2EX_2EM_continuous", _check_pace),
         "130 Hz": ("2EX_2EM_pulsed", _check_pace),
-        "light": ("2EX_2EM_pulsed", partial(_check_light, setup)),
+        "light": ("2EX_2EM_pulsed", partial(_check_light, config)),
         "limits": ("2EX_2EM_pulsed", _check_limits),
         "watchdog": ("2EX_2EM_pulsed", _check_watchdog),
     }
-    with contextlib.closing(place.open()) as port:
+    with contextlib.closing(location.open()) as port:
         repl = Repl(port)
         try:
             repl.enter()
             release = repl.run("import sys\nprint(sys.version)")
-            yield "board", Finding("ok", f"{place.name} answers: {release}")
+            yield "board", Finding("ok", f"{location.name} answers: {release}")
             for name, (mode, step) in steps.items():
                 repl.enter()
-                trial = _Trial(repl, setup.changed(mode=mode, rate=None))
+                trial = _Trial(repl, config.changed(mode=mode, rate=None))
                 finding = step(trial)
-                trial.session.stop(trial.take)
+                trial.driver.stop(trial.take)
                 yield name, finding
         except (RigstreamError, OSError) as error:
             yield "board", Finding("FAIL", f"{error}; --firmware stock may still work")
@@ -98,13 +102,13 @@ def _check_pace(trial: _Trial) -> Finding:
     return Finding("ok" if abs(rate / trial.rate - 1) < 0.1 else "warn", text)
 
 
-def _check_light(setup: Setup, trial: _Trial) -> Finding:
+def _check_light(config: BoardConfig, trial: _Trial) -> Finding:
     dark = trial.listen(STEP_SECONDS / 2)
-    milliamps = min(TEST_MA, setup.calibration.most_ma(setup.mode))
-    trial.order(Op.SET_CURRENTS, milliamps, milliamps).outcome.result()
+    milliamps = min(TEST_MA, config.calibration.most_ma(config.mode))
+    trial.command(Op.SET_CURRENTS, milliamps, milliamps).outcome.result()
     lit = trial.listen(STEP_SECONDS / 2)
     rises = (lit.mean(axis=0) - dark.mean(axis=0))[:2]
-    volts = " and ".join(f"{rise * setup.calibration.volts_per_count:.3f}" for rise in rises)
+    volts = " and ".join(f"{rise * config.calibration.volts_per_count:.3f}" for rise in rises)
     text = f"{milliamps} mA raises the two signals by {volts} V"
     if lit.max() >= CLIPPING_COUNT:
         return Finding("warn", f"{text}, but an input is clipping; shut out the room's light")
@@ -115,9 +119,9 @@ def _check_light(setup: Setup, trial: _Trial) -> Finding:
 
 def _check_limits(trial: _Trial) -> Finding:
     # A pulse on a board with no outputs is a refusal that cannot do harm if it fails.
-    if trial.order(Op.PULSE, 0, 1000, 2000, 1).outcome.exception() is None:
+    if trial.command(Op.PULSE, 0, 1000, 2000, 1).outcome.exception() is None:
         return Finding("FAIL", "the board accepted a pulse on an output that it does not have")
-    trial.order(Op.ABORT).outcome.result()
+    trial.command(Op.ABORT).outcome.result()
     return Finding("ok", "commands are acknowledged, and one beyond its limits is refused")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ STOPPED = IS_STOPPING, HAS_STOPPED = "the board is stopping", "the board has sto
 
 @dataclass(frozen=True)
 class Mode:
+    """An acquisition mode, which says how the LEDs are lit and how many signals there are."""
+
     name: str
     signals: int
     top_rate: int
@@ -36,11 +38,11 @@ class Mode:
 
     @property
     def lines(self) -> int:
-        """With three LEDs, the second digital line switches the third."""
+        """The number of digital inputs. With three LEDs, the second line switches the third."""
         return 1 if self.signals == 3 else 2
 
     def lags(self, rate: float) -> list[float]:
-        """Seconds by which each signal, and the line of its number, is read after the first."""
+        """Return the seconds by which each signal, and its line, is read after the first."""
         step = 1 / (rate * self.signals) if self.pulsed else READING_SECONDS[False]
         return [index * step for index in range(self.signals)]
 
@@ -57,7 +59,7 @@ MODES = {
 
 
 def find_mode(written: str) -> Mode | None:
-    """By its present name or an older one, in any letter case."""
+    """Find a mode by its present name or an older one, in any letter case."""
     wanted = written.strip().lower()
     names = ((mode, (mode.name, *mode.old_names)) for mode in MODES.values())
     return next((mode for mode, own in names if wanted in map(str.lower, own)), None)
@@ -77,6 +79,7 @@ class Calibration:
     volts_per_count: float = VOLTS_PER_COUNT
 
     def most_ma(self, mode: Mode) -> int:
+        """Return the highest LED current that is both allowed and reachable in a mode."""
         reachable = int((4095 - self.offset) / self.slope)
         return min(self.most_pulsed_ma if mode.pulsed else self.most_continuous_ma, reachable)
 
@@ -89,7 +92,7 @@ VERSIONS = {
 
 @dataclass(frozen=True)
 class Layout:
-    """One frame of words, each a 15-bit count above one digital bit, on the wire and in a .ppd."""
+    """The words of one frame, on the wire and in a .ppd. Each is a 15-bit count above one bit."""
 
     mode: Mode
     paired: bool  # LED-on and baseline come apart, rather than already subtracted
@@ -104,7 +107,7 @@ class Layout:
 
     @property
     def reading_names(self) -> list[str]:
-        """What each word holds."""
+        """The name of what each word holds."""
         if not self.paired:
             return self.signal_names
         return [f"{n}_raw_{each}" for n in self.signal_names for each in ("LED_on", "baseline")]
@@ -118,7 +121,7 @@ class Layout:
         return [line * (2 if self.paired else 1) for line in range(self.mode.lines)]
 
     def channels(self, scales: Sequence[float]) -> list[Channel]:
-        """The columns of `counts`."""
+        """Describe the columns of `counts`."""
         signals = [Channel(n, "V", k) for n, k in zip(self.signal_names, scales, strict=True)]
         readings = (
             replace(signals[index // 2], name=name, auxiliary=True)
@@ -127,19 +130,68 @@ class Layout:
         return [*signals, *(readings if self.paired else ())]
 
     def counts(self, words: NDArray[Any]) -> NDArray[np.int16]:
+        """Return the signals in frames of words, followed by any raw readings."""
         counts = (words >> 1).astype("<i2")
         return np.hstack([counts[:, ::2] - counts[:, 1::2], counts]) if self.paired else counts
 
     def levels(self, words: NDArray[Any]) -> NDArray[np.int16]:
+        """Return the digital lines' levels in frames of words."""
         return np.asarray(words[:, self.line_words] & 1, "<i2")
 
 
+class BoardIdentity(TypedDict):
+    """What only the board itself can tell."""
+
+    port: str
+    id: str
+    firmware: str
+
+
+class BoardDetails(BoardIdentity):
+    """What a board's stream has under "board" in its metadata. Times are seconds."""
+
+    version: str | None
+    calibration: dict[str, object]
+    reading_seconds: float
+    settling: float | None
+    sync_out: list[float] | None  # the pulse, the least interval and the greatest
+    outputs: list[str]
+    longest_pulse: float
+
+
+class PulseArguments(TypedDict):
+    """The arguments of a board's command `pulse`. Times are seconds."""
+
+    output: str
+    width: float
+    count: int
+    period: NotRequired[float]
+
+
+class BoardAnswer(TypedDict, total=False):
+    """A board's answer to a command."""
+
+    sample: int | None  # to `pulse`, with the next three
+    width: float
+    period: float | None
+    count: int
+    led_1: int  # to `current`
+    led_2: int
+    mode: str  # to `configure`
+    rate: int
+    acknowledged: bool  # False from the stock firmware, which confirms nothing
+
+
 def level_name(line: str) -> str:
-    """The auxiliary channel that holds a digital line's level in every frame."""
+    """Name the auxiliary channel that holds a digital line's level in every frame."""
     return f"{line}_level"
 
 
+def live_board(info: StreamInfo) -> BoardDetails | None:
+    """Return the details of the board that a stream comes from, unless it is a replay."""
+    return None if "replay_of" in info.metadata else info.metadata.get("board")
+
+
 def pulse_outputs(info: StreamInfo) -> list[str]:
-    """The pins that a stream's board can pulse. A replay of one has none."""
-    board = {} if "replay_of" in info.metadata else info.metadata.get("board", {})
-    return list(board.get("outputs", []))
+    """Return the pins that a stream's board can pulse."""
+    return list(board.get("outputs", [])) if (board := live_board(info)) else []

@@ -18,6 +18,8 @@ _FAULT, _FINISHED = 0x40, 0x80
 
 
 class Op(IntEnum):
+    """What a command tells the firmware to do."""
+
     KEEP_ALIVE = 0
     SET_CURRENTS = 1
     PULSE = 2
@@ -26,6 +28,8 @@ class Op(IntEnum):
 
 
 class Noted(IntEnum):
+    """What a note is about."""
+
     CURRENTS = 0
     ASLEEP = 1
     OUTPUT = 2  # the first output; the others follow
@@ -40,6 +44,8 @@ REFUSALS = {
 
 
 class Note(NamedTuple):
+    """The firmware's report of something that it did in a frame."""
+
     frame: int
     what: int
     value: int
@@ -47,6 +53,8 @@ class Note(NamedTuple):
 
 @dataclass(frozen=True)
 class Packet:
+    """One checked packet from the firmware."""
+
     frame: int  # of the first words; without words, the first that has not been sampled
     command: int  # the number of the last command carried out
     result: int
@@ -57,7 +65,7 @@ class Packet:
 
 
 class PacketReader:
-    """Takes bytes cut up in any way. Frame numbers come out counted from the first, unwrapped."""
+    """Finds the packets in bytes that are cut up in any way, and counts their frames from 0."""
 
     def __init__(self, width: int, first_frame: int = 0) -> None:
         self.notes_received = 0
@@ -65,7 +73,7 @@ class PacketReader:
         self._buffer = bytearray()
 
     def command(self, number: int, op: Op, *arguments: int) -> bytes:
-        """Text, so that a Ctrl-C can never be part of one. It confirms the notes received."""
+        """Encode a command, which also confirms the notes. As text, it holds no Ctrl-C."""
         fields = (number, self.notes_received % 256, int(op), *arguments, 0, 0, 0, 0)[:7]
         body = b"%d %d %d %d %d %d %d " % fields
         return b"\n%s%05d\n" % (body, crc_hqx(body, 0xFFFF))
@@ -116,4 +124,5 @@ class PacketReader:
 
 
 def currents_of(note: Note) -> tuple[int, int]:
+    """Return the two LED currents of a note, in mA."""
     return note.value >> 12, note.value & 0xFFF

@@ -26,13 +26,15 @@ _WIRES = {1: 1, 2: 2, 3: 4}  # by a spike's subtype
 
 
 class Broadcast(NamedTuple):
+    """One decoded TTL or spike, with the stream that it is of."""
+
     stream: str  # whose sample numbers these are: a name, or in raw packets a number
     rate: float | None
     content: Ttl | Spike
 
 
 def decode(frames: Sequence[bytes]) -> Broadcast | None:
-    """None for anything but a TTL or a spike."""
+    """Decode a message. Return None for anything but a TTL or a spike."""
     try:
         if len(frames) == 2 and len(frames[0]) == 2:
             return _json(json_object(frames[1])) if frames[1][:1] == b"{" else _raw(frames[1], None)
@@ -91,11 +93,13 @@ def _raw(packet: bytes, old_seconds: float | None) -> Broadcast | None:
 
 
 def ttl_frames(info: StreamInfo, ttl: Ttl, name: str) -> tuple[bytes, bytes]:
+    """Encode a TTL as JSON frames."""
     fields = {"channel_name": name, "line": ttl.line - 1, "state": ttl.high}
     return _frames("ttl", info, ttl.sample, ttl.node, fields)
 
 
 def spike_frames(info: StreamInfo, spike: Spike, node: int) -> tuple[bytes, bytes]:
+    """Encode a spike as JSON frames."""
     value = spike.value
     peaks = value.amplitudes or [max(value.waveform, key=abs, default=0.0)]
     fields = {"electrode": value.electrode, "num_channels": len(peaks), "sorted_id": value.unit}

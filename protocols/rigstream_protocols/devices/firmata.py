@@ -44,7 +44,7 @@ def make_output(pin: int) -> bytes:
 
 
 def set_port(pin: int, high: set[int]) -> bytes:
-    """The port of eight that `pin` is in. Older sketches cannot set a single pin."""
+    """Encode the levels of `pin`'s port of eight, since older sketches set no single pin."""
     bits = sum(1 << each % 8 for each in high if each // 8 == pin // 8)
     return bytes([0x90 + pin // 8, bits & 0x7F, bits >> 7])
 
@@ -54,5 +54,5 @@ def ask_state(pin: int) -> bytes:
 
 
 def output_state(pin: int, high: bool) -> bytes:
-    """The body of the answer to `ask_state`, from an output at that level."""
+    """Return the body of the answer to `ask_state` from an output at that level."""
     return bytes([pin, _OUTPUT, high])

@@ -1,5 +1,6 @@
 """What Open Ephys's protocols and files have in common: channels, TTL lines and spikes."""
 
+import itertools
 import json
 import re
 import struct
@@ -23,6 +24,8 @@ _LONGEST_WAVEFORM = 256  # samples; more would not fit in an event's value
 
 
 class Ttl(NamedTuple):
+    """One edge of a TTL line."""
+
     sample: int
     line: int  # from 1
     high: bool
@@ -30,19 +33,21 @@ class Ttl(NamedTuple):
 
 
 class Spike(NamedTuple):
+    """One spike that Open Ephys detected."""
+
     sample: int
     value: SourceSpike
 
 
 def ttl_of(sample: int, line: int, high: bool, node: int | None = None) -> Ttl:
-    """From a message, in which lines count from 0."""
+    """Make a `Ttl` from a message's fields, in which lines count from 0."""
     if not 0 <= line < LINES:
         raise Malformed(f"there is no TTL line {line}")
     return Ttl(sample, line + 1, high, node)
 
 
 def describe_channel(name: str, scale: float, unit: str = "", kind: int = 0) -> Channel:
-    """`kind` is 1 for AUX and 2 for ADC. Before GUI 1.0, only the name tells."""
+    """Describe a channel. `kind` is 1 for AUX and 2 for ADC; before GUI 1.0, the name tells."""
     capitals = name.upper()
     auxiliary = kind != 0 or any(word in capitals for word in ("AUX", "ADC", "SYNC"))
     # The unit is often left out; the manual says volts for ADC inputs, else microvolts.
@@ -52,25 +57,28 @@ def describe_channel(name: str, scale: float, unit: str = "", kind: int = 0) -> 
 
 
 def stream_kind(rate: float, channels: Iterable[Channel]) -> str:
+    """Return "extracellular" for a stream that can hold spikes, and else "other"."""
     wires = any(not channel.auxiliary and channel.unit != "V" for channel in channels)
     return "extracellular" if rate >= SLOWEST_SPIKE_RATE and wires else "other"
 
 
 def line_numbers(names: Iterable[str], fixed: Mapping[str, int] | None = None) -> dict[str, int]:
-    """Our lines as numbered ones. ttl_3 and digital_3 are line 3; others take the first free."""
+    """Give each line a number. ttl_3 and digital_3 are line 3; others take the first free one."""
     numbers, names = dict(fixed or {}), list(names)
-    for pattern in (r"ttl_(\d{1,3})", r"digital_(\d{1,3})", None):
+    taken = {0, *numbers.values()}
+    for pattern in (r"ttl_(\d{1,3})", r"digital_(\d{1,3})"):
         for name in (name for name in names if name not in numbers):
-            taken = set(numbers.values())
-            if pattern is None:
-                numbers[name] = min(set(range(1, len(taken) + 2)) - taken)
-            elif (own := re.fullmatch(pattern, name)) and int(own[1]) not in {0, *taken}:
-                numbers[name] = int(own[1])
-    return numbers
+            if (own := re.fullmatch(pattern, name)) and int(own[1]) not in taken:
+                taken.add(number := int(own[1]))
+                numbers[name] = number
+    free = (number for number in itertools.count(1) if number not in taken)
+    return numbers | dict(
+        zip(dict.fromkeys(n for n in names if n not in numbers), free, strict=False)
+    )
 
 
 def spike_of(electrode: str, unit: int, wires: NDArray[np.float32]) -> SourceSpike:
-    """From its waveforms, as wires x samples."""
+    """Make a spike's value from its waveforms, which are wires x samples."""
     if not wires.size or not np.isfinite(wires).all():
         return SourceSpike(electrode, unit, [], [])
     wire, peak = np.unravel_index(np.abs(wires).argmax(), wires.shape)
@@ -81,12 +89,14 @@ def spike_of(electrode: str, unit: int, wires: NDArray[np.float32]) -> SourceSpi
 
 
 def floats(payload: bytes, rows: int, columns: int) -> NDArray[np.float32]:
+    """Read a payload as rows x columns of float32."""
     if min(rows, columns) < 0 or len(payload) != 4 * rows * columns:
         raise Malformed(f"{len(payload)} bytes are not {rows} x {columns} samples")
     return np.frombuffer(payload, "<f4").reshape(rows, columns)
 
 
 def json_object(frame: bytes) -> Fields:
+    """Parse a message's JSON header."""
     text = frame.decode(errors="replace")
     try:
         try:
@@ -102,5 +112,5 @@ def json_object(frame: bytes) -> Fields:
 
 
 def printable(name: str) -> str:
-    """A peer's text, fit to name a stream, a channel or an electrode."""
+    """Make a peer's text fit to name a stream, a channel or an electrode."""
     return "".join(c if c.isprintable() and c != "/" else "_" for c in name.strip())[:80]

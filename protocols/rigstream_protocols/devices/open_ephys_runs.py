@@ -1,4 +1,4 @@
-"""From Open Ephys's messages to runs, blocks and events: a gap or a new run, never wrong data."""
+"""Turning Open Ephys's messages into runs, blocks and events. A doubt gives a gap or a new run."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from rigstream_protocols.devices.event_broadcaster import Broadcast
 from rigstream_protocols.devices.open_ephys import (
     USUAL_LINES,
     Spike,
@@ -17,6 +18,7 @@ from rigstream_protocols.devices.open_ephys import (
 from rigstream_protocols.devices.zmq_interface import COUNTER, Message, Samples
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.names import unused
+from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.continuity import loss_event
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
@@ -31,7 +33,7 @@ HELD_EVENTS = 100_000
 
 
 class EventNames:
-    """Two processors may use one line. The first, or the one chosen, keeps the plain name."""
+    """Names TTL events. Of two processors on one line, the first or chosen keeps the name."""
 
     def __init__(self, node: int | None = None) -> None:
         self._node = node
@@ -47,24 +49,24 @@ class EventNames:
 
 
 @dataclass(frozen=True)
-class Known:
-    """What the user has said, because the plugin does not."""
+class StreamHints:
+    """What the user has said about the stream, because the plugin does not."""
 
     rate: float | None = None
     node: int | None = None
     kinds: dict[int, int] = field(default_factory=dict)  # by channel from 0: 1 AUX, 2 ADC
 
 
-class Assembler:
-    """Of one ZMQ Interface, whose messages tell neither how many channels a block has nor its end.
+class BlockAssembler:
+    """Joins a ZMQ Interface's messages, which tell neither a block's channels nor its end.
 
     A run begins only with a block whose first message, TTLs included, and whose end were seen.
     From then on a block is released as soon as it has that run's channels.
     """
 
-    def __init__(self, known: Known) -> None:
+    def __init__(self, hints: StreamHints) -> None:
         self.lost_messages = 0
-        self._known, self._names = known, EventNames(known.node)
+        self._hints, self._names = hints, EventNames(hints.node)
         self._number, self._old = 0, False
         self._info: StreamInfo | None = None
         self._layout: list[tuple[int, str | None]] | None = None  # None: a new run must begin
@@ -79,11 +81,11 @@ class Assembler:
 
     @property
     def is_mid_block(self) -> bool:
-        """Whether so many channels are yet to come that they can be let gather."""
+        """Whether so many channels are yet to come that it pays to wait for them together."""
         return bool(self._parts) and len(self._layout or ()) - len(self._parts) > 32
 
     def feed(self, message: Message, seconds: float) -> list[Reading]:
-        """`seconds` is any steady clock."""
+        """Take one message, and return what it completes. `seconds` is any steady clock."""
         number, old, content = message
         parts, first = self._parts, self._parts[0] if self._parts else None
         same_block = (
@@ -107,7 +109,7 @@ class Assembler:
         return self._taken()
 
     def idle(self) -> list[Reading]:
-        """Events that no block has followed, unless they may be of an acquisition to come."""
+        """Return the events that no block has followed, unless they may be of a later run."""
         if self._layout is not None and self._info is not None:
             earliest = self._position - self._info.rate
             if all(each.sample >= earliest for each in self._events):
@@ -192,8 +194,8 @@ class Assembler:
         first, layout, channels = self._parts[0], self._channels(), dict[str, Channel]()
         for number, given in layout:
             name = unused(printable(given or "") or f"CH{number + 1}", channels)
-            channels[name] = describe_channel(name, 1.0, kind=self._known.kinds.get(number, 0))
-        if (rate := self._known.rate or first.rate) is None:
+            channels[name] = describe_channel(name, 1.0, kind=self._hints.kinds.get(number, 0))
+        if (rate := self._hints.rate or first.rate) is None:
             raise Malformed("the plugin does not say its sampling rate; add :rate=HZ to the source")
         info = StreamInfo(
             printable(first.stream) or DEFAULT_NAME,
@@ -221,7 +223,7 @@ class Assembler:
         self._position, self._released, self._released_at = start + count, True, seconds
 
     def _report_loss(self, stop: int) -> None:
-        """A block's TTLs come before it, so those of a whole block may have gone with the last."""
+        """Report missed messages as lost events, since a block's TTLs come before it."""
         if self._missed and self._info is not None:
             self._ready.append(loss_event(self._info, self._position, stop, self._missed))
         self._missed = 0
@@ -230,3 +232,55 @@ class Assembler:
         assert self._info is not None
         while self._events:
             self._ready.append(self._names.event(self._info, self._events.popleft()))
+
+
+class BroadcastRuns:
+    """Makes runs of the events of one stream of an Event Broadcaster, which sends no samples.
+
+    A rig tells time by samples, so the stream has one empty channel. It advances only as far as
+    the latest event, since nothing else shows that the GUI is still acquiring.
+    """
+
+    def __init__(self, hints: StreamHints, stream: str | None) -> None:
+        self.stream, self.others = stream, set[str]()
+        self._hints, self._names = hints, EventNames(hints.node)
+        self._info: StreamInfo | None = None
+        self._position, self._heard = 0, 0.0
+
+    def feed(self, broadcast: Broadcast, seconds: float) -> list[Reading]:
+        self.stream = broadcast.stream if self.stream is None else self.stream
+        if broadcast.stream != self.stream:
+            if len(self.others) < 16:
+                self.others.add(printable(broadcast.stream))
+            return []
+        sample, info, ready = broadcast.content.sample, self._info, list[Reading]()
+        ahead = (sample - self._position) / info.rate if info else 0.0
+        if (
+            info is None
+            or ahead < -1.0
+            or not -PAUSE_SECONDS < ahead - (seconds - self._heard) < 60
+        ):
+            ready.append(info := self._described(broadcast))
+            self._info, self._position = info, sample
+        ready.append(self._names.event(info, broadcast.content))
+        while self._position <= sample:
+            count = min(sample + 1 - self._position, limits.BLOCK_BYTES)
+            ready.append(Block(info, self._position, np.broadcast_to(np.uint8(0), (count, 1))))
+            self._position, self._heard = self._position + count, seconds
+        return ready
+
+    def _described(self, broadcast: Broadcast) -> StreamInfo:
+        if (rate := self._hints.rate or broadcast.rate) is None:
+            raise Malformed("raw packets do not say the sampling rate; add :rate=HZ to the source")
+        return StreamInfo(
+            DEFAULT_NAME
+            if broadcast.stream.isdecimal()
+            else printable(broadcast.stream) or "events",
+            rate,
+            (Channel("empty", auxiliary=True),),
+            "uint8",
+            "extracellular",
+            USUAL_LINES,
+            broadcast.content.sample,
+            metadata={"open_ephys": "Event Broadcaster", "sporadic": True},
+        )

@@ -21,6 +21,8 @@ _TRIGGER_MODE, _NORMAL, _PARAM_SYNC = 128, 0, 3
 
 
 class Parameter(IntEnum):
+    """The codes of a channel's parameters."""
+
     BIPHASIC = 1
     VOLTS_1 = 2
     VOLTS_2 = 3
@@ -61,12 +63,12 @@ def soft_trigger(channel: int) -> bytes:
 
 
 def ticks(width: float, period: float) -> tuple[int, int]:
-    """Rounded so that a pulse is never longer, nor a train faster, than was asked for."""
+    """Convert seconds to ticks, so that a pulse is never longer nor a train faster than asked."""
     return math.floor(width / TICK_SECONDS + 1e-6), math.ceil(period / TICK_SECONDS - 1e-6)
 
 
 def program(volts: float, width: int, period: int, count: int) -> Program:
-    """Every parameter of a plain train that no trigger input starts. Times are ticks."""
+    """Return every parameter of a plain train that no trigger input starts. Times are ticks."""
     values = dict.fromkeys(Parameter, 0) | dict.fromkeys(_VOLTAGES, _code(0))
     return values | {
         Parameter.VOLTS_1: _code(volts),
@@ -77,8 +79,8 @@ def program(volts: float, width: int, period: int, count: int) -> Program:
     }
 
 
-def darken(channel: int) -> list[bytes]:
-    """Afterwards, whatever the channel may still play has no voltage."""
+def zero_voltages(channel: int) -> list[bytes]:
+    """Encode the commands after which whatever a channel may still play has no voltage."""
     volts = [_set(channel, code, _code(0)) for code in _VOLTAGES]
     return [*volts, _set(channel, Parameter.CUSTOM, 0)]
 
@@ -113,7 +115,7 @@ def ping(channel: int) -> bytes:
 
 
 def programs_in(answer: bytes) -> dict[int, Program]:
-    """Each channel's program, from the answer to ASK_PARAMETERS."""
+    """Read each channel's program from the answer to ASK_PARAMETERS."""
     values, order = PARAMETERS.unpack(answer)[:-2], (*_TIMES, *_VOLTAGES, *_FLAGS, *_LINKS)
     return {n: dict(zip(order, values[n - 1 :: 4], strict=True)) for n in CHANNELS}
 
@@ -125,7 +127,7 @@ def leave_param_sync(answer: bytes) -> list[bytes]:
 
 
 def statuses_in(answer: bytes) -> dict[int, Status]:
-    """Each channel's status, from the answer to ASK_STATUS."""
+    """Read each channel's status from the answer to ASK_STATUS."""
     playing, *starts = STATUS.unpack(answer)
     return {n: Status(bool(playing >> (n - 1) & 1), starts[n - 1]) for n in CHANNELS}
 

@@ -5,12 +5,24 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.devices.board import Calibration
+
 STOP = b"\xff"
 _MARK, _HEAD = 0x07, struct.Struct("<BHH")
 
 
+def hardware_config(calibration: Calibration) -> dict[str, object]:
+    """Describe a board in the form that the stock firmware takes."""
+    names = ("analog_1", "analog_2", "digital_1", "digital_2")
+    return {
+        "pins": dict(zip(names, calibration.analog_pins + calibration.digital_pins, strict=True)),
+        "LED_calibration": {"slope": calibration.slope, "offset": calibration.offset},
+        "oversampling_rate": {"continuous": 300_000, "pulsed": 256_000},
+    }
+
+
 def current_command(led: int, milliamps: int) -> bytes:
-    """For LED 1 or 2. It must go out in one write, and is not acknowledged."""
+    """Encode the current of LED 1 or 2. It must go out in one write, and gets no answer."""
     return struct.pack("<BH", 0xFC + led, milliamps)
 
 

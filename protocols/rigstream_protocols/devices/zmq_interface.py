@@ -52,12 +52,15 @@ class Samples(NamedTuple):
 
 
 class Message(NamedTuple):
+    """One decoded message, with its counter and whether it is of the old generation."""
+
     number: int
     old: bool
     content: Samples | Ttl | Spike | None  # None if it carries nothing
 
 
 def decode(header: bytes, payload: bytes) -> Message:
+    """Decode one message of either generation."""
     fields = json_object(header)
     old, kind = "message_no" in fields, fields.get("type")
     if not old and "message_num" not in fields:
@@ -74,7 +77,7 @@ def decode(header: bytes, payload: bytes) -> Message:
 
 
 class Decoder:
-    """`decode` for one socket, where 384 channels make 17,000 messages a second.
+    """Does what `decode` does, quickly enough for the 17,000 messages a second of 384 channels.
 
     A data header is a counter, a part that only the channel decides, and one that only the block
     does. Parts that have been decoded before are recognised by their bytes.
@@ -148,17 +151,18 @@ def _spike(fields: Fields, payload: bytes) -> Spike:
 
 
 def _old_spike(fields: Fields, payload: bytes) -> Spike:
-    """The plugin sends only the first quarter of the waveforms, which is of no use."""
+    """Decode a spike without its waveforms, of which the plugin sends only the first quarter."""
     electrode = f"Electrode {required(fields, 'electrode_id', int) + 1}"
     return Spike(required(fields, "timestamp", int), SourceSpike(electrode, 0, [], []))
 
 
 def heartbeat(uuid: str) -> bytes:
+    """Encode what a client sends to be listed in the GUI."""
     return json.dumps({"application": "rigstream", "uuid": uuid, "type": "heartbeat"}).encode()
 
 
 def answer(request: bytes) -> bytes:
-    """What the plugin's second socket says. It throws events away, in every version."""
+    """Answer a request as the plugin's second socket does, which throws events away."""
     try:
         fields = json.loads(request)
     except (ValueError, RecursionError):
@@ -168,18 +172,18 @@ def answer(request: bytes) -> bytes:
 
 
 class Encoder:
-    """One socket's messages. `sent` is the wall clock in ms."""
+    """Encodes the messages of one socket. `sent` is the wall clock in ms."""
 
     def __init__(self, old: bool) -> None:
         self.old, self._number = old, 0
         self._electrodes: dict[str, int] = {}
 
     def begin(self) -> None:
-        """Acquisition starts anew."""
+        """Note that acquisition starts anew."""
         self._number = self._number if self.old else 0
 
     def lose(self) -> None:
-        """A jump in the counter is the only way to tell clients of a loss."""
+        """Skip a number of the counter, which is the only way to tell clients of a loss."""
         self._number += 1
 
     def block(
@@ -225,7 +229,7 @@ class Encoder:
         return self._message(EVENT, "event", content, payload, sent)
 
     def spike(self, stream: str, spike: Spike, node: int, sent: int) -> Frames:
-        """With the one wire that a rig carries, its largest."""
+        """Encode a spike with its largest wire, the only one that a rig carries."""
         value, content = spike.value, dict[str, object]()
         waveform = value.waveform or [max(value.amplitudes, key=abs, default=0.0)]
         payload = np.array(waveform, "<f4").tobytes()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 
 from rigstream_protocols.bus.server import Request, Server
+from rigstream_protocols.devices.board import BoardAnswer
 from rigstream_protocols.errors import Refused, RigstreamError
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.fields import Fields
@@ -21,7 +22,7 @@ class OwnCommands:
         self._sources: dict[str, Commandable] = {
             source.info.name: source for source in sources if isinstance(source, Commandable)
         }
-        self._open: list[tuple[Request, dict[str, Future[Fields]], bool]] = []
+        self._open: list[tuple[Request, dict[str, Future[BoardAnswer]], bool]] = []
 
     def __len__(self) -> int:
         return len(self._open)

@@ -6,6 +6,7 @@ from rigstream_services.runtime.settings import BadSetting
 
 
 def import_pylsl() -> Any:
+    """Import pylsl, or say how to get it."""
     try:
         import pylsl
     except ImportError:

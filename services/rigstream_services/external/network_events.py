@@ -1,4 +1,4 @@
-"""Asking Open Ephys's Network Events plugin."""
+"""A client of Open Ephys's Network Events plugin."""
 
 import zmq
 
@@ -9,11 +9,11 @@ ANSWER_MS = 2000
 
 
 class NoAnswer(RigstreamError):
-    """The request may yet be carried out, by a GUI that was only busy."""
+    """The plugin did not answer. A GUI that was only busy may yet carry the request out."""
 
 
 class NetworkEventsClient:
-    """For one thread at a time."""
+    """Sends requests and waits for their replies, on one thread at a time."""
 
     def __init__(self, place: str) -> None:
         self.place = place
@@ -29,7 +29,7 @@ class NetworkEventsClient:
             raise BadSetting(f"'{place}' is no address for Open Ephys: {error}") from None
 
     def send_within(self, seconds: float) -> None:
-        """Later requests are given up if they cannot leave this soon."""
+        """Give later requests up if they cannot leave this soon."""
         self._socket.sndtimeo = round(min(seconds * 1000, ANSWER_MS))
 
     def ask(self, text: str) -> str:

@@ -12,7 +12,7 @@ from rigstream_services.runtime.settings import BadSetting
 
 
 def port_name(given: str) -> str:
-    """The same name for every way of writing one port, so that it gets one set of limits."""
+    """Return one name for every way of writing a port, so that it gets one set of limits."""
     given = given.strip()
     windows = re.fullmatch(r"(?:[\\/]{2}[.?][\\/])?(COM[0-9]+):?", given, re.IGNORECASE)
     if os.name == "nt" or (windows and not os.path.lexists(given)):
@@ -22,6 +22,7 @@ def port_name(given: str) -> str:
 
 
 def bpod_main_port(name: str) -> BadSetting:
+    """Make the error for a port that turns out to be Bpod's main port."""
     return BadSetting(
         f"{name} is Bpod's main port, which takes every byte for a command; "
         f"use its app port, which needs {APP_PORT_NEEDS}"
@@ -29,6 +30,7 @@ def bpod_main_port(name: str) -> BadSetting:
 
 
 def cannot_open(name: str, error: Exception) -> RigstreamError:
+    """Make the error for a port that cannot be opened, with the ports that exist."""
     number = getattr(error, "errno", None)
     ports = ", ".join(each.device for each in list_ports.comports()) or "none"
     return RigstreamError(

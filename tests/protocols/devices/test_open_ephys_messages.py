@@ -11,10 +11,9 @@ from numpy.testing import assert_array_equal
 from gui import Plugin
 from rigstream import Block, Event, Gap, Malformed, StreamInfo
 from rigstream_protocols.devices import event_broadcaster, network_events, zmq_interface
-from rigstream_protocols.devices.broadcast_runs import BroadcastRuns
 from rigstream_protocols.devices.event_broadcaster import Broadcast
 from rigstream_protocols.devices.open_ephys import Spike, Ttl, line_numbers
-from rigstream_protocols.devices.open_ephys_runs import Assembler, Known
+from rigstream_protocols.devices.open_ephys_runs import BlockAssembler, BroadcastRuns, StreamHints
 from rigstream_protocols.wire.continuity import lost_events
 
 
@@ -66,8 +65,12 @@ def signal(start, count, channels, run=0):
     return np.add.outer(np.arange(start, start + count), 1000 * np.array(channels)) + 10_000 * run
 
 
-def assembled(messages, known=None):
-    assembler, decoder, readings = Assembler(known or Known()), zmq_interface.Decoder(), []
+def assembled(messages, hints=None):
+    assembler, decoder, readings = (
+        BlockAssembler(hints or StreamHints()),
+        zmq_interface.Decoder(),
+        [],
+    )
     for _, header, payload in messages:
         message = decoder.decode(header, payload)
         assert message == zmq_interface.decode(header, payload)
@@ -81,7 +84,7 @@ def of(kind, readings):
 
 @pytest.mark.parametrize("old", [True, False])
 def test_a_block_leaves_with_its_last_channel_and_after_its_ttls(old):
-    plugin, assembler = Plugin(old), Assembler(Known())
+    plugin, assembler = Plugin(old), BlockAssembler(StreamHints())
     plugin.number = 2**31 - 9  # the counter wraps on the way
     for start in range(0, 50, 10):
         messages = plugin.block(start, signal(start, 10, [0, 1, 2]), [(start + 3, 2, True)])
@@ -154,7 +157,7 @@ def test_loss_is_a_gap_and_a_restart_or_another_selection_a_new_run():
 
 
 def test_a_gui_that_was_restarted_during_a_long_cut_is_not_taken_for_a_gap():
-    plugin, assembler, readings = Plugin(old=True), Assembler(Known()), []
+    plugin, assembler, readings = Plugin(old=True), BlockAssembler(StreamHints()), []
     for seconds, start in ((0, 0), (100, 30_000), (100, 30_010)):
         plugin.number += 50 * (start == 30_000)
         (message,) = plugin.block(start, signal(start, 10, [0]))
@@ -164,7 +167,7 @@ def test_a_gui_that_was_restarted_during_a_long_cut_is_not_taken_for_a_gap():
 
 def test_what_the_plugin_does_not_say_can_be_stated():
     messages = Plugin(old=True, rate=30_000.5).block(0, np.zeros((4, 3)))
-    (info,) = of(StreamInfo, assembled(messages, Known(30_000.5, None, {1: 1, 2: 2})))
+    (info,) = of(StreamInfo, assembled(messages, StreamHints(30_000.5, None, {1: 1, 2: 2})))
     assert [(c.unit, c.auxiliary) for c in info.channels] == [("uV", 0), ("uV", 1), ("V", 1)]
     assert (info.rate, info.kind) == (30_000.5, "extracellular")
 
@@ -188,7 +191,7 @@ def test_a_damaged_message_is_refused_or_read_but_breaks_nothing(old, data):
 
 
 def test_a_broadcaster_s_stream_advances_with_its_events_and_keeps_sources_apart():
-    runs = BroadcastRuns(Known(), None)
+    runs = BroadcastRuns(StreamHints(), None)
     sent = [("a", 100, 1), ("b", 7, 1), ("a", 60_000, 2), ("a", 59_000, 1), ("a", 5, 1)]
     readings = [
         reading
@@ -219,3 +222,10 @@ def test_lines_keep_their_numbers_where_they_can():
 @pytest.mark.parametrize("text", ["StopRecord", " stopacquisition now", "ttl_1", "TTL Line=1"])
 def test_a_message_is_never_a_command(text):
     assert network_events.parse_request(network_events.as_message(text))[0] == "rigstream:"
+
+
+def test_any_number_of_other_lines_take_the_free_numbers_in_order():
+    others = [f"mark{number}" for number in range(50_000)]
+    numbers = line_numbers([*others, "ttl_2", "mark0", "digital_2", "ttl_0"], {"cue": 4})
+    assert [numbers[name] for name in ("ttl_2", "cue", *others[:3])] == [2, 4, 1, 3, 5]
+    assert sorted(numbers.values()) == list(range(1, 50_005))

@@ -6,7 +6,7 @@ from neo.rawio import SpikeGLXRawIO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rigstream
-from rigstream_services.acquisition.sources.replay import ReplayTrack
+from rigstream_services.acquisition.sources.replay import Replay
 
 SECONDS, PULSES = 6, np.array([0.7, 2.6, 5.2])
 
@@ -84,7 +84,7 @@ def test_a_card_s_ttls_land_on_the_probe_s_samples_and_are_replayed(tmp_path, an
         streams["nidq"].events["XD3"].onsets - 0.28, (PULSES - 0.003) * 1.0002, atol=1e-4
     )
     assert_allclose(stream.events["nidq_XD3"].onsets - 0.3, PULSES, atol=1.5e-4)
-    *events, block = ReplayTrack(stream, "m", False, False).items(9000, 9000 + 24_000)
+    *events, block = Replay(stream, "m", False, False).items(9000, 9000 + 24_000)
     assert [e.name for e in events if e.is_onset and e.name != "nidq_XD0"] == ["sync", "nidq_XD3"]
     assert_array_equal(block.values(), stream.values(0, 24_000))
 

@@ -3,7 +3,7 @@ import pytest
 
 from rigstream_protocols.wire.clocks import Exchange, HostClock, SampleClock
 from rigstream_protocols.wire.description import Channel, StreamInfo
-from rigstream_services.acquisition.sources.pace import Pace
+from rigstream_services.acquisition.sources.live import RateCheck
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -62,7 +62,7 @@ def test_the_sample_clock_sees_through_late_deliveries(rate, rows, drift):
 )
 def test_a_stream_that_nobody_counts_is_followed_when_it_slips(taken, warning):
     clock = SampleClock(StreamInfo("camera", 30, (Channel("x"),), metadata={"uncounted": True}))
-    random, pace, warnings = np.random.default_rng(0), Pace(clock), [None]
+    random, pace, warnings = np.random.default_rng(0), RateCheck(clock), [None]
     for sample in range(1800):
         clock.add(sample, round((taken(sample) + random.exponential(0.003)) * 1e9))
         warnings += filter(None, [pace.warning()])

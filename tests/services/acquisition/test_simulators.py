@@ -96,3 +96,8 @@ def test_the_default_detector_finds_the_simulated_spikes_under_common_noise():
 def test_mistakes_are_named(text, cause):
     with pytest.raises(rigstream.RigstreamError, match=cause):
         rigstream.simulator(text)
+
+
+def test_a_simulator_prints_briefly():
+    source = rigstream.simulator("sim:ephys:channels=384,seed=2")
+    assert repr(source) == "<EphysSimulator: 384 channels at 30000 Hz, seed 2>"

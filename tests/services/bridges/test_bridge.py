@@ -14,7 +14,7 @@ from open_ephys.streaming import EventListener
 import rigstream
 from ports import free_address
 from rigstream_protocols.devices import zmq_interface
-from rigstream_protocols.devices.open_ephys_runs import Assembler, Known
+from rigstream_protocols.devices.open_ephys_runs import BlockAssembler, StreamHints
 from rigstream_services.bridges.blocks import EvenBlocks
 from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.bridges.text import parse_event
@@ -35,7 +35,7 @@ def test_python_tools_listen_and_control_through_the_bridge(rig, sockets, capsys
     thread.start()
     rig.callback(lambda: [each.context.destroy(0) for each in (listener, gui)])
     rig.callback(lambda: (listener.stop(), thread.join()))
-    interface, assembler, readings = sockets(zmq.SUB, port + 2), Assembler(Known()), []
+    interface, assembler, readings = sockets(zmq.SUB, port + 2), BlockAssembler(StreamHints()), []
     wait_until(lambda: heard)
     assert (gui.is_acquiring, gui.is_recording) == (True, False)
     _ = gui.record

@@ -1,4 +1,4 @@
-"""Where samples come from, one file per source."""
+"""The daemon's sources, with one module for each kind."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from rigstream_protocols.names import choices, unused
 from rigstream_protocols.plugins import NAME_PATTERN, Plugins
 from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.acquisition.sources.base import Source
-from rigstream_services.acquisition.sources.board.opening import open_board
+from rigstream_services.acquisition.sources.board.source import open_board
 from rigstream_services.acquisition.sources.bpod import open_bpod
 from rigstream_services.acquisition.sources.live import LiveSource
 from rigstream_services.acquisition.sources.lsl import open_lsl

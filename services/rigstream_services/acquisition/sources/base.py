@@ -1,15 +1,18 @@
-"""What the daemon asks of a source."""
+"""The interfaces between the daemon and its sources."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Protocol, runtime_checkable
 
 from rigstream_protocols.bus.hub import Outlet
+from rigstream_protocols.devices.board import BoardAnswer
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 
 
 class Source(Protocol):
+    """Anything that gives the daemon one stream of samples."""
+
     info: StreamInfo
     speed: float  # 1 for anything real; 0 for as fast as subscribers follow
 
@@ -26,5 +29,5 @@ class Source(Protocol):
 class Commandable(Protocol):
     """A source that takes commands. It is called on the daemon's thread, so it must not wait."""
 
-    def prepare(self, command: str, arguments: Fields) -> Callable[[int], Future[Fields]]:
-        """Refuse the command, or give what begins it unless the daemon's clock passes a reading."""
+    def prepare(self, command: str, arguments: Fields) -> Callable[[int], Future[BoardAnswer]]:
+        """Check a command, and return a function that queues it, given the clock of its expiry."""

@@ -1,4 +1,4 @@
-"""bpod:PORT, the soft codes that a Bpod state machine sends to its app port."""
+"""The source bpod:PORT, which records the soft codes that Bpod sends to its app port."""
 
 import logging
 import time
@@ -24,6 +24,7 @@ class BpodOptions(Settings):
 
 
 def open_bpod(text: str, settings: AcquireSettings) -> list[MarkSource]:
+    """Open a Bpod's app port, and refuse its main port."""
     name, options = split_options(text, BpodOptions, "bpod")
     if not name.strip():
         raise BadSetting("name the state machine's app port, as in bpod:COM5")
@@ -39,7 +40,7 @@ def open_bpod(text: str, settings: AcquireSettings) -> list[MarkSource]:
 
 
 def _opened(name: str, timeout: float = READ_SECONDS) -> serial.Serial:
-    """Nothing is ever written: a byte would be a soft code for the running trial."""
+    """Open the port for reading only, since a written byte would be a soft code for the task."""
     return serial.Serial(name, 115200, timeout=timeout, exclusive=True)
 
 

@@ -1,4 +1,4 @@
-"""A source that another program paces, and that says what its stream is only once it flows."""
+"""Sources that another program paces, and that describe their stream only once it flows."""
 
 import logging
 import threading
@@ -11,23 +11,22 @@ from rigstream_protocols.bus.hub import Outlet
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
-from rigstream_protocols.wire.clocks import UNCOUNTED
+from rigstream_protocols.wire.clocks import UNCOUNTED, SampleClock, SampleFit
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.health import SourceHealth
 from rigstream_protocols.wire.values import Block, Event, Gap
 from rigstream_services.acquisition.sources.marks import MarkSource
-from rigstream_services.acquisition.sources.pace import Pace
 
 log = logging.getLogger(__name__)
 
 
-class Slip:
-    """The samples that follow are not in step with those before."""
+class TimestampJump:
+    """A reading which says that the next samples are not in step with the last."""
 
 
 # A description begins each run. A Gap says how far the run had got, a dict is its health, and
 # None only lets the source be stopped; it must come several times a second if nothing else does.
-Reading: TypeAlias = StreamInfo | Block | Event | Gap | Slip | SourceHealth | None
+Reading: TypeAlias = StreamInfo | Block | Event | Gap | TimestampJump | SourceHealth | None
 Readings: TypeAlias = Generator[Reading, None, None]
 
 EARLY_BYTES = 256 * limits.MIB  # kept while the daemon is yet to begin; the oldest become a gap
@@ -35,14 +34,17 @@ STOP_SECONDS = 5.0
 
 
 class OnlyMarks(Exception):
-    """Raised in place of the first description, by what turns out to have no samples."""
+    """A source raises this in place of its first description if it turns out to have no samples."""
 
     def __init__(self, source: MarkSource) -> None:
         self.source = source
 
 
 class LiveSource:
-    """One thread of its own takes the readings throughout, as a device's library may require."""
+    """Publishes the readings of a generator.
+
+    One thread takes all the readings, as a device's library may require.
+    """
 
     speed = 1.0
     info: StreamInfo
@@ -50,7 +52,7 @@ class LiveSource:
     def __init__(
         self, awaited: str, readings: Readings, seconds: float | None, can_wait: bool = False
     ) -> None:
-        """With `can_wait`, nothing follows the description until the daemon begins."""
+        """Begin reading. With `can_wait`, the source is held after its description until `run`."""
         self._awaited, self._readings, self._can_wait = awaited, readings, can_wait
         self._seconds_left = seconds or 1e12
         self._stopped: Callable[[], bool] = lambda: False
@@ -59,12 +61,12 @@ class LiveSource:
         self._early: deque[Reading] = deque()
         self._early_bytes = self._reach = 0
         self._failure: Exception | None = None
-        self._pace: Pace | None = None
+        self._rate_check: RateCheck | None = None
         self._thread = threading.Thread(target=self._take_all, name=awaited, daemon=True)
         self._thread.start()
 
     def described(self, stopped: Callable[[], bool]) -> "LiveSource | MarkSource | None":
-        """Wait until it is known what this is. None if the daemon is stopped first."""
+        """Wait for the first description. Return None if the daemon is stopped before it."""
         self._stopped, hint_at = stopped, now() + 1.0
         while not self._described.wait(0.05):
             if stopped():
@@ -99,7 +101,9 @@ class LiveSource:
 
     def _publish_to(self, outlet: Outlet) -> None:
         self._outlet, clock = outlet, outlet.clock
-        self._pace = Pace(clock) if clock and outlet.info.metadata.get(UNCOUNTED) else None
+        self._rate_check = (
+            RateCheck(clock) if clock and outlet.info.metadata.get(UNCOUNTED) else None
+        )
 
     def _take_all(self) -> None:
         try:
@@ -130,10 +134,10 @@ class LiveSource:
         self._early.append(reading)
         self._early_bytes += _size(reading)
         if self._early_bytes > EARLY_BYTES:
-            self._thin_out()
+            self._drop_early_samples()
 
-    def _thin_out(self) -> None:
-        """Samples go first, since a gap can say exactly which."""
+    def _drop_early_samples(self) -> None:
+        """Make room by dropping samples and not events, since a gap can say exactly which."""
         kept: deque[Reading] = deque()
         for reading in self._early:
             if isinstance(reading, Block | dict) and self._early_bytes > EARLY_BYTES // 2:
@@ -160,11 +164,11 @@ class LiveSource:
             outlet.samples(reading.start, data, reading.clock)
             self._reach = min(reading.stop, stop)
             self._seconds_left *= reading.stop < stop
-            if self._pace is not None and (warning := self._pace.warning()):
+            if self._rate_check is not None and (warning := self._rate_check.warning()):
                 if not outlet.health.get("warning"):
                     log.warning("'%s' is %s", outlet.info.name, warning)
                 outlet.health = {"warning": warning}
-        elif isinstance(reading, Slip):
+        elif isinstance(reading, TimestampJump):
             if outlet.clock is not None:
                 outlet.clock.pairs.clear()
         elif isinstance(reading, Event):
@@ -185,3 +189,31 @@ class LiveSource:
 
 def _size(reading: Reading) -> int:
     return 1024 + (reading.data.nbytes if isinstance(reading, Block) else 0)
+
+
+LEAST_SECONDS, LEAST_FRACTION = 0.1, 1e-3  # far more than delivery or a crystal explains
+
+
+class RateCheck:
+    """Notices when a stream without sample counters drifts from its stated rate."""
+
+    def __init__(self, clock: SampleClock) -> None:
+        self._clock = clock
+        self._first: SampleFit | None = None
+        self._oldest: tuple[int, int] | None = None
+
+    def warning(self) -> str | None:
+        """Say how far the stream is off the clock, if it is, once for each second of samples."""
+        pairs = self._clock.pairs
+        if len(pairs) != pairs.maxlen or pairs[0] == self._oldest:
+            return None
+        self._oldest, fit = pairs[0], self._clock.fit()
+        assert fit is not None
+        first = self._first = self._first or fit
+        elapsed = (fit.clock - first.clock) / 1e9
+        behind = elapsed - (fit.sample - first.sample) * fit.period / 1e9
+        if abs(behind) < LEAST_SECONDS + LEAST_FRACTION * elapsed:
+            return None
+        if behind > 0:
+            return f"{behind:.2f} s behind the clock: it misses samples, or its rate is lower"
+        return f"{-behind:.2f} s ahead of the clock: its rate is higher than it says"

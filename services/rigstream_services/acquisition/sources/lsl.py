@@ -1,4 +1,4 @@
-"""lsl:NAME, a Lab Streaming Layer stream of samples or of markers."""
+"""The source lsl:NAME, a Lab Streaming Layer stream of samples or of markers."""
 
 import contextlib
 import logging
@@ -18,7 +18,12 @@ from rigstream_protocols.wire.clocks import UNCOUNTED
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.acquisition.sources.live import LiveSource, OnlyMarks, Readings, Slip
+from rigstream_services.acquisition.sources.live import (
+    LiveSource,
+    OnlyMarks,
+    Readings,
+    TimestampJump,
+)
 from rigstream_services.acquisition.sources.marks import Mark, MarkSource
 from rigstream_services.external.lsl import import_pylsl
 from rigstream_services.runtime.settings import BadSetting, Settings, split_options
@@ -33,6 +38,8 @@ _UNITS = {"microvolts": "uV", "millivolts": "mV", "volts": "V"}
 
 
 class LslOptions(Settings):
+    """The options of lsl:NAME."""
+
     host: str | None = Field(None, description="The sender's machine, if several use the name.")
     jump: float = Field(
         0.5, gt=0, description="A jump in the timestamps that begins a new run, in s."
@@ -43,21 +50,21 @@ class LslOptions(Settings):
 
 
 def open_lsl(text: str, settings: AcquireSettings) -> list[LiveSource]:
-    """Which kind it is shows only once the stream has been found."""
+    """Open an LSL stream. Whether it has samples or markers shows only once it is found."""
     name, options = split_options(text, LslOptions, "lsl")
-    finder = _Finder(name, options.host)
+    finder = _LslFinder(name, options.host)
     awaited = f"an LSL stream called '{name}'"
     markers = MarkSource(printable(name) or "lsl", _markers(finder))
     return [LiveSource(awaited, _samples(finder, options, markers), settings.seconds)]
 
 
-class _Finder:
+class _LslFinder:
     def __init__(self, name: str, host: str | None) -> None:
         if not name or "'" in name:
             raise BadSetting("name the stream, as in lsl:EEG; LSL cannot look for a name with a '")
         self.pylsl, self.name, self._host = import_pylsl(), name, host
         self.lost = self.pylsl.util.LostError, self.pylsl.util.TimeoutError
-        self._has_doubted = False
+        self._has_warned = False
 
     def find(self) -> Generator[None, None, Any]:
         resolver = self.pylsl.ContinuousResolver("name", self.name, forget_after=1.5)
@@ -74,7 +81,7 @@ class _Finder:
             yield None
 
     def inlets(self) -> Iterator[tuple[Any, Any] | None]:
-        """An inlet and its description, each time the sender appears."""
+        """Yield an inlet and its description each time the sender appears, and None meanwhile."""
         while True:
             found = yield from self.find()
             # LSL's own recovery would join the two sides of a break as if nothing were missing.
@@ -91,13 +98,13 @@ class _Finder:
 
     def clock_of(self, stamp: float) -> int:
         age = self.pylsl.local_clock() - stamp
-        if abs(age) >= PLAUSIBLE_AGE and not self._has_doubted:
-            self._has_doubted = True
+        if abs(age) >= PLAUSIBLE_AGE and not self._has_warned:
+            self._has_warned = True
             log.warning("'%s' has timestamps %.0f s off; such are taken as now", self.name, age)
         return now_ns() - round(age * 1e9 if 0 < age < PLAUSIBLE_AGE else 0)
 
 
-def _samples(finder: _Finder, options: LslOptions, markers: MarkSource) -> Readings:
+def _samples(finder: _LslFinder, options: LslOptions, markers: MarkSource) -> Readings:
     found = yield from finder.find()
     if not found.nominal_srate() or found.channel_format() not in _DTYPES:
         raise OnlyMarks(markers)
@@ -109,8 +116,8 @@ def _samples(finder: _Finder, options: LslOptions, markers: MarkSource) -> Readi
         yield None
 
 
-def _run(finder: _Finder, inlet: Any, info: StreamInfo, jump: float) -> Readings:
-    """LSL does not number its samples, so a loss shows only in the timestamps."""
+def _run(finder: _LslFinder, inlet: Any, info: StreamInfo, jump: float) -> Readings:
+    """Yield one connection's readings. LSL numbers no samples, so only timestamps show a loss."""
     yield info
     position, last = 0, None
     noticed, breaks = (max(least, 1.5 / info.rate) for least in (LEAST_JUMP_SECONDS, jump))
@@ -130,13 +137,13 @@ def _run(finder: _Finder, inlet: Any, info: StreamInfo, jump: float) -> Readings
                 yield info
                 position = 0
             elif row < len(data):
-                yield Slip()
+                yield TimestampJump()
                 yield Event(info, JUMP_EVENT, position, value=round(float(jumps[row]), 6))
                 yield {"warning": f"its timestamps jumped by {jumps[row]:.3f} s; see {JUMP_EVENT}"}
 
 
 def _pull(inlet: Any, info: StreamInfo) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    """A chunk's timeout is waited out in full, so the wait is for one sample."""
+    """Wait for one sample and add those behind it, since a chunk's timeout is waited in full."""
     sample, stamp = inlet.pull_sample(0.05)
     if sample is None:
         return np.empty(0), np.empty(0)
@@ -167,7 +174,7 @@ def _describe(found: Any, kind: str) -> StreamInfo:
     )
 
 
-def _markers(finder: _Finder) -> Generator[Mark | bool | None, None, None]:
+def _markers(finder: _LslFinder) -> Generator[Mark | bool | None, None, None]:
     for opened in finder.inlets():
         if opened is not None:
             yield True
@@ -184,7 +191,7 @@ def _markers(finder: _Finder) -> Generator[Mark | bool | None, None, None]:
 
 
 def _mark(stream: str, sample: list[Any], clock: int) -> Mark:
-    """A word names its event, and a whole number ends the name. Anything else is a value."""
+    """Make a mark of a marker. A word is its name, a whole number ends it, the rest is a value."""
     first = sample[0]
     if len(sample) == 1 and isinstance(first, str) and re.fullmatch(r"\w[\w .+-]{0,39}", first):
         return Mark(first.strip(), None, clock)

@@ -1,4 +1,4 @@
-"""Sources that have no samples: each of their events is put on every stream, like a mark."""
+"""Sources that have no samples. Each of their events is put on every stream, like a mark."""
 
 import contextlib
 import logging
@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class Mark(NamedTuple):
+    """An event that is yet to be placed on a sample. `clock` is when it happened."""
+
     name: str
     value: object
     clock: int
@@ -21,12 +23,14 @@ class Mark(NamedTuple):
 
 @dataclass
 class MarkSource:
+    """A source that gives only marks."""
+
     name: str
     # False and True say that the sender has gone and is there. None only lets it be stopped.
     marks: Generator[Mark | bool | None, None, None]
 
     def run(self, publish: Callable[[str, Mark], None], stopped: Callable[[], bool]) -> None:
-        """A break is itself marked, since nobody can tell what was sent during it."""
+        """Publish marks until `stopped()`, and mark each break, during which some may be lost."""
         present = True
         with contextlib.closing(self.marks):
             for mark in self.marks:
@@ -44,7 +48,7 @@ class MarkSource:
 
 
 def _sendable(value: object) -> object:
-    """A value that is too long, or no number, must not cost the event itself."""
+    """Return a value as it can be sent, or else as text, so that the event is not lost."""
     try:
         return plain_value(value)
     except Malformed as error:

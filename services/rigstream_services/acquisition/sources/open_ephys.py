@@ -1,4 +1,4 @@
-"""openephys:HOST[:PORT], a ZMQ Interface, and broadcaster:HOST[:PORT], an Event Broadcaster."""
+"""The sources openephys:HOST (a ZMQ Interface) and broadcaster:HOST (an Event Broadcaster)."""
 
 import contextlib
 import logging
@@ -14,8 +14,12 @@ from pydantic import Field, field_validator
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.sockets import NO_WAIT, Socket, client_socket, now
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
-from rigstream_protocols.devices.broadcast_runs import BroadcastRuns
-from rigstream_protocols.devices.open_ephys_runs import Assembler, Known, Reading
+from rigstream_protocols.devices.open_ephys_runs import (
+    BlockAssembler,
+    BroadcastRuns,
+    Reading,
+    StreamHints,
+)
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
@@ -35,6 +39,8 @@ _NODE = "Where processors share TTL lines, the one whose lines are plain ttl_N. 
 
 
 class InterfaceOptions(Settings):
+    """The options of openephys:HOST."""
+
     rate: float | None = Field(None, gt=0, description="The exact rate, which GUI 0.5 rounds down.")
     node: int | None = Field(None, ge=1, description=_NODE)
     aux: str = Field("", description="AUX channels, as 33-35+68-70, if their names are not sent.")
@@ -48,25 +54,29 @@ class InterfaceOptions(Settings):
 
 
 class BroadcasterOptions(Settings):
+    """The options of broadcaster:HOST."""
+
     rate: float | None = Field(None, gt=0, description="The sampling rate, for raw packets.")
     node: int | None = Field(None, ge=1, description=_NODE)
     stream: str | None = Field(None, description="Whose events. Default: the first that has one.")
 
 
 def open_interface(text: str, settings: AcquireSettings) -> list[LiveSource]:
+    """Follow a ZMQ Interface."""
     place, options = split_options(text, InterfaceOptions, "openephys")
     address = Address.of_peer(place, zmq_interface.PORT)
     kinds = dict.fromkeys(parse_channels(options.aux), 1)
     kinds |= dict.fromkeys(parse_channels(options.adc), 2)
-    known = Known(options.rate, options.node, kinds)
+    hints = StreamHints(options.rate, options.node, kinds)
     awaited = f"Open Ephys to acquire, with a ZMQ Interface at {address}"
-    return [LiveSource(awaited, _interface(address, Assembler(known)), settings.seconds)]
+    return [LiveSource(awaited, _interface(address, BlockAssembler(hints)), settings.seconds)]
 
 
 def open_broadcaster(text: str, settings: AcquireSettings) -> list[LiveSource]:
+    """Follow an Event Broadcaster."""
     place, options = split_options(text, BroadcasterOptions, "broadcaster")
     address = Address.of_peer(place, event_broadcaster.PORT)
-    runs = BroadcastRuns(Known(options.rate, options.node), options.stream)
+    runs = BroadcastRuns(StreamHints(options.rate, options.node), options.stream)
     awaited = f"the first event from an Event Broadcaster at {address}"
     return [LiveSource(awaited, _broadcaster(address, runs), settings.seconds)]
 
@@ -80,7 +90,7 @@ def _subscriber(address: Address) -> Socket:
     return socket
 
 
-class _Trouble:
+class _BadMessages:
     """Counts the messages that cannot be used, and says each reason once."""
 
     def __init__(self, address: Address) -> None:
@@ -98,8 +108,8 @@ class _Trouble:
         return {"warning": "; ".join(filter(None, (own, other))) or None}
 
 
-def _interface(address: Address, assembler: Assembler) -> Readings:
-    trouble, decoder, beat_at = _Trouble(address), zmq_interface.Decoder(), 0.0
+def _interface(address: Address, assembler: BlockAssembler) -> Readings:
+    unusable, decoder, beat_at = _BadMessages(address), zmq_interface.Decoder(), 0.0
     heartbeat = zmq_interface.heartbeat(str(uuid.uuid4()))
     with _subscriber(address) as data, client_socket(zmq.REQ, address, None) as beats:
         beats.req_relaxed = beats.immediate = True
@@ -112,7 +122,7 @@ def _interface(address: Address, assembler: Assembler) -> Readings:
                     if readings := assembler.feed(decoder.decode(header, payload), now()):
                         break
             except Malformed as error:  # its number is skipped, so it counts as lost
-                trouble.note(error)
+                unusable.note(error)
             for reading in readings if count else assembler.idle():
                 if isinstance(reading, StreamInfo):
                     data.rcvhwm = _queue_length(reading)
@@ -121,11 +131,11 @@ def _interface(address: Address, assembler: Assembler) -> Readings:
             if now() >= beat_at:
                 beat_at = now() + (HEARTBEAT_SECONDS if _beat(beats, heartbeat) else 0.2)
                 lost = assembler.lost_messages
-                yield trouble.health(f"{lost} messages from Open Ephys lost" if lost else None)
+                yield unusable.health(f"{lost} messages from Open Ephys lost" if lost else None)
 
 
 def _messages(socket: Socket, mid_block: bool) -> Iterator[tuple[bytes, bytes]]:
-    """The header and payload of those that have come, or of the first to come."""
+    """Yield the header and payload of each message that has come, or of the first to come."""
     receive = MethodType(zmq.backend.Socket.recv, socket)
     if mid_block:  # being woken for each channel would cost more than all else
         time.sleep(GATHER_SECONDS)
@@ -155,7 +165,7 @@ def _queue_length(info: StreamInfo) -> int:
 
 
 def _beat(socket: Socket, heartbeat: bytes) -> bool:
-    """It only colours a list in the GUI, so no answer is waited for."""
+    """Send a heartbeat. It only colours a list in the GUI, so no answer is waited for."""
     with contextlib.suppress(zmq.ZMQError):
         socket.recv_multipart(NO_WAIT)
     try:
@@ -166,7 +176,7 @@ def _beat(socket: Socket, heartbeat: bytes) -> bool:
 
 
 def _broadcaster(address: Address, runs: BroadcastRuns) -> Readings:
-    trouble, others = _Trouble(address), 0
+    unusable, others = _BadMessages(address), 0
     with _subscriber(address) as socket:
         while True:
             try:
@@ -175,8 +185,8 @@ def _broadcaster(address: Address, runs: BroadcastRuns) -> Readings:
             except zmq.Again:
                 pass
             except Malformed as error:
-                trouble.note(error)
-                yield trouble.health(None)
+                unusable.note(error)
+                yield unusable.health(None)
             if len(runs.others) > others:
                 others = len(runs.others)
                 log.warning(

@@ -1,4 +1,4 @@
-"""Plays anything whose samples are there for the asking, paced or as fast as they are taken."""
+"""Playing recordings and simulators, in real time or as fast as subscribers follow."""
 
 import time
 from collections.abc import Callable
@@ -12,20 +12,24 @@ from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
 
 
-class Track(Protocol):
+class Playable(Protocol):
+    """A stream of which any stretch can be read at once."""
+
     info: StreamInfo
     stop: int | None  # None if it never ends
 
     def items(self, start: int, stop: int) -> list[Event | Block]:
-        """The events, then the blocks, between two sample numbers."""
+        """Return the events, and then the blocks, between two sample numbers."""
 
 
 class Player:
-    def __init__(self, track: Track, settings: AcquireSettings) -> None:
-        self.info = info = track.info
+    """A source that publishes a `Playable` at the speed that the settings ask for."""
+
+    def __init__(self, playable: Playable, settings: AcquireSettings) -> None:
+        self.info = info = playable.info
         self.speed = settings.speed
-        self._track = track
-        ends = [] if track.stop is None else [track.stop]
+        self._playable = playable
+        ends = [] if playable.stop is None else [playable.stop]
         if settings.seconds is not None:
             ends.append(info.start + round(settings.seconds * info.rate))
         self._stop = min(ends, default=2**62)
@@ -36,18 +40,18 @@ class Player:
         self, outlet: Outlet, stopped: Callable[[], bool], wait_for_room: Callable[[], None]
     ) -> None:
         first = position = self.info.start
-        began, pace = now(), self.info.rate * self.speed
+        began, per_second = now(), self.info.rate * self.speed
         while position < self._stop and not stopped():
-            if pace:  # when late, one larger block catches up
-                overdue = first + int((now() - began) * pace) + 1 - position
+            if per_second:  # when late, one larger block catches up
+                overdue = first + int((now() - began) * per_second) + 1 - position
                 rows = min(max(overdue, self._rows), self._most_rows)
             else:
                 wait_for_room()
                 rows = self._most_rows
             upto = min(position + rows, self._stop)
-            items = self._track.items(position, upto)  # made early, so that they leave on time
+            items = self._playable.items(position, upto)  # made early, so that they leave on time
             # Against an absolute deadline, so that coarse timers cause jitter but no drift.
-            while pace and (left := began + (upto - 1 - first) / pace - now()) > 0:
+            while per_second and (left := began + (upto - 1 - first) / per_second - now()) > 0:
                 if stopped():
                     return
                 time.sleep(min(left, 0.1))

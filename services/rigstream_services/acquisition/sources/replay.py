@@ -1,4 +1,4 @@
-"""Replay of any readable recording."""
+"""The source that replays a recording of any format."""
 
 import logging
 import math
@@ -20,6 +20,7 @@ LOOP_EVENT = "replay_loop"
 
 
 def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
+    """Open a recording, with a source for each of its streams."""
     if re.fullmatch(r"COM\d+|/dev/(tty|cu\.).*", path, re.IGNORECASE):
         raise BadSetting(f"{path} is a serial port; for a pyPhotometry board, write board:{path}")
     recording = formats.read(path, rate=settings.rate, leds=settings.leds)
@@ -31,13 +32,12 @@ def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
         raise FormatError(f"{recording.path} holds no samples to replay")
     name = recording.path.name
     return [
-        Player(ReplayTrack(stream, name, settings.loop, settings.spikes), settings)
-        for stream in streams
+        Player(Replay(stream, name, settings.loop, settings.spikes), settings) for stream in streams
     ]
 
 
-class ReplayTrack:
-    """Keeps the recording's sample numbers and gaps. Each lap of a loop counts on from the last."""
+class Replay:
+    """A recorded stream with its own sample numbers and gaps. A loop counts on from its end."""
 
     def __init__(self, stream: Stream, file_name: str, loop: bool, spikes: bool) -> None:
         self._stream, self._loop, self._spikes = stream, loop, spikes

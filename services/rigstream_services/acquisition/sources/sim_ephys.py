@@ -23,6 +23,8 @@ NOISE_ROWS = 8192  # drawn once; each chunk takes a random stretch, which is far
 
 
 class EphysOptions(Settings):
+    """The options of sim:ephys."""
+
     seed: int = Field(0, ge=0, lt=2**62, description="The same seed gives the same samples.")
     channels: int = Field(32, ge=1, le=4096, description="Every four make a tetrode.")
     rate: float = Field(30_000.0, ge=10_000, le=100_000, description="Samples per second.")
@@ -38,17 +40,40 @@ class EphysOptions(Settings):
 
 
 @dataclass(frozen=True)
-class Unit:
-    tetrode: int  # from 1
-    rate: float  # Hz, spontaneous
-    amplitudes: list[float]  # µV of the trough on each wire
+class SimulatedUnit:
+    """One simulated neuron.
+
+    Attributes
+    ----------
+    tetrode : int
+        Its tetrode, counted from 1.
+    rate : float
+        Its spontaneous firing rate, in Hz.
+    amplitudes : list of float
+        The depth of its trough on each wire, in µV.
+    driven : bool
+        Whether it follows the light.
+    """
+
+    tetrode: int
+    rate: float
+    amplitudes: list[float]
     driven: bool
 
 
 class EphysSimulator(Simulator):
-    """Each tetrode has two units. ttl_1 is the laser.
+    """Simulated optotagging, with two units on each tetrode and a laser on the line ttl_1.
 
     One unit of tetrodes 1, 5, 9, ... follows the light. Tetrodes 4, 12, 20, ... see its artifact.
+
+    Attributes
+    ----------
+    info : StreamInfo
+        The stream's description. Its `metadata` holds the options.
+    units : list of SimulatedUnit
+        Every unit, with its `tetrode`, `rate`, `amplitudes` and whether it is `driven`.
+    artifact_tetrodes : list of int
+        The tetrodes that see the light's artifact, counted from 1.
     """
 
     chunk_rows = 1024
@@ -58,7 +83,7 @@ class EphysSimulator(Simulator):
         self.options, rate = options, options.rate
         random, tetrodes = self.random(1), -(-options.channels // WIRES)
         self.units = [
-            Unit(
+            SimulatedUnit(
                 tetrode + 1,
                 float(options.background * random.uniform(0.5, 1.5)),
                 (random.uniform(90, 160) * random.permutation([1, 0.55, 0.2, 0.1]))
@@ -97,7 +122,18 @@ class EphysSimulator(Simulator):
         self._artifact_columns = wires[wires < options.channels]
 
     def pulses(self, start: int, stop: int) -> list[int]:
-        """The samples at which the light goes on."""
+        """Return when the light goes on.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        list of int
+            The sample number of each onset.
+        """
         rate, per_train = self.info.rate, round(TRAIN_ON * PULSE_HZ)
         slots = round((TRAIN_ON + TRAIN_OFF) * PULSE_HZ)
         first, last = (int((at / rate - FIRST_TRAIN) * PULSE_HZ) for at in (start, stop))
@@ -106,7 +142,20 @@ class EphysSimulator(Simulator):
         return [onset for onset in onsets if start <= onset < stop]
 
     def spikes(self, start: int, stop: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The sample of every spike's trough, in order, and its index into `units`."""
+        """Return the true spikes.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        samples : numpy.ndarray
+            The sample number of each spike's trough, in order.
+        units : numpy.ndarray
+            Each spike's index into `units`.
+        """
         # An evoked spike belongs to the second of its pulse, and may fall just outside it.
         margin = round(0.1 * self.info.rate)
         seconds = range(max(start - margin, 0) // self._second, (stop + margin) // self._second + 1)
@@ -153,7 +202,7 @@ class EphysSimulator(Simulator):
         return to_counts(noise)
 
     def _artifact_shape(self) -> NDArray[np.int16]:
-        """A sharp dip as the light goes on, and its mirror image as it goes off."""
+        """Return a sharp dip for when the light goes on, and its mirror image for its end."""
         decay = np.exp(-np.arange(self._pulse_rows) / (0.00015 * self.info.rate))
         return to_counts(
             np.concatenate([-decay, decay]) * self.options.artifact / MICROVOLTS_PER_COUNT

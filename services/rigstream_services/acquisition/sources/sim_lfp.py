@@ -21,6 +21,8 @@ Floats = NDArray[np.float64]
 
 
 class LfpOptions(Settings):
+    """The options of sim:lfp."""
+
     seed: int = Field(0, ge=0, lt=2**62, description="The same seed gives the same samples.")
     rate: float = Field(1250.0, ge=1000, le=100_000, description="Samples per second.")
     noise: float = Field(60.0, ge=0, le=500, description="SD of the 1/f background, in µV.")
@@ -32,6 +34,8 @@ class LfpOptions(Settings):
 
 
 class Burst(NamedTuple):
+    """A ripple or a burst of muscle noise."""
+
     start: int
     stop: int
     size: float  # over the usual
@@ -39,7 +43,15 @@ class Burst(NamedTuple):
 
 
 class LfpSimulator(Simulator):
-    """`ca1` has theta and ripples. `cortex` has neither, and shares its muscle noise."""
+    """Simulated field potentials on two channels, with the line `zone` for a place in a maze.
+
+    The channel `ca1` has theta and ripples. `cortex` has neither, and shares its muscle noise.
+
+    Attributes
+    ----------
+    info : StreamInfo
+        The stream's description. Its `metadata` holds the options.
+    """
 
     def __init__(self, options: LfpOptions) -> None:
         super().__init__(options.seed)
@@ -52,13 +64,35 @@ class LfpSimulator(Simulator):
         self._offsets = random.uniform(0, 2 * np.pi, (2, WOBBLES))
 
     def phase(self, start: int, stop: int) -> Floats:
-        """Of theta, in radians from a peak."""
+        """Return the true phase of theta.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        numpy.ndarray
+            Radians from a peak, for each sample.
+        """
         seconds, options = np.arange(start, stop) / self.info.rate, self.options
         turns = self._waves(0, seconds) @ (options.wander / self._wobbles[0])
         return np.asarray((2 * np.pi * options.frequency * seconds + turns) % (2 * np.pi))
 
     def ripples(self, start: int, stop: int) -> list[tuple[int, int]]:
-        """The first sample and the end of each one that begins between these samples."""
+        """Return the ripples that begin between two sample numbers.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        list of tuple of int
+            The first sample of each, and the one after its last.
+        """
         seconds = range(start // self.chunk_rows, stop // self.chunk_rows + 1)
         bursts = (burst for second in seconds if (burst := self._burst(second)))
         return [each[:2] for each in bursts if each.frequency and start <= each.start < stop]
@@ -89,7 +123,7 @@ class LfpSimulator(Simulator):
         return to_counts(signal / MICROVOLTS_PER_COUNT)
 
     def _waves(self, kind: int, seconds: Floats) -> Floats:
-        """Their sum has an SD of 1."""
+        """Return slow sinusoids whose sum has an SD of 1."""
         angles = 2 * np.pi * seconds[:, None] * self._wobbles[kind] + self._offsets[kind]
         return np.asarray(np.sin(angles) * np.sqrt(2 / WOBBLES))
 
@@ -105,7 +139,7 @@ class LfpSimulator(Simulator):
         return Burst(start, stop, size, None) if kind > 0.85 else None
 
     def _noise(self, index: int) -> Floats:
-        """Two chunks long, and tapered so that overlapping ones add up to a steady variance."""
+        """Return two chunks of noise, tapered so that overlaps add up to a steady variance."""
         rows = 2 * self.chunk_rows
         hertz = np.fft.rfftfreq(rows, 1 / self.info.rate)
         gains = (hertz <= 500) / np.sqrt(np.maximum(hertz, 1))

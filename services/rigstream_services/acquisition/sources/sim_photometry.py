@@ -20,6 +20,8 @@ PULSE_SECONDS = 0.1
 
 
 class PhotometryOptions(Settings):
+    """The options of sim:photometry."""
+
     seed: int = Field(0, ge=0, lt=2**62, description="The same seed gives the same samples.")
     rate: float = Field(130.0, ge=10, le=10_000, description="Samples per second.")
     response: float = Field(0.05, ge=-1, le=10, description="Peak dF/F after each reward.")
@@ -42,7 +44,15 @@ class _Schedule:
 
 
 class PhotometrySimulator(Simulator):
-    """analog_1 is the sensor, analog_2 its control, digital_1 rewards, digital_2 sync pulses."""
+    """Simulated fiber photometry, with a sensor on analog_1 and its control on analog_2.
+
+    The line digital_1 has the rewards, and digital_2 has sync pulses.
+
+    Attributes
+    ----------
+    info : StreamInfo
+        The stream's description. Its `metadata` holds the options.
+    """
 
     chunk_rows = 512
 
@@ -71,14 +81,48 @@ class PhotometrySimulator(Simulator):
         self._motion_phases = motion.uniform(0, 2 * np.pi, 16)
 
     def rewards(self, start: int, stop: int) -> list[int]:
+        """Return when rewards are given.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        list of int
+            The sample number of each.
+        """
         return self._rewards.between(start, stop)
 
     def transients(self, start: int, stop: int) -> list[int]:
-        """Where the responses begin that no reward caused. They are 0.6 times as large."""
+        """Return when the responses begin that no reward caused.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        list of int
+            The sample number of each. They are 0.6 times as large as a reward's.
+        """
         return self._transients.between(start, stop)
 
     def dff(self, start: int, stop: int) -> NDArray[np.float64]:
-        """The sensor's true dF/F."""
+        """Return the sensor's true dF/F.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        numpy.ndarray
+            A fraction for each sample, not percent.
+        """
         rate, samples = self.info.rate, np.arange(start, stop)
         reach, total = round(RESPONSE_SECONDS * rate), np.zeros(len(samples))
         causes = [(onset, DELAY, 1.0) for onset in self.rewards(start - reach, stop)]
@@ -89,14 +133,36 @@ class PhotometrySimulator(Simulator):
         return total * (self.options.response / float(_response(np.array(PEAK_AFTER))))
 
     def bleaching(self, start: int, stop: int) -> NDArray[np.float64]:
-        """Each channel's resting level in volts. The two fade differently."""
+        """Return each channel's resting level. The two fade differently.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        numpy.ndarray
+            Samples x 2 channels, in volts.
+        """
         seconds = np.arange(start, stop)[:, None] / self.info.rate
         fast = np.array([0.2, 0.05]) * np.exp(-seconds / np.array([150.0, 90.0]))
         slow = np.array([0.3, 0.15]) * np.exp(-seconds / np.array([3000.0, 5000.0]))
         return np.asarray(np.array([1.1, 1.0]) + fast + slow, np.float64)
 
     def motion(self, start: int, stop: int) -> NDArray[np.float64]:
-        """The fraction by which movement changes both channels."""
+        """Return how much movement changes both channels.
+
+        Parameters
+        ----------
+        start, stop : int
+            The first sample number, and the one after the last.
+
+        Returns
+        -------
+        numpy.ndarray
+            A fraction of the fluorescence, for each sample.
+        """
         seconds = np.arange(start, stop)[:, None] / self.info.rate
         waves = np.sin(2 * np.pi * self._motion_hz * seconds + self._motion_phases)
         return np.asarray(waves.sum(axis=1) * self.options.motion / np.sqrt(8), np.float64)

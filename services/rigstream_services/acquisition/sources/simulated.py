@@ -1,4 +1,4 @@
-"""sim:KIND[:OPTION=VALUE,...]"""
+"""The sources sim:KIND[:OPTION=VALUE,...]."""
 
 from rigstream_protocols.names import choices
 from rigstream_services.acquisition.settings import AcquireSettings
@@ -14,7 +14,7 @@ from rigstream_services.runtime.settings import BadSetting, parse_options
 
 
 def simulator(text: str) -> EphysSimulator | LfpSimulator | PhotometrySimulator:
-    """The simulator that `acquire` would run for this text, to ask it for the truth."""
+    """Build the simulator that `acquire` would run for this text."""
     kind, _, listed = text.removeprefix("sim:").partition(":")
     options = parse_options(listed)
 
@@ -33,4 +33,5 @@ def simulator(text: str) -> EphysSimulator | LfpSimulator | PhotometrySimulator:
 
 
 def open_simulator(text: str, settings: AcquireSettings) -> list[Source]:
+    """Open a simulator as a source."""
     return [Player(simulator(text), settings)]

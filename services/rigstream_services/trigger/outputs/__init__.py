@@ -1,4 +1,4 @@
-"""What a trigger can drive, one file per device."""
+"""The outputs that a trigger can drive, with one module for each device."""
 
 import re
 

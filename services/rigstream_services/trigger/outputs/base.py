@@ -1,4 +1,4 @@
-"""What every output does."""
+"""The interface between the trigger and its devices."""
 
 import threading
 import time
@@ -15,7 +15,7 @@ _COARSE_SECONDS = 0.02  # Windows may round a wait on an event up by this much
 
 
 class DeviceError(ServiceFailure):
-    """Nobody knows any more what the output is doing."""
+    """A device has failed, so nobody knows any more what its output is doing."""
 
 
 class Target(NamedTuple):
@@ -28,7 +28,7 @@ class Target(NamedTuple):
 
     @property
     def line(self) -> tuple[str, str, object]:
-        """Targets with the same one are one output, and share its limits."""
+        """The output's identity. Targets with the same one share their limits."""
         return self.kind, self.place, getattr(self.options, self.device.line_option, None)
 
     def __str__(self) -> str:
@@ -37,7 +37,7 @@ class Target(NamedTuple):
 
 
 class Device:
-    """One for each place, however many of its lines are used. This one sends nothing."""
+    """One open device, however many of its lines are used. This base class sends nothing."""
 
     Options: ClassVar[type[Settings]] = Settings
     line_option = ""  # the option that tells its outputs apart
@@ -50,11 +50,12 @@ class Device:
 
     @classmethod
     def place_of(cls, given: str) -> str:
-        """The same for every way of writing one place."""
+        """Return the same name for every way of writing one place."""
         return given
 
     @classmethod
     def check_train(cls, train: Train) -> None:
+        """Raise a BadSetting if the device cannot give this train."""
         if shortest_level(train) < round(cls.shortest_pulse * 1e9):
             raise BadSetting(
                 f"this output needs pulses and pauses of {cls.shortest_pulse:g} s or more"
@@ -62,34 +63,36 @@ class Device:
 
     @classmethod
     def on_rig(cls, target: Target, source: StreamInfo, streams: list[StreamInfo]) -> Target:
-        """The target with what only the rig can tell, so that one output has one `line`."""
+        """Complete a target with what only the rig can tell, so that one output has one `line`."""
         return target
 
     def attach(self, link: Link, source: StreamInfo, streams: list[StreamInfo]) -> None:
-        """The stream that the rules follow has begun."""
+        """Take note that the stream which the rules follow has begun."""
 
     def is_busy(self, target: Target) -> bool:
+        """Return whether an earlier train still occupies this output."""
         return False
 
     def fire(self, target: Target, train: Train, limits: Limits) -> None:
-        """Return once the first pulse is on its way."""
+        """Begin a train, and return once its first pulse is on its way."""
 
     def check(self) -> None:
-        """Called several times a second, to raise what has gone wrong meanwhile."""
+        """Raise what has gone wrong meanwhile. It is called several times a second."""
 
     def low(self) -> None:
         """End every pulse and train, from any thread. It raises only if that fails."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the device, which has been lowered."""
 
 
 def shortest_level(train: Train) -> int:
-    """The nanoseconds of a train's pulse or of its pause, whichever is shorter."""
+    """Return the nanoseconds of a train's pulse or of its pause, whichever is shorter."""
     return min(train.width, train.period - train.width) if train.pulses > 1 else train.width
 
 
 def answer_seconds(max_age: float) -> float:
-    """How long a device may take to confirm a stimulus. USB alone can take tens of ms."""
+    """Return how long a device may take to confirm a stimulus. USB alone can take tens of ms."""
     return min(max(max_age, 0.05), 2.0)
 
 

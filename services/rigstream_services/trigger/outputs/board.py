@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import threading
+from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 
@@ -26,14 +27,14 @@ ABORT_SECONDS = 0.5  # that `low` waits, since other outputs may be waiting thei
 
 
 @dataclass
-class _Stimulus:
+class _RequestedTrain:
     """A train that was asked of a board, until it is known to be over."""
 
     stream: StreamInfo
     daemon: str | None
-    order: Future[Fields]
+    request: Future[Fields]
     free_at: float = math.inf  # until the board has said when it began
-    is_judged: bool = False
+    is_checked: bool = False
     abort: Future[Fields] | None = None
     aborted_at: float = math.inf
 
@@ -44,6 +45,8 @@ def _has_stopped(error: BaseException) -> bool:
 
 
 class BoardPin(Device):
+    """Asks the daemon's board for each train, and watches for the answer."""
+
     class Options(Settings):
         stream: str | None = None
 
@@ -54,8 +57,8 @@ class BoardPin(Device):
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         self._uses, self._max_age = uses, max_age
         self._streams: dict[object, StreamInfo] = {}
-        self._latest: dict[object, _Stimulus] = {}
-        self._open: list[_Stimulus] = []
+        self._latest: dict[object, _RequestedTrain] = {}
+        self._open: list[_RequestedTrain] = []
         self._lock = threading.Lock()
 
     @classmethod
@@ -88,7 +91,7 @@ class BoardPin(Device):
         self._link, named = link, {info.name: info for info in streams}
         for target, train in self._uses:
             own = named[self.on_rig(target, source, streams).options.stream]
-            if train.width / 1e9 > own.metadata["board"]["longest_pulse"]:
+            if (details := board.live_board(own)) and train.width / 1e9 > details["longest_pulse"]:
                 raise BadSetting(f"the --pulse for {target} is over the board's --longest-pulse")
             if any(
                 info.name == own.name and line != target.line
@@ -109,11 +112,14 @@ class BoardPin(Device):
 
     def fire(self, target: Target, train: Train, limits: Limits) -> None:
         stream = self._streams[target.line]
-        pulse: Fields = {"output": target.place, "width": train.width / 1e9, "count": train.pulses}
-        pulse |= {"period": train.period / 1e9} if train.pulses > 1 else {}
+        pulse = board.PulseArguments(
+            output=target.place, width=train.width / 1e9, count=train.pulses
+        )
+        if train.pulses > 1:
+            pulse["period"] = train.period / 1e9
         with self._lock:
-            order = self._command(stream, "pulse", pulse, self._max_age)
-            stimulus = _Stimulus(stream, self._link.daemon, order)
+            request = self._command(stream, "pulse", pulse, self._max_age)
+            stimulus = _RequestedTrain(stream, self._link.daemon, request)
             self._latest[target.line] = stimulus
             self._open.append(stimulus)
         speed = stream.metadata.get("speed") or 1  # of a virtual board
@@ -122,21 +128,23 @@ class BoardPin(Device):
         def begun(_: object) -> None:
             stimulus.free_at = min(stimulus.free_at, now() + length + CLEARANCE_SECONDS)
 
-        order.add_done_callback(begun)
+        request.add_done_callback(begun)
 
     def check(self) -> None:
         for stimulus in list(self._open):  # without the lock, since reporting may be slow
-            self._judge_order(stimulus)
+            self._check_request(stimulus)
         with self._lock:
             for stimulus in self._open:
-                self._judge_abort(stimulus)
-            self._open = [each for each in self._open if not each.is_judged or now() < each.free_at]
+                self._check_abort(stimulus)
+            self._open = [
+                each for each in self._open if not each.is_checked or now() < each.free_at
+            ]
 
     def low(self) -> None:
         with self._lock:
-            lit = [each for each in self._open if now() < each.free_at]
-            for each in lit:
-                if each.order.cancel():  # it had not left yet
+            running = [each for each in self._open if now() < each.free_at]
+            for each in running:
+                if each.request.cancel():  # it had not left yet
                     each.free_at = 0
                 elif each.abort is None:
                     self._abort(each)
@@ -149,8 +157,8 @@ class BoardPin(Device):
         except DeviceError as error:
             log.warning("%s", error)
 
-    def _abort(self, stimulus: _Stimulus) -> None:
-        """The command stays in the queue, so that it still goes if a silent daemon comes back."""
+    def _abort(self, stimulus: _RequestedTrain) -> None:
+        """Ask for an abort, which stays queued so that it still goes if the daemon comes back."""
         with contextlib.suppress(Unreachable):  # the link is closed
             stimulus.abort = self._command(stimulus.stream, "abort", {}, 60)
             stimulus.aborted_at = now()
@@ -161,16 +169,16 @@ class BoardPin(Device):
             wait(aborts, seconds)
         with self._lock:
             for stimulus in self._open:
-                self._judge_abort(stimulus)
+                self._check_abort(stimulus)
 
-    def _judge_order(self, stimulus: _Stimulus) -> None:
-        order = stimulus.order
-        if stimulus.is_judged or not order.done():
+    def _check_request(self, stimulus: _RequestedTrain) -> None:
+        request = stimulus.request
+        if stimulus.is_checked or not request.done():
             return
-        stimulus.is_judged = True
-        if order.cancelled():
+        stimulus.is_checked = True
+        if request.cancelled():
             why = "the outputs were lowered before it had left"
-        elif (error := order.exception()) is None:
+        elif (error := request.exception()) is None:
             return
         elif _has_stopped(error) or isinstance(error, Unreachable):
             why = str(error)
@@ -192,7 +200,7 @@ class BoardPin(Device):
             link.post(post, 0)
         log.warning("%s", what)
 
-    def _judge_abort(self, stimulus: _Stimulus) -> None:
+    def _check_abort(self, stimulus: _RequestedTrain) -> None:
         if (abort := stimulus.abort) is None:
             return
         if abort.done():
@@ -217,10 +225,10 @@ class BoardPin(Device):
             )
 
     def _command(
-        self, stream: StreamInfo, name: str, arguments: Fields, seconds: float
+        self, stream: StreamInfo, name: str, arguments: Mapping[str, object], seconds: float
     ) -> Future[Fields]:
         expires = now_ns() + round(self._link.clock.offset + seconds * 1e9)
-        arguments = arguments | {"stream": stream.name}
+        arguments = {**arguments, "stream": stream.name}
         return self._link.request(
             "command", service="acquire", command=name, args=arguments, expires=expires
         )

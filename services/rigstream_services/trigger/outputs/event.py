@@ -8,6 +8,8 @@ from rigstream_services.trigger.outputs.host_timed import HostTimed
 
 
 class RigEvent(HostTimed):
+    """Posts an event for each pulse."""
+
     has_levels = False
 
     @classmethod

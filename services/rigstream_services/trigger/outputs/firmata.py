@@ -28,13 +28,15 @@ BOOTLOADER_SECONDS, BOOT_SECONDS = 2.0, 8.0
 ANSWER_SECONDS = 2.0
 
 
-class _Question(NamedTuple):
+class _PinQuery(NamedTuple):
     asked: float
     pin: int
     high: bool
 
 
 class Firmata(HostTimed):
+    """Sets an Arduino's pins, and asks it afterwards whether it did."""
+
     class Options(Settings):
         pin: int = Field(ge=0, le=127)
         baud: int = Field(firmata.BAUD, gt=0)
@@ -52,13 +54,13 @@ class Firmata(HostTimed):
 
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         super().__init__(uses, max_age)
-        self._baud, self._patience = one_speed(uses), answer_seconds(max_age)
+        self._baud, self._timeout = one_speed(uses), answer_seconds(max_age)
         least = firmata.EDGE_BITS / self._baud
         if any(shortest_level(train) < least * 1e9 for _, train in uses):
             raise BadSetting(f"at {self._baud} baud, pulses and pauses need {least:.2g} s or more")
         self._port = SerialPort(uses[0][0].place, self._baud)
         self._high: set[int] = set()
-        self._questions: deque[_Question] = deque()
+        self._queries: deque[_PinQuery] = deque()
         self._heard = b""
         with self._port.closed_on_error():
             self._wait_for_sketch()
@@ -85,10 +87,10 @@ class Firmata(HostTimed):
         with self._lock:
             looked = now()  # before reading, so that a stall of this process is not the board's
             self._take(self._port.unread())
-            if self._questions and looked > (first := self._questions[0]).asked + self._patience:
+            if self._queries and looked > (first := self._queries[0]).asked + self._timeout:
                 raise DeviceError(
                     f"the Arduino on {self._port.name} did not confirm pin {first.pin} within "
-                    f"{self._patience:g} s, so a stimulus is late or missing; reset it"
+                    f"{self._timeout:g} s, so a stimulus is late or missing; reset it"
                 )
         super().check()
 
@@ -136,14 +138,14 @@ class Firmata(HostTimed):
         if self._confirms:
             with self._lock:
                 self._port.write(firmata.ask_state(pin))
-                self._questions.append(_Question(now(), pin, pin in self._high))
+                self._queries.append(_PinQuery(now(), pin, pin in self._high))
 
     def _take(self, received: bytes) -> None:
         heard, self._heard = self._heard + received, b""
         if firmata.BOOTED in heard:
             raise DeviceError(f"the Arduino on {self._port.name} was reset; check its power")
-        while (state := firmata.PIN_STATE.search(heard)) and self._questions:
-            _, pin, high = self._questions.popleft()
+        while (state := firmata.PIN_STATE.search(heard)) and self._queries:
+            _, pin, high = self._queries.popleft()
             self._compare(state[1], pin, high)
             heard = heard[state.end() :]
         self._heard = heard[-8:]  # it may be the start of an answer

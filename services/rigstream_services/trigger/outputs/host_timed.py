@@ -14,7 +14,7 @@ USUAL_OVERRUN = 20_000_000  # ns that a busy computer may add to a pulse without
 
 
 class HostTimed(Device):
-    """Each train has a thread, so that no rule that hangs can leave an output high."""
+    """A device whose trains each get a thread, so that no rule that hangs leaves one high."""
 
     is_real = True
     has_levels = True  # false for a device that is only told when each pulse begins
@@ -30,13 +30,14 @@ class HostTimed(Device):
         self._error: DeviceError | None = None
 
     def set_level(self, target: Target, high: bool) -> None:
+        """Set an output high or low, or raise a DeviceError."""
         raise NotImplementedError
 
     def after_onset(self, target: Target, train: Train) -> None:
-        """Called on a train's thread, during its first pulse."""
+        """Do any work that belongs in a train's first pulse, on the train's thread."""
 
     def after_train(self, target: Target) -> None:
-        """Called on a train's thread, once its output is low."""
+        """Do any work that belongs after a train, on the train's thread."""
 
     def is_busy(self, target: Target) -> bool:
         if not self._threads:
@@ -89,7 +90,7 @@ class HostTimed(Device):
                     del self._maybe_high[target.line]
 
     def _try_low(self, target: Target) -> None:
-        """A "high" that failed may still have arrived."""
+        """Try to set an output low, since a "high" that failed may still have arrived."""
         with contextlib.suppress(DeviceError):
             self._set(target, False)
 

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class OpenEphys(HostTimed):
+    """Sets TTL lines in Open Ephys, which confirms each edge."""
+
     class Options(Settings):
         line: int = Field(1, ge=1, le=256)
 

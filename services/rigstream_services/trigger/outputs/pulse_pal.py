@@ -33,6 +33,8 @@ def _program(volts: float, train: Train) -> Program:
 
 
 class PulsePal(Device):
+    """Programs a Pulse Pal's channels once, and then triggers them."""
+
     class Options(Settings):
         channel: int = Field(1, ge=1, le=4)
         volts: float = Field(5.0, ge=-10, le=10)
@@ -46,7 +48,7 @@ class PulsePal(Device):
         programs = {use.options.channel: _program(use.options.volts, train) for use, train in uses}
         self._port = SerialPort(uses[0][0].place, 115_200)
         with self._port.closed_on_error():
-            is_new = self._greet() >= pulse_pal.FIRST_REPORTING_FIRMWARE
+            is_new = self._handshake() >= pulse_pal.FIRST_REPORTING_FIRMWARE
             # Not every build of firmware 22 has both of these.
             before = self._if_known(ASK_PARAMETERS, PARAMETERS.size) if is_new else b""
             self._confirmed(pulse_pal.leave_param_sync(before))
@@ -78,7 +80,7 @@ class PulsePal(Device):
             self._port.write(pulse_pal.DISCONNECT)
         self._port.close()
 
-    def _greet(self) -> int:
+    def _handshake(self) -> int:
         """Return the version of the firmware."""
         port, size = self._port, pulse_pal.GREETING.size
         port.unread()
@@ -99,7 +101,7 @@ class PulsePal(Device):
 
     def _load(self, programs: dict[int, Program], is_new: bool) -> None:
         for channel in programs:  # first, since an abort can start a train that was left waiting
-            self._confirmed(pulse_pal.darken(channel))
+            self._confirmed(pulse_pal.zero_voltages(channel))
         abort(self._port)
         self._confirmed([pulse_pal.end_loop(channel) for channel in programs])
         longest = max(max(program.values()) for program in programs.values())

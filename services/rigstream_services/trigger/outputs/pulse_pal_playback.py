@@ -18,9 +18,9 @@ log = logging.getLogger(__name__)
 # It remembers a trigger that comes during a train, so ours keep clear of one, USB's delays too.
 CLEARANCE_SECONDS, CLOCK_TOLERANCE = 0.005, 1.0002
 # A click of the joystick ends all trains and holds it up for 1 s, which these two cannot miss.
-ASK_EVERY_SECONDS, MUTE_SECONDS = 0.2, 0.7
+ASK_EVERY_SECONDS, SILENCE_SECONDS = 0.2, 0.7
 ASK_AFTER_SECONDS = 0.002  # so that answering cannot hold up the first pulse
-DOUBT_SECONDS = 0.05  # with an answer this overdue, a trigger would only wait in a queue
+OVERDUE_SECONDS = 0.05  # with an answer this overdue, a trigger would only wait in a queue
 
 
 def abort(port: SerialPort) -> None:
@@ -31,7 +31,7 @@ def abort(port: SerialPort) -> None:
 
 
 @dataclass
-class _Train:
+class _PendingTrain:
     """A train that is not yet known to have ended. Times are seconds."""
 
     sent: float
@@ -43,7 +43,7 @@ class _Train:
 
 
 class Playback:
-    """A trigger gets no answer, so a thread asks questions behind it, one at a time.
+    """Triggers channels. A trigger gets no answer, so a thread asks questions behind it.
 
     Commands are obeyed in order, so any answer shows that the trigger was taken by then.
     Firmware 22 also tells its programs, and how often each channel has started.
@@ -58,12 +58,12 @@ class Playback:
         tells_status: bool,
     ) -> None:
         self._port, self._programs = port, programs
-        self._patience = min(answer_seconds(max_age), MUTE_SECONDS)
+        self._timeout = min(answer_seconds(max_age), SILENCE_SECONDS)
         self._programs_size = pulse_pal.PARAMETERS.size * tells_programs
         self._status_size = pulse_pal.STATUS.size * tells_status
         question = pulse_pal.ASK_PARAMETERS * tells_programs + pulse_pal.ASK_STATUS * tells_status
         self._question = question or pulse_pal.ping(min(programs))
-        self._trains: dict[int, _Train] = {}
+        self._trains: dict[int, _PendingTrain] = {}
         self._free_at = dict.fromkeys(programs, 0.0)
         self._asked, self._is_answered, self._heard = 0.0, True, b""
         self._error: DeviceError | None = None
@@ -87,7 +87,7 @@ class Playback:
             before = now()
             self._port.write(pulse_pal.soft_trigger(channel))
             sent, seconds = now(), self._programs[channel][Parameter.TRAIN] * pulse_pal.TICK_SECONDS
-            train = _Train(
+            train = _PendingTrain(
                 sent, before + seconds / CLOCK_TOLERANCE, sent + seconds * CLOCK_TOLERANCE
             )
             self._trains[channel] = train
@@ -114,7 +114,7 @@ class Playback:
             log.warning("%s", self._error)
 
     def _is_ready(self, channel: int) -> bool:
-        is_prompt = self._is_answered or now() < self._asked + DOUBT_SECONDS
+        is_prompt = self._is_answered or now() < self._asked + OVERDUE_SECONDS
         return is_prompt and channel not in self._trains and self._error is None
 
     def _watch(self) -> None:
@@ -140,7 +140,7 @@ class Playback:
         due = [train.latest_end if train.is_taken else train.sent for train in trains]
         soonest = max([self._asked, *(train.sent for train in trains)]) + ASK_AFTER_SECONDS
         regular = self._asked + ASK_EVERY_SECONDS
-        return min(max(min(due, default=math.inf), soonest), regular + DOUBT_SECONDS * bool(due))
+        return min(max(min(due, default=math.inf), soonest), regular + OVERDUE_SECONDS * bool(due))
 
     def _ask_if_due(self) -> None:
         if self._is_answered and now() >= self._next_question():
@@ -158,12 +158,12 @@ class Playback:
             self._take(answer)
             return
         for channel, train in self._trains.items():
-            if not train.is_taken and looked > max(self._asked, train.sent) + self._patience:
+            if not train.is_taken and looked > max(self._asked, train.sent) + self._timeout:
                 raise self._failure(
-                    f"did not take the trigger for channel {channel} within {self._patience:g} s, "
+                    f"did not take the trigger for channel {channel} within {self._timeout:g} s, "
                     "so that stimulus is late or missing; leave its joystick alone"
                 )
-        if looked > self._asked + MUTE_SECONDS:
+        if looked > self._asked + SILENCE_SECONDS:
             harm = "a train was probably cut short" if self._trains else "it cannot be triggered"
             raise self._failure(
                 f"stopped answering, as it does when its joystick is used, so {harm}"
@@ -188,13 +188,13 @@ class Playback:
                 if self._asked >= train.latest_end and not is_open:
                     del self._trains[channel]
 
-    def _compare(self, channel: int, train: _Train | None, status: Status) -> None:
+    def _compare(self, channel: int, train: _PendingTrain | None, status: Status) -> None:
         if status.starts > (train is not None and not train.is_counted):
             raise self._failure(f"says that something else started channel {channel}")
         if train is None:
             return
         train.is_counted |= bool(status.starts)
-        if status.is_playing and self._asked > train.latest_end + MUTE_SECONDS:
+        if status.is_playing and self._asked > train.latest_end + SILENCE_SECONDS:
             raise self._failure(f"went on playing channel {channel} after its train")
         if train.is_aborted:
             return

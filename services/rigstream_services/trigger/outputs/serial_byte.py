@@ -14,6 +14,8 @@ from rigstream_services.trigger.outputs.serial_port import SerialPort, one_speed
 
 
 class SerialByte(HostTimed):
+    """Sends one byte for each pulse."""
+
     class Options(Settings):
         byte: int = Field(ge=0, le=255)
         baud: int = Field(gt=0)
@@ -24,7 +26,7 @@ class SerialByte(HostTimed):
     def __init__(self, uses: list[tuple[Target, Train]], max_age: float) -> None:
         super().__init__(uses, max_age)
         baud = one_speed(uses)
-        self._written, self._patience = 0.0, answer_seconds(max_age) + 10 / baud
+        self._written, self._timeout = 0.0, answer_seconds(max_age) + 10 / baud
         self._port = SerialPort(uses[0][0].place, baud)
         with self._port.closed_on_error():
             if bpod.is_beacon(self._port.read(64, bpod.BEACON_SECONDS)):
@@ -37,7 +39,7 @@ class SerialByte(HostTimed):
     def check(self) -> None:
         self._port.unread()  # or a device that talks would block
         with self._lock:
-            if self._written and now() > self._written + self._patience:
+            if self._written and now() > self._written + self._timeout:
                 self._written = 0.0
                 if self._port.discard_unsent():
                     raise DeviceError(
@@ -52,7 +54,7 @@ class SerialByte(HostTimed):
 
 
 class BpodCode(SerialByte):
-    """A byte to Bpod's app port, refused where the state machine is known not to act on it."""
+    """Sends a soft code, and refuses one that the state machine is known to ignore."""
 
     class Options(SerialByte.Options):
         codes: int = Field(bpod.USUAL_CODES, ge=1, le=255)

@@ -1,4 +1,4 @@
-"""What the serial devices share."""
+"""The serial port that the output devices share."""
 
 import os
 import re
@@ -17,7 +17,7 @@ WRITE_SECONDS = 0.1
 
 
 def one_speed(uses: list[tuple[Target, Train]]) -> int:
-    """The `baud` that all the rules for one port agree on."""
+    """Return the `baud` that all the rules for one port agree on."""
     speeds: set[int] = {target.options.baud for target, _ in uses}
     if len(speeds) > 1:
         raise BadSetting(f"the rules give {uses[0][0].place} two speeds")
@@ -25,6 +25,8 @@ def one_speed(uses: list[tuple[Target, Train]]) -> int:
 
 
 class SerialPort:
+    """A locked serial port, whose every failure is a DeviceError."""
+
     def __init__(self, name: str, baud: int) -> None:
         self.name = name
         try:
@@ -34,7 +36,7 @@ class SerialPort:
         self._descriptor = self._port.fileno() if os.name == "posix" else None
 
     def write(self, message: bytes) -> None:
-        """All at once or with an error: what waited in a full buffer would arrive stale."""
+        """Write at once or raise, since what waited in a full buffer would arrive stale."""
         try:
             if self._descriptor is None:
                 written = self._port.write(message)
@@ -52,7 +54,7 @@ class SerialPort:
             return self._port.read(count)
 
     def read_until(self, pattern: re.Pattern[bytes], seconds: float) -> re.Match[bytes] | None:
-        """The first match in what comes. Bytes around it are dropped."""
+        """Return the first match in what comes, and drop the bytes around it."""
         heard, deadline, is_last = b"", now() + seconds, False
         while not (found := pattern.search(heard)) and not is_last:
             is_last = now() > deadline
@@ -60,7 +62,7 @@ class SerialPort:
         return found
 
     def unread(self) -> bytes:
-        """This also notices a pulled cable."""
+        """Return what has come, without waiting. This also notices a pulled cable."""
         with self._watched():
             return self._port.read(waiting) if (waiting := self._port.in_waiting) else b""
 

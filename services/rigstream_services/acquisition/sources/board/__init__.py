@@ -1,1 +1,1 @@
-"""board:PORT[:OPTION=VALUE,...], a pyPhotometry board or a virtual one."""
+"""The source board:PORT[:OPTION=VALUE,...], a pyPhotometry board or a virtual one."""

@@ -17,14 +17,14 @@ READ_SECONDS, WRITE_SECONDS = 0.05, 1.0
 
 
 class BoardError(RigstreamError):
-    """A board cannot be reached, or does not do as it should."""
+    """A board cannot be reached, or does not behave as it should."""
 
 
 class Port(Protocol):
-    """Raises OSError once the board has gone."""
+    """A connection to a board. It raises an OSError once the board has gone."""
 
     def read(self) -> bytes:
-        """Whatever has come, waiting READ_SECONDS at most for the first of it."""
+        """Return whatever has come, and wait READ_SECONDS at most for the first of it."""
 
     def write(self, content: bytes) -> None: ...
 
@@ -34,7 +34,9 @@ class Port(Protocol):
     def close(self) -> None: ...
 
 
-class SerialPort:
+class BoardSerialPort:
+    """The `Port` of a real board."""
+
     def __init__(self, name: str) -> None:
         try:
             self._serial = serial.Serial(
@@ -73,7 +75,7 @@ class SerialPort:
 
 
 def list_boards() -> list[ListPortInfo]:
-    """By USB id, which unlike a port's description is the same in every language."""
+    """List the pyboards by USB id, which unlike a description is the same in every language."""
     return sorted(
         port
         for port in list_ports.comports()
@@ -82,14 +84,15 @@ def list_boards() -> list[ListPortInfo]:
 
 
 def describe_boards() -> str:
+    """Say which pyboards are plugged in, for a message."""
     found = [f"{port.device} (serial number {port.serial_number})" for port in list_boards()]
     if not found:
         return "No pyboard is plugged in"
     return f"Pyboards, which pyControl also uses: {', '.join(found)}"
 
 
-class UsbPlace:
-    """Where one board is. After a replug its port may have another name, and its name another."""
+class UsbLocation:
+    """Finds one board again after a replug, when its port may have another name."""
 
     def __init__(self, name: str) -> None:
         self.name, boards = name, list_boards()
@@ -111,9 +114,9 @@ class UsbPlace:
 
     def open(self) -> Port:
         if (usb := self._usb) is None:
-            return SerialPort(self.name)
+            return BoardSerialPort(self.name)
         for port in list_boards():
             same_socket = port.location == usb.location if usb.location else port == usb
             if port.serial_number == usb.serial_number and (self._by_number or same_socket):
-                return SerialPort(port.device)
+                return BoardSerialPort(port.device)
         raise BoardError(f"the board that was at {self.name} is not plugged in")

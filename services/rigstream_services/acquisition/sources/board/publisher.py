@@ -1,4 +1,4 @@
-"""From a board's words to one run's blocks, edges and clipping flags."""
+"""Turning a board's words into one run's blocks, edges and clipping flags."""
 
 import logging
 
@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.bus.hub import Outlet
 from rigstream_protocols.devices.board import CLIPPING_COUNT, CURRENT_EVENT, Layout
-from rigstream_protocols.wire.values import Event
-from rigstream_services.acquisition.sources.board.session import Frames, Reading
+from rigstream_protocols.wire.values import Edge, Event
+from rigstream_services.acquisition.sources.board.driver import BoardReading, Frames
 
 log = logging.getLogger(__name__)
 
@@ -16,9 +16,10 @@ CLEAR_SECONDS = 0.5  # without clipping, before its flag comes down
 AFTER_GAP = "somewhere in the gap before this sample"
 
 
-class Publisher:
+class BoardPublisher:
+    """Publishes a driver's readings, up to but not including the frame `stop`."""
+
     def __init__(self, outlet: Outlet, layout: Layout, stop: int) -> None:
-        """Nothing from frame `stop` on is published."""
         self.outlet, self.stop = outlet, stop
         self.reached = 0  # the frames that the board is known to have counted
         self._layout = layout
@@ -29,7 +30,7 @@ class Publisher:
         self._warned: set[int] = set()
         self._show_health()
 
-    def __call__(self, reading: Reading) -> None:
+    def __call__(self, reading: BoardReading) -> None:
         if isinstance(reading, Frames):
             self._frames(*reading)
         elif reading.frame < self.stop:
@@ -60,9 +61,8 @@ class Publisher:
         outlet, names = self.outlet, self._layout.line_names
         for row, line in np.argwhere(np.diff(levels, axis=0, prepend=before[None])).tolist():
             doubt = AFTER_GAP if row == 0 and start > outlet.position else None
-            event = Event(outlet.info, names[line], start + row, "falling", doubt)
-            event.edge = "rising" if levels[row, line] else "falling"
-            outlet.event(event)
+            edge: Edge = "rising" if levels[row, line] else "falling"
+            outlet.event(Event(outlet.info, names[line], start + row, edge, doubt))
 
     def _flag_clipping(self, start: int, words: NDArray[np.uint16]) -> None:
         layout, outlet = self._layout, self.outlet

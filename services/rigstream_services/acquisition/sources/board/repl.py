@@ -7,16 +7,18 @@ from rigstream_protocols.devices.board_packets import QUIT
 from rigstream_services.acquisition.sources.board.ports import READ_SECONDS, BoardError, Port
 
 BANNER = b"raw REPL; CTRL-B to exit\r\n"
-PATIENCE, TAKEOVER_ATTEMPTS = 10.0, 4
+TIMEOUT_SECONDS, TAKEOVER_ATTEMPTS = 10.0, 4
 
 
 class Repl:
+    """The host's side of the raw REPL."""
+
     def __init__(self, port: Port) -> None:
         self.port = port
         self._received = bytearray()
 
     def enter(self) -> None:
-        """From any state, even from streaming to a host that has died, to a fresh interpreter."""
+        """Get a fresh interpreter from any state, even from streaming to a host that has died."""
         for attempts_left in reversed(range(TAKEOVER_ATTEMPTS)):
             # The stock firmware ignores Ctrl-C until it has had its own byte.
             for stop in (stock_chunks.STOP, QUIT):
@@ -37,7 +39,7 @@ class Repl:
         self._read_until(BANNER + b">")
 
     def run(self, code: str) -> str:
-        """What the code prints."""
+        """Run code to its end, and return what it prints."""
         self._send(code.encode())
         printed, error = (self._read_until(b"\x04").decode(errors="replace") for _ in range(2))
         self._read_until(b">")
@@ -46,7 +48,7 @@ class Repl:
         return printed.strip()
 
     def begin(self, code: str) -> bytes:
-        """Leave the code running. Returns what has already come of its output."""
+        """Start code and leave it running. Return what has already come of its output."""
         self._send(code.encode())
         early, self._received = bytes(self._received), bytearray()
         return early
@@ -92,19 +94,19 @@ class Repl:
     def _read(self, count: int) -> bytes:
         waits = 0
         while len(self._received) < count:
-            waits = self._receive(waits, PATIENCE)
+            waits = self._receive(waits, TIMEOUT_SECONDS)
         taken, self._received = bytes(self._received[:count]), self._received[count:]
         return taken
 
-    def _read_until(self, ending: bytes, patience: float = PATIENCE) -> bytes:
+    def _read_until(self, ending: bytes, timeout: float = TIMEOUT_SECONDS) -> bytes:
         waits = 0
         while (at := self._received.find(ending)) < 0:
-            waits = self._receive(waits, patience)
+            waits = self._receive(waits, timeout)
         return self._read(at + len(ending))[:at]
 
-    def _receive(self, waits: int, patience: float) -> int:
+    def _receive(self, waits: int, timeout: float) -> int:
         # Counted in reads and not in seconds, so that a pause of this process is no timeout.
-        if waits * READ_SECONDS > patience:
+        if waits * READ_SECONDS > timeout:
             raise BoardError("the board has stopped answering")
         self._received += self.port.read()
         return waits + 1

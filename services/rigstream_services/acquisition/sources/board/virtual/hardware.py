@@ -5,29 +5,29 @@ if TYPE_CHECKING:
     from collections.abc import Callable, MutableSequence
     from typing import Any, Protocol
 
-    class World(Protocol):
+    class Wiring(Protocol):
         """What the board is wired to. Times are microseconds."""
 
         def drive(self, name: str, value: int | None, time: float) -> None:
-            """A DAC ("DAC1", "DAC2") or a pin is set. None: the pin is an input again."""
+            """Set a DAC ("DAC1", "DAC2") or a pin. None makes the pin an input again."""
 
         def level(self, name: str, time: float) -> int: ...
 
         def convert(self, name: str, start: float, stop: float, into: MutableSequence[int]) -> None:
             """Fill `into` with an analog input's 12-bit readings."""
 
-    class Wire(Protocol):
+    class UsbCable(Protocol):
         """The board's end of the USB cable."""
 
         def take(self, most: int) -> bytes: ...
 
         def put(self, content: bytes) -> int:
-            """How many of the bytes there was room for."""
+            """Send bytes, and return how many there was room for."""
 
         def has_input(self) -> bool: ...
 
         def wait(self, now: float, until: float) -> float:
-            """Let time pass, but not beyond the arrival of input. Returns the time reached."""
+            """Let time pass, but not beyond the arrival of input. Return the time reached."""
 
 
 TICKS = 1 << 30
@@ -64,17 +64,17 @@ class Pin:
             board.outputs.add(name)
         else:
             board.outputs.discard(name)
-        board.world.drive(name, board.latches.get(name, 0) if mode else None, board.now)
+        board.wiring.drive(name, board.latches.get(name, 0) if mode else None, board.now)
 
     def value(self, level: "int | None" = None) -> int:
         board, name = self.board, self.name
         if level is not None:
             board.latches[name] = int(level)
             if name in board.outputs:
-                board.world.drive(name, int(level), board.now)
+                board.wiring.drive(name, int(level), board.now)
         if name in board.outputs:
             return board.latches.get(name, 0)
-        return board.world.level(name, board.now)
+        return board.wiring.level(name, board.now)
 
 
 class Dac:
@@ -83,7 +83,7 @@ class Dac:
 
     def write(self, value: int) -> None:
         # As on the chip, a value beyond the range wraps.
-        self.board.world.drive(self.name, value << self.shift & 0xFFF, self.board.now)
+        self.board.wiring.drive(self.name, value << self.shift & 0xFFF, self.board.now)
 
 
 class Adc:
@@ -95,7 +95,7 @@ class Adc:
             raise RuntimeError("read_timed would wait for ever on a timer that is not running")
         start = self.board.now
         self.board.now += len(into) * timer.period
-        self.board.world.convert(self.name, start, self.board.now, into)
+        self.board.wiring.convert(self.name, start, self.board.now, into)
 
 
 class Usb:
@@ -131,10 +131,10 @@ class Usb:
 
 
 class Hardware:
-    """Stands for both modules. Time passes only inside its calls, where timers may also fire."""
+    """Stands in for both modules. Time passes only inside its calls, where timers may fire."""
 
-    def __init__(self, world: "World", wire: "Wire", chip: bytes) -> None:
-        self.world, self.wire, self.chip = world, wire, chip
+    def __init__(self, wiring: "Wiring", wire: "UsbCable", chip: bytes) -> None:
+        self.wiring, self.wire, self.chip = wiring, wire, chip
         self.now, self.random, self.interruptible = 0.0, 1 + sum(chip), True
         self.outputs: set[str] = set()
         self.latches: dict[str, int] = {}
@@ -143,7 +143,7 @@ class Hardware:
         self.Pin: Any = type("Pin", (Pin,), {"board": self})
 
     def reset(self) -> None:
-        """As on the chip, a soft reset stops the timers but leaves pins and DACs as they are."""
+        """Reset softly, which as on the chip stops the timers but leaves pins and DACs alone."""
         self.timers, self.usb.interrupt, self.interruptible = {}, 3, True
 
     def Timer(self, number: int) -> Timer:

@@ -1,4 +1,4 @@
-"""Light, from the virtual board's LEDs through the tissue to its two photoreceivers."""
+"""The simulated path of light from the virtual board's LEDs to its two photoreceivers."""
 
 import cmath
 import math
@@ -23,10 +23,12 @@ GAINS = ((0.030, 0.004), (0.020, 0.025), (0.022, 0.002))
 LED_3_MA = 10.0
 # A step of light peaks after 0.76 ms, and is within about 0.01% of its level after 2.5 ms. Per µs.
 POLE = complex(-3.6e-3, math.pi / 760)
-SCENE_RATE, SCENE_ROWS = 1000, 1000
+SIMULATED_RATE, SIMULATED_ROWS = 1000, 1000
 
 
 class VirtualOptions(Settings):
+    """The options that only board:virtual has."""
+
     seed: int = Field(
         0, ge=0, lt=2**62, description="Of the activity, the noise and the chip's id."
     )
@@ -46,12 +48,14 @@ class VirtualOptions(Settings):
 
 
 class Optics:
-    """Rewards arrive on digital 1 and sync pulses on digital 2, as in sim:photometry."""
+    """The virtual board's wiring. Digital 1 gets rewards and digital 2 gets sync pulses."""
 
     def __init__(self, options: VirtualOptions, calibration: Calibration) -> None:
         self.driven: dict[str, int | None] = {}
         shared = options.model_dump(include={"seed", "response", "motion"})
-        self.scene = PhotometrySimulator(PhotometryOptions.parse(shared | {"rate": SCENE_RATE}))
+        self.simulator = PhotometrySimulator(
+            PhotometryOptions.parse(shared | {"rate": SIMULATED_RATE})
+        )
         self._options, self._calibration = options, calibration
         self._leds = {"DAC1": 0, "DAC2": 1}
         if options.third_led:
@@ -79,7 +83,7 @@ class Optics:
         return int(self._row(time)[3 + pins.index(name)]) if name in pins else 0
 
     def volts(self, receiver: int, start: float, stop: float) -> float:
-        """The mean over a stretch of time, without noise."""
+        """Return a photoreceiver's mean over a stretch of time, without noise."""
         middle = (start + stop) / 2
         total = self._options.ambient * (1 + math.sin(2 * math.pi * middle / 5e6) / 2)
         brightness = self._row(middle)
@@ -98,17 +102,19 @@ class Optics:
         into[:] = array("H", [low + 1]) * higher + array("H", [low]) * (count - higher)
 
     def _row(self, time: float) -> list[float]:
-        """Each LED's fluorescence against its first, then the two lines' levels."""
-        chunk, row = divmod(int(time * SCENE_RATE / 1e6), SCENE_ROWS)
+        """Return each LED's relative fluorescence, and then the levels of the two lines."""
+        chunk, row = divmod(int(time * SIMULATED_RATE / 1e6), SIMULATED_ROWS)
         if chunk != self._chunk:
-            scene, span = self.scene, (chunk * SCENE_ROWS, (chunk + 1) * SCENE_ROWS)
-            rows = np.zeros((SCENE_ROWS, 5))
-            rows[:, :3] = (1 + scene.motion(*span))[:, None]
+            simulator, span = self.simulator, (chunk * SIMULATED_ROWS, (chunk + 1) * SIMULATED_ROWS)
+            rows = np.zeros((SIMULATED_ROWS, 5))
+            rows[:, :3] = (1 + simulator.motion(*span))[:, None]
             if self._options.bleaching:
-                rows[:, :3] *= (scene.bleaching(*span) / scene.bleaching(0, 1))[:, [0, 1, 1]]
-            rows[:, 0] *= 1 + scene.dff(*span)
-            for edge in scene.events(span[0] - SCENE_ROWS, span[1]):
-                column = 3 + scene.info.lines.index(edge.name)
+                rows[:, :3] *= (simulator.bleaching(*span) / simulator.bleaching(0, 1))[
+                    :, [0, 1, 1]
+                ]
+            rows[:, 0] *= 1 + simulator.dff(*span)
+            for edge in simulator.events(span[0] - SIMULATED_ROWS, span[1]):
+                column = 3 + simulator.info.lines.index(edge.name)
                 rows[max(edge.sample - span[0], 0) :, column] = edge.is_onset
             self._chunk, self._rows = chunk, rows.tolist()
         return self._rows[row]

@@ -20,16 +20,16 @@ LEAD = 200_000.0  # µs that a board which is faster than life may run ahead of 
 
 
 class _PowerOff(BaseException):
-    """Passes through the firmware's own handlers, as a pulled plug would."""
+    """Ends the board's thread. The firmware's own handlers do not catch it."""
 
 
 class VirtualBoard:
-    """A Port to the host, and a Wire to its own hardware."""
+    """A simulated board, which is a `Port` to the host and a `UsbCable` to its own hardware."""
 
     def __init__(
         self, options: VirtualOptions, calibration: Calibration, speed: float, old: bool = False
     ) -> None:
-        """An `old` board's MicroPython lacks the raw REPL's paste mode."""
+        """Switch the board on. An `old` one lacks the raw REPL's paste mode."""
         self.optics = Optics(options, calibration)
         chip = hashlib.sha256(b"%d" % options.seed).digest()[:12]
         self.hardware = Hardware(self.optics, self, chip)
@@ -87,7 +87,7 @@ class VirtualBoard:
         return bool(self._to_board)
 
     def wait(self, now: float, until: float) -> float:
-        # Time stands still at the prompt, so that a seed gives the same scene from the first frame.
+        # Time stands still at the prompt, so that a seed gives the same signal from frame 0.
         sampling = any(timer.period for timer in self.hardware.timers.values())
         with self._changed:
             if self._off:
@@ -125,7 +125,9 @@ class VirtualBoard:
             prompt.serve()
 
 
-class VirtualPlace:
+class VirtualLocation:
+    """The `BoardLocation` of a virtual board, which makes a new one each time."""
+
     name = "virtual"
 
     def __init__(self, options: VirtualOptions, calibration: Calibration, speed: float) -> None:

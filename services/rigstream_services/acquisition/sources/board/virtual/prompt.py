@@ -11,6 +11,8 @@ WINDOW = 128
 
 
 class Prompt:
+    """Runs the code that the host sends."""
+
     def __init__(
         self,
         board: "Hardware",
@@ -21,7 +23,7 @@ class Prompt:
         self.names = fresh_globals()
 
     def serve(self) -> None:
-        """Until the wire raises."""
+        """Answer the host until the cable raises."""
         raw, code = False, bytearray()
         while True:
             byte = self.read()

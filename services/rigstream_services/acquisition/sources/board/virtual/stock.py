@@ -6,21 +6,17 @@ from types import SimpleNamespace
 from typing import Any
 
 from rigstream_protocols.devices.board import MODES, Calibration
+from rigstream_protocols.devices.stock_chunks import hardware_config
 from rigstream_services.acquisition.sources.board.virtual.hardware import Hardware
 
 
 def flash_modules(board: Hardware, release: str, calibration: Calibration) -> dict[str, Any]:
-    """What can be imported from the flash of a board that this release has been used with."""
+    """Return the modules on the flash of a board that has been used with this release."""
     if release == "none":
         return {}
     if release == "1.1":
         return {"photometry_upy": SimpleNamespace(Photometry=lambda c: _Imitation(board, c, True))}
-    names = ("analog_1", "analog_2", "digital_1", "digital_2")
-    config = {
-        "pins": dict(zip(names, calibration.analog_pins + calibration.digital_pins, strict=True)),
-        "LED_calibration": {"slope": calibration.slope, "offset": calibration.offset},
-        "oversampling_rate": {"continuous": 300_000, "pulsed": 256_000},
-    }
+    config = hardware_config(calibration)
     return {
         "photometry_upy": SimpleNamespace(Photometry=lambda: _Imitation(board, config, False)),
         "hardware_config": SimpleNamespace(**config),

@@ -1,18 +1,17 @@
-"""What the driver needs of a firmware, from loading it to stopping it."""
+"""What the drivers of our own firmware and of the stock firmware have in common."""
 
 import re
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.devices.board import Layout
+from rigstream_protocols.devices.board import BoardAnswer, Layout
 from rigstream_protocols.devices.board_packets import Op
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Edge
 from rigstream_services.acquisition.sources.board.ports import READ_SECONDS, BoardError, Port
 
@@ -20,48 +19,52 @@ SILENCE_SECONDS = 3.0
 
 
 class Frames(NamedTuple):
+    """Consecutive frames, and the number of the first."""
+
     start: int
     words: NDArray[np.uint16]  # none at all still says that nothing before `start` will come
 
 
-class Report(NamedTuple):
-    """Something that the board did."""
+class BoardEvent(NamedTuple):
+    """Something that the board did, and the frame in which it did so."""
 
     frame: int
     name: str
     edge: Edge | None = None
-    value: Any = None
+    value: object = None
 
 
-Reading: TypeAlias = Frames | Report
+BoardReading: TypeAlias = Frames | BoardEvent
 
 
 @dataclass
-class Order:
+class FirmwareCommand:
+    """One instruction to the firmware, with the future that gets its answer."""
+
     op: Op
     arguments: tuple[int, ...] = ()
-    outcome: Future[Fields] = field(default_factory=Future)
+    outcome: Future[BoardAnswer] = field(default_factory=Future)
 
 
-class Session(Protocol):
-    """One run. Making one loads the firmware, but lights nothing."""
+class FirmwareDriver(Protocol):
+    """Drives the firmware for one run. Making one loads the firmware, but lights nothing."""
 
     layout: Layout
     firmware: str
-    order: Order | None  # sent, and not yet answered
+    pending: FirmwareCommand | None  # sent, and not yet answered
 
     def start(self) -> None: ...
 
-    def poll(self, publish: Callable[[Reading], None]) -> None:
-        """Pass on what has come. Raises BoardError or OSError if no more will."""
+    def poll(self, publish: Callable[[BoardReading], None]) -> None:
+        """Pass on what has come, or raise a BoardError or an OSError if no more will."""
 
-    def send(self, order: Order) -> None: ...
+    def send(self, command: FirmwareCommand) -> None: ...
 
-    def stop(self, publish: Callable[[Reading], None]) -> None:
+    def stop(self, publish: Callable[[BoardReading], None]) -> None:
         """Pass on the last frames, and leave the board dark at its raw REPL."""
 
 
-class Listener:
+class PortReader:
     """Reads a running board, and notices when nothing of use comes any more."""
 
     def __init__(self, port: Port, early: bytes) -> None:
@@ -81,7 +84,7 @@ class Listener:
             raise self.failure("the board has gone silent")
         return received
 
-    def made_sense(self) -> None:
+    def note_valid_data(self) -> None:
         self._quiet = 0.0
 
     def failure(self, what: str) -> BoardError:

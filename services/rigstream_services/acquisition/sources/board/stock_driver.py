@@ -8,23 +8,23 @@ from rigstream_protocols.devices import stock_chunks
 from rigstream_protocols.devices.board import CURRENT_EVENT, Layout
 from rigstream_protocols.devices.board_packets import Op
 from rigstream_protocols.errors import RigstreamError
+from rigstream_services.acquisition.sources.board.config import BoardConfig, sync_intervals_ms
+from rigstream_services.acquisition.sources.board.driver import (
+    BoardEvent,
+    BoardReading,
+    FirmwareCommand,
+    Frames,
+    PortReader,
+)
 from rigstream_services.acquisition.sources.board.ports import BoardError
 from rigstream_services.acquisition.sources.board.repl import Repl
-from rigstream_services.acquisition.sources.board.session import (
-    Frames,
-    Listener,
-    Order,
-    Reading,
-    Report,
-)
-from rigstream_services.acquisition.sources.board.setup import Setup, sync_intervals_ms
 from rigstream_services.runtime.settings import BadSetting
 
 # Only 1.1 takes a configuration. 1.0.2 has its own on the flash, whose slope is printed.
 _LOAD = """\
 import photometry_upy
 try:
- board = photometry_upy.Photometry({config!r})
+ board = photometry_upy.Photometry({!r})
 except TypeError:
  board = photometry_upy.Photometry()
  import hardware_config
@@ -33,63 +33,60 @@ except TypeError:
 _RELEASE_PINS = "import pyb\nfor name in {pins!r}:\n pyb.Pin(name, pyb.Pin.IN, pyb.Pin.PULL_DOWN)"
 
 
-class StockSession:
-    def __init__(self, repl: Repl, setup: Setup, speed: float) -> None:
-        self.order: Order | None = None
-        self._repl, self._setup, self._speed = repl, setup, speed
+class StockDriver:
+    """The `FirmwareDriver` of the stock firmware."""
+
+    def __init__(self, repl: Repl, config: BoardConfig, speed: float) -> None:
+        self.pending: FirmwareCommand | None = None
+        self._repl, self._config, self._speed = repl, config, speed
         self._is_old = self._load()
         self.firmware = "pyPhotometry 1.0.2" if self._is_old else "pyPhotometry 1.1"
-        self.layout = Layout(setup.mode, setup.mode.pulsed and not self._is_old)
-        self._chunk_frames = max(1, setup.rate // 100)
+        self.layout = Layout(config.mode, config.mode.pulsed and not self._is_old)
+        self._chunk_frames = max(1, config.rate // 100)
         self._reader = stock_chunks.ChunkReader(self.layout.words, self._chunk_frames)
-        self._listener = Listener(repl.port, b"")
+        self._port_reader = PortReader(repl.port, b"")
         self._position, self._started = 0, 0.0
-        self._changes: list[Report] = []
+        self._changes: list[BoardEvent] = []
 
     def start(self) -> None:
-        setup, settings = self._setup, self._setup.settings
-        arguments: list[object] = [setup.rate, self._chunk_frames * self.layout.words]
+        config, settings = self._config, self._config.settings
+        arguments: list[object] = [config.rate, self._chunk_frames * self.layout.words]
         if not self._is_old:
             intervals = sync_intervals_ms(settings)
-            pulse = math.ceil(1000 * max(settings.sync_pulse, 1 / setup.rate))
+            pulse = math.ceil(1000 * max(settings.sync_pulse, 1 / config.rate))
             sync = {"pulse_duration_ms": pulse, "inter_pulse_interval_ms": intervals}
             arguments.append(settings.sync_out and sync)
         self._started = now()
         early = self._repl.begin(f"board.start{tuple(arguments)!r}")
-        self._listener = Listener(self._repl.port, early)
+        self._port_reader = PortReader(self._repl.port, early)
 
-    def send(self, order: Order) -> None:
-        if order.op == Op.SET_CURRENTS:
-            for led, milliamps in enumerate(order.arguments, 1):
+    def send(self, command: FirmwareCommand) -> None:
+        if command.op == Op.SET_CURRENTS:
+            for led, milliamps in enumerate(command.arguments, 1):
                 self._repl.port.write(stock_chunks.current_command(led, milliamps))
-            self._changes.append(Report(self._position, CURRENT_EVENT, value=[*order.arguments]))
-        order.outcome.set_result({"acknowledged": False})
+            self._changes.append(
+                BoardEvent(self._position, CURRENT_EVENT, value=[*command.arguments])
+            )
+        command.outcome.set_result({"acknowledged": False})
 
-    def poll(self, publish: Callable[[Reading], None]) -> None:
-        self._take(self._listener.read(), publish)
+    def poll(self, publish: Callable[[BoardReading], None]) -> None:
+        self._take(self._port_reader.read(), publish)
 
-    def stop(self, publish: Callable[[Reading], None]) -> None:
+    def stop(self, publish: Callable[[BoardReading], None]) -> None:
         port, deadline = self._repl.port, now() + 1.0
         port.write(stock_chunks.STOP)
         while (received := port.read()) and now() < deadline:
             self._take(received, publish)
         self._repl.enter()
         # It can stop with its sync pin high.
-        self._repl.run(_RELEASE_PINS.format(pins=self._setup.calibration.digital_pins))
+        self._repl.run(_RELEASE_PINS.format(pins=self._config.calibration.digital_pins))
 
     def _load(self) -> bool:
-        setup, calibration = self._setup, self._setup.calibration
-        names = ("analog_1", "analog_2", "digital_1", "digital_2")
-        config = {
-            "pins": dict(
-                zip(names, calibration.analog_pins + calibration.digital_pins, strict=True)
-            ),
-            "LED_calibration": {"slope": calibration.slope, "offset": calibration.offset},
-            "oversampling_rate": {"continuous": 300_000, "pulsed": 256_000},
-        }
+        """Start the firmware, and return whether it is release 1.0.2."""
+        config, calibration = self._config, self._config.calibration
         try:
-            own_slope = self._repl.run(_LOAD.format(config=config))
-            self._repl.run(f"board.set_mode({setup.mode.name!r})")
+            own_slope = self._repl.run(_LOAD.format(stock_chunks.hardware_config(calibration)))
+            self._repl.run(f"board.set_mode({config.mode.name!r})")
         except BoardError as error:
             raise BoardError(
                 f"it has no pyPhotometry 1.1 or 1.0.2 on its flash ({error}); connect to it once "
@@ -100,20 +97,20 @@ class StockSession:
                 f"its pyPhotometry 1.0.2 is calibrated for {float(own_slope):g} counts per mA, "
                 f"and the version that you gave for {calibration.slope:g}; one of them is wrong"
             )
-        if own_slope and setup.sync:
+        if own_slope and config.sync:
             raise BadSetting("its pyPhotometry 1.0.2 has no sync-out")
-        self._repl.run(f"board.set_LED_current{setup.currents!r}")
+        self._repl.run(f"board.set_LED_current{config.currents!r}")
         return bool(own_slope)
 
-    def _take(self, received: bytes, publish: Callable[[Reading], None]) -> None:
+    def _take(self, received: bytes, publish: Callable[[BoardReading], None]) -> None:
         while self._changes:
             publish(self._changes.pop(0))
         for start, words in self._reader.feed(received):
-            self._listener.made_sense()
+            self._port_reader.note_valid_data()
             self._position = start + len(words)
             # A fork that packs more into each frame would look believable, but come too fast.
-            due = (now() - self._started) * self._speed * self._setup.rate
-            if self._speed and self._position > 1.25 * due + self._setup.rate:
+            due = (now() - self._started) * self._speed * self._config.rate
+            if self._speed and self._position > 1.25 * due + self._config.rate:
                 raise RigstreamError(
                     "frames come faster than the sampling rate, so this firmware's layout is "
                     f"not that of {self.firmware}; the samples so far are wrong"

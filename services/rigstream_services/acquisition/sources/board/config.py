@@ -1,20 +1,23 @@
-"""A board's settings, checked against one another and against its limits."""
+"""A board's settings and calibration, checked against one another and against its limits."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
 
 from rigstream_protocols.devices import board
-from rigstream_protocols.devices.board import Calibration, Layout, Mode
+from rigstream_protocols.devices.board import BoardDetails, BoardIdentity, Calibration, Layout, Mode
 from rigstream_protocols.names import choices
+from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.wire.description import Channel, StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.board_settings import USUAL_SETTLING, BoardSettings
-from rigstream_services.acquisition.sources.board.calibration import read_calibration
 from rigstream_services.runtime.settings import BadSetting
 
 
 @dataclass(frozen=True)
-class Setup:
+class BoardConfig:
+    """Everything that decides how a board runs."""
+
     settings: BoardSettings
     calibration: Calibration
     mode: Mode
@@ -23,7 +26,8 @@ class Setup:
     sync: tuple[int, int, int] | None  # frames: the pulse, the least interval, the greatest
 
     @classmethod
-    def of(cls, settings: BoardSettings, calibration: Calibration | None = None) -> "Setup":
+    def of(cls, settings: BoardSettings, calibration: Calibration | None = None) -> "BoardConfig":
+        """Check the settings, and raise a BadSetting if the board cannot run with them."""
         calibration, mode = calibration or _calibration(settings), board.MODES[settings.mode]
         rate = settings.rate or mode.top_rate
         if rate != int(rate) or rate > mode.top_rate:
@@ -53,21 +57,23 @@ class Setup:
     def currents(self) -> tuple[int, int]:
         return self.settings.led_1, self.settings.led_2
 
-    def changed(self, **changes: object) -> "Setup":
+    def changed(self, **changes: object) -> "BoardConfig":
+        """Return a checked copy with some settings changed."""
         settings = BoardSettings.parse(self.settings.model_dump() | changes)
-        return Setup.of(settings, self.calibration)
+        return BoardConfig.of(settings, self.calibration)
 
-    def describe(self, layout: Layout, device: Fields) -> StreamInfo:
-        """`device` is what only the board itself can tell."""
+    def describe(self, layout: Layout, identity: BoardIdentity) -> StreamInfo:
+        """Describe the stream that the board will give."""
         mode, settings = self.mode, self.settings
         levels = [Channel(board.level_name(line), auxiliary=True) for line in layout.line_names]
         lags = mode.lags(self.rate)
-        details = device | {
+        details: BoardDetails = {
+            **identity,
             "version": settings.board_version,
             "calibration": asdict(self.calibration),
             "reading_seconds": board.READING_SECONDS[mode.pulsed],
             "settling": settings.settling if mode.pulsed else None,
-            "sync_out": self.sync and [frames / self.rate for frames in self.sync],
+            "sync_out": [frames / self.rate for frames in self.sync] if self.sync else None,
             "outputs": list(self.outputs),
             "longest_pulse": settings.longest_pulse,
         }
@@ -89,11 +95,12 @@ class Setup:
 
 
 def pulse_event(output: str) -> str:
+    """Name the event that records an output's edges."""
     return f"pulse_{output}"
 
 
 def sync_intervals_ms(settings: BoardSettings) -> list[int]:
-    """The least and the greatest interval between sync pulses, as the stock firmware takes them."""
+    """Return the least and the greatest interval between sync pulses, for the stock firmware."""
     return [round(1000 * each) for each in (settings.sync_least, settings.sync_most)]
 
 
@@ -145,3 +152,60 @@ def _sync(settings: BoardSettings, rate: float) -> tuple[int, int, int] | None:
                 "out --firmware stock"
             )
     return pulse, least, most
+
+
+MOST_MA = 4095
+
+
+def read_calibration(path: Path, board: Calibration | None) -> Calibration:
+    """Read a pyPhotometry device file. The spare pins come from `board`, the stated version."""
+    content = _lower_keys(read_json(path))
+
+    def find(key: str) -> Any:
+        value: Any = content
+        for part in key.lower().split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        return value
+
+    def number(key: str, least: float, most: float, default: float | None = None) -> float:
+        value = find(key)
+        value = value[0] if isinstance(value, list) and value else value
+        if value is None and default is not None:
+            return default
+        if value is None:
+            raise BadSetting(f"{path} has no {key}")
+        if type(value) not in (int, float) or not least <= value <= most:
+            raise BadSetting(f"{path}: {key} must be a number from {least} to {most}: {value!r}")
+        return float(value)
+
+    def pins(kind: str, usual: tuple[str, str]) -> tuple[str, str]:
+        first, second = (find(f"pins.{kind}_{n}") or usual[n - 1] for n in (1, 2))
+        for name in (first, second):
+            if not re.fullmatch(r"[XY]\d\d?", str(name).strip().upper()):
+                raise BadSetting(f"{path}: {name!r} is not a pin's name, such as {usual[0]}")
+        return first.strip().upper(), second.strip().upper()
+
+    # A version's limits do not hold for a board that has been modified, so none are assumed.
+    stated = Calibration(
+        number("LED_calibration.slope", 0.1, 4095),
+        number("LED_calibration.offset", 0, 4094),
+        int(number("max_LED_current.continuous", 0, MOST_MA)),
+        int(number("max_LED_current.pulsed", 0, MOST_MA)),
+    )
+    analog, digital = pins("analog", stated.analog_pins), pins("digital", stated.digital_pins)
+    if len({*analog, *digital}) < 4:
+        raise BadSetting(f"{path} names one pin twice")
+    spare = board.spare_pins if board else ()
+    return replace(
+        stated,
+        spare_pins=tuple(pin for pin in spare if pin not in (*analog, *digital)),
+        analog_pins=analog,
+        digital_pins=digital,
+        volts_per_count=number("ADC_volts_per_division", 1e-9, 1, stated.volts_per_count),
+    )
+
+
+def _lower_keys(content: Any, depth: int = 2) -> Any:
+    if not (depth and isinstance(content, dict)):
+        return content
+    return {key.strip().lower(): _lower_keys(value, depth - 1) for key, value in content.items()}
