@@ -30,12 +30,14 @@ from rigstream.gui.viewer.health import HealthPanel
 from rigstream.gui.viewer.panels.averages import AveragePanel
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.histograms import HistogramPanel
+from rigstream.gui.viewer.panels.plugins import PluginPanel, plugin_panels
 from rigstream.gui.viewer.panels.spikes import SpikePanel
 from rigstream.gui.viewer.panels.traces import TracePanel
 from rigstream.gui.viewer.session import Session
 from rigstream_protocols.wire.results import PETH_RESULT
 
 TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
+PLUGINS = "plugin"
 MOST_LAYOUTS, HEALTH_PIXELS = 32, 160
 
 
@@ -71,6 +73,7 @@ class Docks:
         self.all: dict[str, Dock] = {}
         self._usual: list[str] = []  # all but the spike windows
         self._layouts: dict[str, Any] = session.preferences.get("layouts", {})
+        self._plugins: dict[str, PluginPanel] | None = None
         self.is_touched = False  # by the user, since the panels were last arranged
         window.setDockNestingEnabled(True)
         window.setCorner(Qt.Corner.BottomRightCorner, RIGHT)
@@ -103,7 +106,7 @@ class Docks:
         for dock in self.of(TRACES):
             by_source.setdefault(self._session.feed.source_of(dock.panel.name), []).append(dock)
         sources: list[Tabs] = [by_source[name] for name in sorted(by_source)]
-        arrange(window, sources, self.of(RESULTS), self.of(CONTROLS))
+        arrange(window, sources, self.of(RESULTS) + self.of(PLUGINS), self.of(CONTROLS))
         for index, dock in enumerate(spikes := self.of(SPIKES)):
             add_below(window, dock, spikes[:index])
         for dock in self.of(HEALTH):
@@ -156,6 +159,10 @@ class Docks:
             if kind == "histogram":
                 make = partial(HistogramPanel, session, key, self.open_spikes)
             wanted[f"{RESULTS}:{kind}:{'/'.join(key)}"] = f"{kind.capitalize()}s: {title}", make
+        if self._plugins is None and feed.traces:  # so that they begin with a rig that answers
+            self._plugins = plugin_panels(session)
+        for name, panel in (self._plugins or {}).items():
+            wanted[f"{PLUGINS}:{name}"] = panel.title, partial(_same, panel)
         if session.receiver and boards_of(feed):
             wanted[f"{CONTROLS}:board"] = "Board", partial(BoardPanel, session)
         if feed.traces:
@@ -208,7 +215,7 @@ class Docks:
 
     def _remove(self, dock: Dock) -> None:
         del self.all[dock.objectName()]
-        if isinstance(dock.panel, Panel):
+        if isinstance(dock.panel, Panel | PluginPanel):
             dock.panel.release()
         self._window.removeDockWidget(dock)
         dock.setObjectName("")
@@ -233,3 +240,7 @@ class Docks:
             self.touch()
         except (KeyError, TypeError, ValueError, AttributeError):  # none, or a damaged one
             return
+
+
+def _same(panel: QWidget) -> QWidget:
+    return panel
