@@ -1,4 +1,4 @@
-"""--preset guppy against GuPPy's own results on a simulated session, which are in the repository."""
+"""--preset guppy against the results that GuPPy itself gave on a simulated session."""
 
 import json
 
