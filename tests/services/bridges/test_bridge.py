@@ -143,7 +143,7 @@ def test_text_events_go_both_ways_and_a_mark_on_two_streams_comes_once(rig, sock
     ],
 )
 def test_the_shapes_of_a_text_event(frames, name, value):
-    assert parse_event(frames) == {"name": name, "value": value, "edge": None}
+    assert parse_event(frames) == {"kind": "event", "name": name, "value": value, "edge": None}
 
 
 @pytest.mark.parametrize("keys", [("line", "state"), ("channel", "on")])

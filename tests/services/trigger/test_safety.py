@@ -164,8 +164,8 @@ def test_a_daemon_that_is_busy_for_a_second_holds_the_fire_and_does_not_disarm(r
     script = f"""
 import sys, time
 from rigstream.cli import main
-from rigstream_services.acquisition.posts import Posts
-Posts._result = lambda *_: time.sleep(1.1)
+from rigstream_services.acquisition.posts import PostPublisher
+PostPublisher._result = lambda *_: time.sleep(1.1)
 sys.argv = ["rigstream", "acquire", "{SOURCE}", "--listen", "{rig.address}"]
 main()
 """
