@@ -71,7 +71,7 @@ def pose(name, window, is_large):
     panel = window.docks.of(RESULTS)[0].panel
     if name == "photometry":
         panel.trials.setChecked(True)
-        window.session.rig.mark("lever", "left")
+        window.context.rig.mark("lever", "left")
         return
     window.docks.of("traces")[0].panel.signal.setCurrentIndex(1)
     if name == "ephys":
@@ -100,7 +100,7 @@ def photograph(name, shots):
         window = viewer.open_first()
         wait_for(
             lambda: any(
-                r.data["trials"] >= RIGS[name][3] for r in window.session.feed.results.values()
+                r.data["trials"] >= RIGS[name][3] for r in window.context.data.results.values()
             )
         )
         wait_for(lambda: window.docks.of(RESULTS) and window.docks.of(RESULTS)[0].panel.result)

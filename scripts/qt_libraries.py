@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from rigstream.gui.common.system import missing_packages
+from rigstream.api.display import missing_packages
 
 
 def main() -> None:

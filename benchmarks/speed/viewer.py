@@ -14,12 +14,12 @@ from pyqtgraph.util.garbage_collector import GarbageCollector
 import rigstream
 from rigstream.gui.common.plot_parts import pg
 from rigstream.gui.viewer.app import Viewer
-from rigstream.gui.viewer.data.feed import Feed
+from rigstream.gui.viewer.context import WindowContext
+from rigstream.gui.viewer.data.base import ViewerData
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
 from rigstream.gui.viewer.panels.traces import TracePanel
 from rigstream.gui.viewer.preferences import Preferences
-from rigstream.gui.viewer.session import Session
 from rigstream.gui.viewer.settings import ViewSettings
 from screenshots import running
 from speed.table import Ratio, Row, duration, interleaved
@@ -29,9 +29,9 @@ REPEATS, LIVE_SECONDS = 3, 20
 
 
 def ours(info, data, folder):
-    feed, traces = Feed(), LiveTraces.of(info, 0, Lanes(0))
-    feed.traces = {info.name: traces}
-    panel = TracePanel(Session(feed, Preferences(folder / "viewer.ini")), info.name)
+    data, traces = ViewerData(), LiveTraces.of(info, 0, Lanes(0))
+    data.traces = {info.name: traces}
+    panel = TracePanel(WindowContext(data, Preferences(folder / "viewer.ini")), info.name)
 
     def frame(stop):
         start = traces.extent[1]
@@ -108,7 +108,7 @@ def live(folder):
         frames, used, began = window.frames, time.process_time(), time.monotonic()
         run_for(LIVE_SECONDS)
         took = time.monotonic() - began
-        skips = sum(len(traces.gaps) for traces in window.session.feed.traces.values())
+        skips = sum(len(traces.gaps) for traces in window.context.data.traces.values())
         told = (
             f"{(window.frames - frames) / took:.0f} frames/s, "
             f"{(time.process_time() - used) / took:.0%} of a core, {skips} skips"

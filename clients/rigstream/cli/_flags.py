@@ -1,21 +1,16 @@
 """From a settings model to a command's flags, and from settings back to a command line."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
 
+from rigstream_services.runtime.command_lines import flag_name, is_negatable
 from rigstream_services.runtime.settings import ServiceSettings, Settings, flag_of
 
 S = TypeVar("S", bound=Settings)
-
-
-def flag_name(setting: str) -> str:
-    """The flag of a setting: `pre_roll` is `--pre-roll`."""
-    return "--" + setting.replace("_", "-")
 
 
 def own_fields_first(model: type[Settings]) -> list[tuple[str, FieldInfo]]:
@@ -63,10 +58,6 @@ def with_typed_flags(
     return decorate
 
 
-def _negatable(field: FieldInfo) -> bool:
-    return field.default is True or flag_of(field).negatable
-
-
 def _parameters(name: str, field: FieldInfo) -> Iterator[inspect.Parameter]:
     if also := flag_of(field).also:
         # Two options, so that giving both can be refused. The model says if neither is given.
@@ -85,30 +76,7 @@ def _parameter(name: str, field: FieldInfo, default: Any, **shown: Any) -> inspe
     if flag.positional:
         option = typer.Argument(default, **shown)
     else:
-        spelled = flag_name(name) + (f"/--no-{flag_name(name)[2:]}" if _negatable(field) else "")
+        spelled = flag_name(name) + (f"/--no-{flag_name(name)[2:]}" if is_negatable(field) else "")
         option = typer.Option(default, spelled, show_default=bool(default), **shown)
     kind = list[str] if get_origin(field.annotation) is list else field.annotation
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option, annotation=kind)
-
-
-def command_line(command: str, settings: Settings) -> list[str]:
-    """Build the command line that starts a process with these settings."""
-    flags: list[str] = []
-    positional: list[str] = []
-    for name, field in type(settings).model_fields.items():
-        value = getattr(settings, name)
-        unsayable = value is None or (value is False and not _negatable(field))
-        if unsayable or (value == field.default and name not in settings.model_fields_set):
-            continue
-        if flag_of(field).positional:
-            positional += map(str, value if isinstance(value, list) else [value])
-        elif isinstance(value, bool):
-            flags.append(flag_name(name if value else f"no_{name}"))
-        elif isinstance(value, list):
-            flags += [f"{flag_name(name)}={each}" for each in value]
-        elif isinstance(value, tuple):
-            flags += [flag_name(name), *map(str, value)]
-        else:
-            flags.append(f"{flag_name(name)}={value}")
-    # -P keeps the files in a lab's working folder from shadowing our imports.
-    return [sys.executable, "-P", "-m", "rigstream", command, *flags, "--", *positional]

@@ -6,7 +6,6 @@ from typing import Any
 
 from pydantic import Field
 
-from rigstream.cli._flags import command_line
 from rigstream.gui.viewer.settings import ViewSettings
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.errors import RigstreamError
@@ -16,6 +15,7 @@ from rigstream_services.acquisition.settings import AcquireSettings
 from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.recorder.settings import RecordSettings
+from rigstream_services.runtime.command_lines import command_line
 from rigstream_services.runtime.settings import (
     BadSetting,
     ClientSettings,

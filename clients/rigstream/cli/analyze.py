@@ -4,9 +4,10 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from rigstream.cli._common import progress_bar
-from rigstream.cli._flags import flag_name, with_typed_flags
+from rigstream.cli._flags import with_typed_flags
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.analysis.settings import AnalyzeSettings
+from rigstream_services.runtime.command_lines import flag_name
 from rigstream_services.runtime.stopping import Stop
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def run(given: dict[str, Any]) -> None:
     from rigstream_services.analysis.planning import plan
 
     if given.get("gui"):
-        from rigstream.gui.common.system import require_window
+        from rigstream.api.display import require_window
 
         require_window("or leave out --gui")
         from rigstream.gui.analysis.app import show

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from rigstream.api.display import window_problem
 from rigstream.api.rig import connect
 from rigstream.cli._common import RigOption
 from rigstream.cli._rig_file import SECTIONS, program
 from rigstream.cli._status_view import current_tables
-from rigstream.gui.common.system import window_problem
 from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address
 from rigstream_protocols.bus.keys import KEY_VARIABLE
 from rigstream_protocols.bus.sockets import can_listen

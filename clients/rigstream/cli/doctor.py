@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from rigstream.cli._common import KeyOption, RigOption
-from rigstream.cli._flags import flag_name
 from rigstream.doctor.checks import Checkup
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.version import __version__
+from rigstream_services.runtime.command_lines import flag_name
 
 
 def run(

@@ -1,7 +1,7 @@
 """rigstream view"""
 
+from rigstream.api.display import require_window
 from rigstream.cli._flags import with_flags
-from rigstream.gui.common.system import require_window
 from rigstream.gui.viewer.settings import ViewSettings
 from rigstream_services.runtime.stopping import Stop
 

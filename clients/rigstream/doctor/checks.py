@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from serial.tools import list_ports
 
-from rigstream.gui.common.system import missing_parts, window_problem
+from rigstream.api.display import missing_parts, window_problem
 from rigstream_protocols.bus.address import ADDRESS_VARIABLE, Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link

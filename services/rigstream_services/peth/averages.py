@@ -13,7 +13,7 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
 from rigstream_services.peth.demodulation import Demodulation
-from rigstream_services.peth.settings import PethSettings
+from rigstream_services.peth.settings import AVERAGE_WINDOW, PethSettings
 from rigstream_services.processing.average import Average, Averaging, lag_numbers
 from rigstream_services.processing.quality.masking import Masked, Masker
 from rigstream_services.processing.quality.monitor import QualityMonitor
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
 Publish: TypeAlias = Callable[[Block | Event | Result], None]
 
-USUAL_WINDOW = (-3.0, 7.0)
 CURRENT_CHANGE = "LED current change"
 LOCK_IN = "carrier", "detector", "lock_in_window", "lock_in_rate", "quality_check"
 DFF = "signal", "control", "low_pass", "memory", "warm_up", "transient_factor", "transient_height"
@@ -261,7 +260,7 @@ class Averages:
 
     def _averaging(self, chosen: list[tuple[StreamInfo, list[int]]]) -> Averaging:
         settings, offline = self._settings, self._settings.path is not None
-        window = settings.window or USUAL_WINDOW
+        window = settings.window or AVERAGE_WINDOW
         if (
             settings.baseline
             and not window[0] <= settings.baseline[0] < settings.baseline[1] <= window[1]

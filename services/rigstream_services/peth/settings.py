@@ -21,7 +21,7 @@ from rigstream_services.runtime.settings import (
     check_picture,
 )
 
-SPIKE_WINDOW = (-0.02, 0.05)
+SPIKE_WINDOW, AVERAGE_WINDOW = (-0.02, 0.05), (-3.0, 7.0)
 FIXED = (
     "rig",
     "key",

@@ -9,8 +9,9 @@ from pydantic import Field
 from typer.testing import CliRunner
 
 import rigstream
-from rigstream.cli._flags import command_line, with_flags
+from rigstream.cli._flags import with_flags
 from rigstream_services.analysis.planning import plan
+from rigstream_services.runtime.command_lines import command_line
 from rigstream_services.runtime.settings import BadSetting, Flag, Names, Settings
 
 

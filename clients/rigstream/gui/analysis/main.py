@@ -62,7 +62,7 @@ class AnalysisWindow(QWidget):
         self.messages.setFixedHeight(5 * self.fontMetrics().height())
         self.progress.setFormat("%v of %m")
         self.progress.hide()
-        self._where, self.buttons = widgets.Line(), dict[str, QWidget]()
+        self._where, self.buttons = widgets.ElidedLabel(), dict[str, QWidget]()
         self.settings_tabs = _tabs(Channels=self.labelling, Method=self.method)
         self.tabs = _tabs(Fit=self.fit, Results=self.results)
 
@@ -73,7 +73,7 @@ class AnalysisWindow(QWidget):
             self.buttons[text] = widgets.button(text, tip, partial(self._attempt, then))
             return self.buttons[text]
 
-        adding = widgets.Flow(
+        adding = widgets.FlowLayout(
             asking("Add folder", "Every recording in it, and below.", self._add, None),
             asking("Add file", "One recording.", self._add, ["All files (*)"]),
             asking("Groups", "A table of recordings and animals.", self._add_groups, TABLES),
@@ -258,7 +258,7 @@ class AnalysisWindow(QWidget):
 
     def _set_out(self, path: Path | None) -> None:
         self.project.out = path
-        self._where.say(str(path or ""))
+        self._where.show_text(str(path or ""))
         self.results.browse(path)
 
     def _check_method(self) -> None:

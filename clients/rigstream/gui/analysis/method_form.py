@@ -47,7 +47,7 @@ class MethodForm(QScrollArea):
             tip = (field.description or "").replace("repeatable", "put ; between several")
             self.form.add(layout, name, title, tip, kind, "" if shape in UNITS else shape.lower())
             editor, edited = self.form.editors[name], widgets.slot(partial(self._edited, name))
-            if isinstance(editor, widgets.Entry):
+            if isinstance(editor, widgets.TextField):
                 editor.editingFinished.connect(edited)
             else:
                 (editor.clicked if isinstance(editor, QCheckBox) else editor.activated).connect(
@@ -58,13 +58,15 @@ class MethodForm(QScrollArea):
 
     @property
     def refusal_reason(self) -> str | None:
-        entries = (each for each in self.form.editors.values() if isinstance(each, widgets.Entry))
+        entries = (
+            each for each in self.form.editors.values() if isinstance(each, widgets.TextField)
+        )
         return next((each.refusal_reason for each in entries if each.refusal_reason), None)
 
     def follow(self, method: Method) -> None:
         self._method = method
         for name, editor in self.form.editors.items():
-            if not (isinstance(editor, widgets.Entry) and editor.refusal_reason):
+            if not (isinstance(editor, widgets.TextField) and editor.refusal_reason):
                 with QSignalBlocker(editor):
                     self.form.enter(name, as_typed(getattr(method, name)))
 
@@ -78,6 +80,6 @@ class MethodForm(QScrollArea):
             self._change(name, plain if value == "" else given)
         except BadSetting as error:
             self._complain(str(error))
-            if isinstance(editor, widgets.Entry):
-                editor.object_to(str(error))
+            if isinstance(editor, widgets.TextField):
+                editor.show_error(str(error))
             self.follow(self._method)

@@ -14,7 +14,7 @@ class Form:
     """Its fields may lie in several layouts. An edited one is bold until it has been applied."""
 
     def __init__(self, apply: Callable[[], object]) -> None:
-        self.editors: dict[str, widgets.Entry | widgets.Choice | QCheckBox] = {}
+        self.editors: dict[str, widgets.TextField | widgets.Choice | QCheckBox] = {}
         self._labels: dict[str, QLabel] = {}
         self._known: dict[str, Value] = {}
         self._apply = apply
@@ -29,15 +29,15 @@ class Form:
         hint: str = "",
         wide: bool = False,
     ) -> None:
-        editor: widgets.Entry | widgets.Choice | QCheckBox
+        editor: widgets.TextField | widgets.Choice | QCheckBox
         if kind is bool:
             editor = widgets.check("", tip)
         elif isinstance(kind, type):
-            editor = widgets.Entry(tip, hint, 8)
+            editor = widgets.TextField(tip, hint, 8)
             editor.returnPressed.connect(widgets.slot(self._apply))
         else:
             editor = widgets.Choice(tip, kind)
-        self.editors[name], self._labels[name] = editor, widgets.tipped(widgets.label(title), tip)
+        self.editors[name], self._labels[name] = editor, widgets.with_tip(widgets.label(title), tip)
         self._known[name] = self.value(name)
         if not isinstance(editor, QCheckBox):  # it takes what its label leaves
             editor.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
@@ -51,13 +51,15 @@ class Form:
         editor = self.editors[name]
         if isinstance(editor, QCheckBox):
             return editor.isChecked()
-        return editor.text().strip() if isinstance(editor, widgets.Entry) else editor.currentText()
+        return (
+            editor.text().strip() if isinstance(editor, widgets.TextField) else editor.currentText()
+        )
 
     def enter(self, name: str, value: Value) -> None:
         editor = self.editors[name]
         if isinstance(editor, QCheckBox):
             editor.setChecked(bool(value))
-        elif isinstance(editor, widgets.Entry):
+        elif isinstance(editor, widgets.TextField):
             editor.follow(str(value))
         else:
             editor.setCurrentIndex(editor.findText(str(value)))

@@ -18,7 +18,7 @@ from rigstream.gui.common.boxes import Fixed
 
 __all__ = [
     "Axis",
-    "Curve",
+    "Polyline",
     "Text",
     "as_html",
     "dashed",
@@ -101,7 +101,7 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
         ]
 
 
-class Curve(QGraphicsPathItem):
+class Polyline(QGraphicsPathItem):
     """A hairline, broken where it is NaN. pyqtgraph's spends most of its time on its bounds."""
 
     def __init__(self, colour: str) -> None:

@@ -20,12 +20,12 @@ def as_tip(text: str) -> str:
     return "".join(f"<p>{html.escape(line)}</p>" for line in text.splitlines())
 
 
-def tipped(widget: W, tip: str) -> W:
+def with_tip(widget: W, tip: str) -> W:
     widget.setToolTip(as_tip(tip))
     return widget
 
 
-def literal(text: str) -> str:
+def escape_mnemonics(text: str) -> str:
     """For buttons, menus and tabs, where & would mark a shortcut."""
     return text.replace("&", "&&")
 
@@ -60,7 +60,7 @@ def slot(then: Callable[[], object]) -> Callable[[], None]:
 
 
 def button(text: str, tip: str, then: Callable[[], object]) -> QtWidgets.QPushButton:
-    made = tipped(QtWidgets.QPushButton(text), tip)
+    made = with_tip(QtWidgets.QPushButton(text), tip)
     made.clicked.connect(slot(then))
     made.setAutoDefault(False)
     return made
@@ -68,7 +68,7 @@ def button(text: str, tip: str, then: Callable[[], object]) -> QtWidgets.QPushBu
 
 def tool(text: str, tip: str, then: Callable[[], object] | None = None) -> QtWidgets.QToolButton:
     """A small button."""
-    made = tipped(QtWidgets.QToolButton(), tip)
+    made = with_tip(QtWidgets.QToolButton(), tip)
     made.setText(text)
     if then is not None:
         made.clicked.connect(slot(then))
@@ -82,7 +82,9 @@ def menu_button(text: str, tip: str, menu: QtWidgets.QMenu) -> QtWidgets.QToolBu
     return made
 
 
-def refilled(menu: QtWidgets.QMenu, fill: Callable[[QtWidgets.QMenu], object]) -> QtWidgets.QMenu:
+def filled_on_show(
+    menu: QtWidgets.QMenu, fill: Callable[[QtWidgets.QMenu], object]
+) -> QtWidgets.QMenu:
     menu.aboutToShow.connect(menu.clear)
     menu.aboutToShow.connect(slot(lambda: fill(menu)))
     return menu
@@ -101,7 +103,7 @@ def action(
 
 
 def check(text: str, tip: str, on: bool = False) -> QtWidgets.QCheckBox:
-    made = tipped(QtWidgets.QCheckBox(text), tip)
+    made = with_tip(QtWidgets.QCheckBox(text), tip)
     made.setChecked(on)
     return made
 
@@ -123,7 +125,7 @@ class Choice(QtWidgets.QComboBox):
         self.setMaximumWidth(330)
         self.setMinimumWidth(50)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        tipped(self, tip).addItems(items)
+        with_tip(self, tip).addItems(items)
 
     def offer(self, items: Sequence[str]) -> None:
         """What was chosen stays so if it can."""
@@ -138,13 +140,13 @@ class Choice(QtWidgets.QComboBox):
             event.ignore()
 
 
-class Entry(QtWidgets.QLineEdit):
+class TextField(QtWidgets.QLineEdit):
     def __init__(self, tip: str, hint: str, characters: int) -> None:
         super().__init__()
-        tipped(self, tip).setPlaceholderText(hint)
+        with_tip(self, tip).setPlaceholderText(hint)
         self._characters = characters
         self.refusal_reason: str | None = None
-        self.textChanged.connect(lambda: self.object_to(None))
+        self.textChanged.connect(lambda: self.show_error(None))
 
     def sizeHint(self) -> QSize:
         width = self.fontMetrics().horizontalAdvance("0" * self._characters) + 8
@@ -158,14 +160,14 @@ class Entry(QtWidgets.QLineEdit):
     def mark_unsent(self, unsent: bool) -> None:
         restyle(self, "QLineEdit { font-style: italic; }" * unsent)
 
-    def object_to(self, why: str | None) -> None:
+    def show_error(self, why: str | None) -> None:
         self.refusal_reason = why
         restyle(self, f"QLineEdit {{ border: 2px solid {VERMILION}; }}" if why else "")
         if why and self.isVisible():
             QtWidgets.QToolTip.showText(self.mapToGlobal(self.rect().bottomLeft()), as_tip(why))
 
 
-class Line(QtWidgets.QLabel):
+class ElidedLabel(QtWidgets.QLabel):
     """One line of plain text, cut short where it does not fit. Its tooltip has all of it."""
 
     def __init__(self) -> None:
@@ -173,9 +175,9 @@ class Line(QtWidgets.QLabel):
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setMinimumWidth(1)
 
-    def say(self, text: str, tip: str | None = None) -> None:
+    def show_text(self, text: str, tip: str | None = None) -> None:
         self.setText(" ".join(text.split()))
-        tipped(self, text if tip is None else tip)
+        with_tip(self, text if tip is None else tip)
 
     def paintEvent(self, _: QPaintEvent | None) -> None:
         room = self.contentsRect()
@@ -184,7 +186,7 @@ class Line(QtWidgets.QLabel):
             painter.drawText(room, Qt.AlignmentFlag.AlignVCenter, text)
 
 
-class Flow(QtWidgets.QLayout):
+class FlowLayout(QtWidgets.QLayout):
     """A row that wraps, so that a narrow panel hides no control."""
 
     GAP = 4

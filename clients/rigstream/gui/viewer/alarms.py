@@ -49,7 +49,7 @@ def staleness(receiver: Receiver, name: str) -> Alarm | None:
     return None
 
 
-class Watch:
+class AlarmMonitor:
     """It remembers the recorders, since one that leaves in good order also leaves the roster."""
 
     def __init__(self) -> None:

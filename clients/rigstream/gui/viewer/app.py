@@ -10,14 +10,14 @@ from PyQt5.QtWidgets import QApplication, QShortcut
 
 from rigstream.gui.common import theme
 from rigstream.gui.common.application import Application
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.controls.stimulus import DISARM_KEY
+from rigstream.gui.viewer.data.base import ViewerData
 from rigstream.gui.viewer.data.browser import Browser
-from rigstream.gui.viewer.data.feed import Feed
 from rigstream.gui.viewer.data.receiver import Receiver
 from rigstream.gui.viewer.preferences import Preferences
-from rigstream.gui.viewer.session import Session
 from rigstream.gui.viewer.settings import ViewSettings
-from rigstream.gui.viewer.window import Window
+from rigstream.gui.viewer.window import ViewerWindow
 from rigstream_protocols import formats
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
@@ -31,25 +31,25 @@ class Viewer:
     """Each rig or recording has a window of its own."""
 
     def __init__(self, settings: ViewSettings) -> None:
-        self.windows: list[Window] = []
+        self.windows: list[ViewerWindow] = []
         self._settings, self.preferences = settings, Preferences(settings.preferences)
         self._disarm_key: QShortcut | None = None
         theme.use(self.preferences.get("theme", "dark"))
 
-    def open_first(self) -> Window:
+    def open_first(self) -> ViewerWindow:
         settings = self._settings
         if settings.path is None:
             return self._open(self._receiver(settings.rig, settings.key))
         return self._open(_browser(settings.path, settings.rate))
 
-    def rig(self, asker: Session, address: str, key: str) -> None:
+    def rig(self, asker: WindowContext, address: str, key: str) -> None:
         try:
             self._open(self._receiver(address, key))
         except (RigstreamError, OSError) as error:
-            asker.remark(f"Could not connect: {error}")
+            asker.warn(f"Could not connect: {error}")
 
-    def recording(self, asker: Session, path: Path) -> None:
-        asker.run(f"open {path.name}", partial(_browser, path, None), self._open, asker.remark)
+    def recording(self, asker: WindowContext, path: Path) -> None:
+        asker.run(f"open {path.name}", partial(_browser, path, None), self._open, asker.warn)
 
     def close(self) -> None:
         for window in list(self.windows):
@@ -66,18 +66,18 @@ class Viewer:
             )
         )
 
-    def _open(self, feed: Feed) -> Window:
-        window = Window(session := Session(feed, self.preferences), self)
+    def _open(self, data: ViewerData) -> ViewerWindow:
+        window = ViewerWindow(context := WindowContext(data, self.preferences), self)
         window.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         window.closing.connect(partial(self._forget, window))
         self.windows.append(window)
         self._place_disarm_key()
-        if isinstance(feed, Browser):
-            session.run("read the stored results", feed.load_results)
+        if isinstance(data, Browser):
+            context.run("read the stored results", data.load_results)
         window.show()
         return window
 
-    def _forget(self, window: Window) -> None:
+    def _forget(self, window: ViewerWindow) -> None:
         self.windows.remove(window)
         self._place_disarm_key()
 
@@ -93,7 +93,7 @@ class Viewer:
 
     def _disarm(self) -> None:
         """The rig whose window is in front, or else every rig that is open."""
-        live = [window for window in self.windows if window.session.receiver]
+        live = [window for window in self.windows if window.context.receiver]
         front = QApplication.activeWindow()
         while front is not None and (parent := front.parentWidget()) is not None:
             front = parent
@@ -112,9 +112,9 @@ def show(settings: ViewSettings, stop: Stop) -> None:
     application = Application("view")
     viewer, failures = Viewer(settings), list[str]()
 
-    def complain(text: str) -> None:
+    def raise_alarm(text: str) -> None:
         for window in viewer.windows:
-            window.session.complain(text)
+            window.context.raise_alarm(text)
 
     def take_picture() -> None:
         first.refresh()
@@ -124,6 +124,6 @@ def show(settings: ViewSettings, stop: Stop) -> None:
     first = viewer.open_first()
     if settings.screenshot is not None:
         first.closing.connect(take_picture)
-    application.run(stop, viewer.close, complain)
+    application.run(stop, viewer.close, raise_alarm)
     if failures:
         raise RigstreamError(failures[0])

@@ -24,6 +24,7 @@ from rigstream.gui.viewer.arrangement import (
     arrange,
     is_placed,
 )
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.controls.analysis import AnalysisPanel
 from rigstream.gui.viewer.controls.board import BoardPanel, boards_of
 from rigstream.gui.viewer.health import HealthPanel
@@ -33,7 +34,6 @@ from rigstream.gui.viewer.panels.histograms import HistogramPanel
 from rigstream.gui.viewer.panels.plugins import PluginPanel, plugin_panels
 from rigstream.gui.viewer.panels.spikes import SpikePanel
 from rigstream.gui.viewer.panels.traces import TracePanel
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.wire.results import PETH_RESULT
 
 TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
@@ -45,7 +45,7 @@ class Dock(QDockWidget):
     closed = pyqtSignal()
 
     def __init__(self, window: QMainWindow, name: str, title: str, panel: QWidget) -> None:
-        super().__init__(widgets.literal(title), window)
+        super().__init__(widgets.escape_mnemonics(title), window)
         self.kind, self.is_closed = name.partition(":")[0], False
         self.panel: Any = panel
         self.setObjectName(name)
@@ -68,13 +68,13 @@ class Dock(QDockWidget):
 class Docks:
     """A layout is remembered for each set of panels, so each kind of rig keeps its own."""
 
-    def __init__(self, window: QMainWindow, session: Session) -> None:
-        self._window, self._session = window, session
+    def __init__(self, window: QMainWindow, context: WindowContext) -> None:
+        self._window, self._context = window, context
         self.all: dict[str, Dock] = {}
         self._usual: list[str] = []  # all but the spike windows
-        self._layouts: dict[str, Any] = session.preferences.get("layouts", {})
+        self._layouts: dict[str, Any] = context.preferences.get("layouts", {})
         self._plugins: dict[str, PluginPanel] | None = None
-        self.is_touched = False  # by the user, since the panels were last arranged
+        self.is_user_arranged = False  # by the user, since the panels were last arranged
         window.setDockNestingEnabled(True)
         window.setCorner(Qt.Corner.BottomRightCorner, RIGHT)
 
@@ -89,13 +89,13 @@ class Docks:
         if list(wanted) != self._usual:
             self._change_to(wanted)
         for name, (title, _) in wanted.items():
-            self.all[name].setWindowTitle(widgets.literal(title))
+            self.all[name].setWindowTitle(widgets.escape_mnemonics(title))
 
     def open_spikes(self, service: str, channel: int) -> SpikePanel:
         name = next(name for n in count(1) if (name := f"{SPIKES}:{n}") not in self.all)
-        panel, others = SpikePanel(self._session, service, channel), self.of(SPIKES)
+        panel, others = SpikePanel(self._context, service, channel), self.of(SPIKES)
         add_below(self._window, self._add(name, f"Spikes: {service}", panel), others)
-        self.touch()
+        self.mark_user_arranged()
         return panel
 
     def arrange(self) -> None:
@@ -104,7 +104,7 @@ class Docks:
             dock.setFloating(False)
             window.removeDockWidget(dock)
         for dock in self.of(TRACES):
-            by_source.setdefault(self._session.feed.source_of(dock.panel.name), []).append(dock)
+            by_source.setdefault(self._context.data.source_of(dock.panel.name), []).append(dock)
         sources: list[Tabs] = [by_source[name] for name in sorted(by_source)]
         arrange(window, sources, self.of(RESULTS) + self.of(PLUGINS), self.of(CONTROLS))
         for index, dock in enumerate(spikes := self.of(SPIKES)):
@@ -112,10 +112,10 @@ class Docks:
         for dock in self.of(HEALTH):
             window.addDockWidget(BOTTOM, dock)
             dock.hide()
-        self.is_touched = False
+        self.is_user_arranged = False
 
-    def touch(self) -> None:
-        self.is_touched = True
+    def mark_user_arranged(self) -> None:
+        self.is_user_arranged = True
 
     def reset(self) -> None:
         self._layouts.pop(self._key, None)
@@ -128,10 +128,10 @@ class Docks:
 
     def save(self) -> None:
         self._note_layout()
-        kept = self._session.preferences.get("layouts", dict[str, Any]())
+        kept = self._context.preferences.get("layouts", dict[str, Any]())
         kept.pop(self._key, None)
         kept |= {key: own for key, own in self._layouts.items() if key == self._key}
-        self._session.preferences.set("layouts", dict(list(kept.items())[-MOST_LAYOUTS:]))
+        self._context.preferences.set("layouts", dict(list(kept.items())[-MOST_LAYOUTS:]))
 
     def release(self) -> None:
         for dock in list(self.all.values()):
@@ -142,41 +142,41 @@ class Docks:
         return f"{zlib.crc32(' '.join(sorted(self._usual)).encode()):08x}"
 
     def _wanted(self) -> dict[str, tuple[str, Callable[[], QWidget]]]:
-        session, feed = self._session, self._session.feed
+        context, data = self._context, self._context.data
         wanted: dict[str, tuple[str, Callable[[], QWidget]]] = {
             f"{TRACES}:{name}": (
-                f"Traces: {feed.describe(name)}",
-                partial(TracePanel, session, name),
+                f"Traces: {data.describe(name)}",
+                partial(TracePanel, context, name),
             )
-            for name in feed.traces
+            for name in data.traces
         }
-        for key, result in feed.results.items():
+        for key, result in data.results.items():
             title, kind = key[0] if key[1] == PETH_RESULT else " ".join(key), result.kind
             stream = result.stream
-            if len(feed.sources) > 1 and isinstance(stream, str) and stream in feed.sources:
-                title += f" of {feed.describe(stream)}"
-            make: Callable[[], QWidget] = partial(AveragePanel, session, key)
+            if len(data.sources) > 1 and isinstance(stream, str) and stream in data.sources:
+                title += f" of {data.describe(stream)}"
+            make: Callable[[], QWidget] = partial(AveragePanel, context, key)
             if kind == "histogram":
-                make = partial(HistogramPanel, session, key, self.open_spikes)
+                make = partial(HistogramPanel, context, key, self.open_spikes)
             wanted[f"{RESULTS}:{kind}:{'/'.join(key)}"] = f"{kind.capitalize()}s: {title}", make
-        if self._plugins is None and feed.traces:  # so that they begin with a rig that answers
-            self._plugins = plugin_panels(session)
+        if self._plugins is None and data.traces:  # so that they begin with a rig that answers
+            self._plugins = plugin_panels(context)
         for name, panel in (self._plugins or {}).items():
             wanted[f"{PLUGINS}:{name}"] = panel.title, partial(_same, panel)
-        if session.receiver and boards_of(feed):
-            wanted[f"{CONTROLS}:board"] = "Board", partial(BoardPanel, session)
-        if feed.traces:
-            wanted[f"{CONTROLS}:analysis"] = "Analysis", partial(AnalysisPanel, session)
-        if session.receiver:
-            wanted[HEALTH] = "Health", partial(HealthPanel, session)
+        if context.receiver and boards_of(data):
+            wanted[f"{CONTROLS}:board"] = "Board", partial(BoardPanel, context)
+        if data.traces:
+            wanted[f"{CONTROLS}:analysis"] = "Analysis", partial(AnalysisPanel, context)
+        if context.receiver:
+            wanted[HEALTH] = "Health", partial(HealthPanel, context)
         return wanted
 
     def _add(self, name: str, title: str, panel: QWidget) -> Dock:
         dock = self.all[name] = Dock(self._window, name, title, panel)
         for signal in (dock.topLevelChanged, dock.dockLocationChanged, dock.closed):
-            signal.connect(self.touch)
+            signal.connect(self.mark_user_arranged)
         if (toggle := dock.toggleViewAction()) is not None:
-            toggle.triggered.connect(self.touch)
+            toggle.triggered.connect(self.mark_user_arranged)
         return dock
 
     def _change_to(self, wanted: dict[str, tuple[str, Callable[[], QWidget]]]) -> None:
@@ -189,7 +189,7 @@ class Docks:
             self._add(n, title, make()) for n, (title, make) in wanted.items() if n not in self.all
         ]
         self._usual = list(wanted)
-        if self.is_touched and is_same_rig and self._key not in self._layouts:
+        if self.is_user_arranged and is_same_rig and self._key not in self._layouts:
             for dock in fresh:  # what the user has moved stays
                 self._insert(dock)
         else:
@@ -200,12 +200,14 @@ class Docks:
 
     def _insert(self, dock: Dock) -> None:
         window, is_control = self._window, dock.kind == CONTROLS
-        kin = [each for each in self.of(dock.kind) if each.isVisible() and not each.isFloating()]
+        same_kind = [
+            each for each in self.of(dock.kind) if each.isVisible() and not each.isFloating()
+        ]
         plots = [each for each in self.of(TRACES) if is_placed(window, each) and each.isVisible()]
-        if dock.kind == TRACES and 0 < len(plots) == len(kin) < MOST_ROWS:
+        if dock.kind == TRACES and 0 < len(plots) == len(same_kind) < MOST_ROWS:
             window.splitDockWidget(plots[-1], dock, DOWN)
-        elif kin:
-            window.tabifyDockWidget(kin[-1], dock)
+        elif same_kind:
+            window.tabifyDockWidget(same_kind[-1], dock)
         else:
             window.addDockWidget(RIGHT if is_control else LEFT, dock, ACROSS)
             window.resizeDocks(
@@ -222,7 +224,7 @@ class Docks:
         dock.deleteLater()
 
     def _note_layout(self) -> None:
-        if self._usual and self.is_touched:
+        if self._usual and self.is_user_arranged:
             spikes = {
                 d.objectName(): [d.panel.service, d.panel.channel.value()] for d in self.of(SPIKES)
             }
@@ -234,10 +236,10 @@ class Docks:
             layout = self._layouts[self._key]
             for name, (service, channel) in layout["spikes"].items():
                 if name not in self.all:
-                    panel = SpikePanel(self._session, service, channel)
+                    panel = SpikePanel(self._context, service, channel)
                     self._window.addDockWidget(BOTTOM, self._add(name, f"Spikes: {service}", panel))
             self._window.restoreState(QByteArray.fromBase64(layout["state"].encode()))
-            self.touch()
+            self.mark_user_arranged()
         except (KeyError, TypeError, ValueError, AttributeError):  # none, or a damaged one
             return
 

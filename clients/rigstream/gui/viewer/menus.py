@@ -3,27 +3,39 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from PyQt5.QtGui import QKeySequence
-from PyQt5.QtWidgets import QApplication, QDialog, QMenu, QVBoxLayout
+from PyQt5.QtWidgets import QApplication, QDialog, QMainWindow, QMenu, QVBoxLayout
 
 from rigstream.gui.common import dialogs, theme, widgets
-from rigstream.gui.viewer.controls.stimulus import DISARM_KEY
-from rigstream.gui.viewer.docks import RESULTS, SPIKES, TRACES
+from rigstream.gui.viewer.context import WindowContext
+from rigstream.gui.viewer.controls.recording import RecordingControls
+from rigstream.gui.viewer.controls.stimulus import DISARM_KEY, StimulusControls
+from rigstream.gui.viewer.docks import RESULTS, SPIKES, TRACES, Docks
 from rigstream.gui.viewer.panels.traces import AUTO, FULL, TracePanel
 
-if TYPE_CHECKING:
-    from rigstream.gui.viewer.window import Window
+
+class WindowOpener(Protocol):
+    """Opens a window of its own for a rig or a recording, and tells `asker` if it cannot."""
+
+    def rig(self, asker: WindowContext, address: str, key: str) -> None: ...
+
+    def recording(self, asker: WindowContext, path: Path) -> None: ...
 
 
 class Menus:
-    def __init__(self, window: "Window") -> None:
-        self._window, self._session, bar = window, window.session, window.menuBar()
+    """A window's menu bar."""
+
+    def __init__(
+        self, window: QMainWindow, context: WindowContext, docks: Docks, opener: WindowOpener
+    ) -> None:
+        self._window, self._context, self._docks, self._opener = window, context, docks, opener
+        bar = window.menuBar()
         assert bar is not None
-        file, view, rig = (QMenu(title, window) for title in ("&File", "&View", "&Rig"))
+        self._bar, file, view = bar, QMenu("&File", window), QMenu("&View", window)
         self._add(file, "Connect to a rig…", self._connect, "Ctrl+K")
-        file.addMenu(widgets.refilled(QMenu("Recent rigs", file), self._offer_recent))
+        file.addMenu(widgets.filled_on_show(QMenu("Recent rigs", file), self._offer_recent))
         self._add(file, "Open a recording's folder…", partial(self._browse, None), "Ctrl+O")
         self._add(file, "Open a recording's file…", partial(self._browse, ()), "Ctrl+Shift+O")
         file.addSeparator()
@@ -38,21 +50,23 @@ class Menus:
         ]
         for text, change, keys in for_traces:
             self._add(view, text, partial(self._each_trace, change), *keys)
-        if self._session.receiver:
+        if self._context.receiver:
             self._add(view, "Pause or go on", self._pause, "Ctrl+P")
         view.addSeparator()
         self._add(view, "New spike window", self._spike_window, "Ctrl+Shift+N")
-        view.addMenu(widgets.refilled(QMenu("Panels", view), self._offer_panels))
-        self._add(view, "Reset the layout", window.docks.reset)
+        view.addMenu(widgets.filled_on_show(QMenu("Panels", view), self._offer_panels))
+        self._add(view, "Reset the layout", docks.reset)
         self._add(view, "Dark or light", self._switch_theme, "Ctrl+T")
         bar.addMenu(file)
         bar.addMenu(view)
-        if self._session.receiver:
-            self._add(rig, "Record", window.recording.begin, "Ctrl+R")
-            self._add(rig, "Write a note", window.recording.note.setFocus, "Ctrl+N")
-            self._add(rig, "Health", window.docks.show_health, "Ctrl+I")
-            self._add(rig, f"Disarm\t{DISARM_KEY}", window.stimulus.disarm.click)
-            bar.addMenu(rig)
+
+    def add_rig_menu(self, recording: RecordingControls, stimulus: StimulusControls) -> None:
+        """Add the menu that only the window of a live rig has."""
+        self._bar.addMenu(rig := QMenu("&Rig", self._window))
+        self._add(rig, "Record", recording.begin, "Ctrl+R")
+        self._add(rig, "Write a note", recording.note.setFocus, "Ctrl+N")
+        self._add(rig, "Health", self._docks.show_health, "Ctrl+I")
+        self._add(rig, f"Disarm\t{DISARM_KEY}", stimulus.disarm.click)
 
     def _add(self, menu: QMenu, text: str, then: Callable[[], object], *keys: str) -> None:
         made = widgets.action(menu, text, then)
@@ -60,12 +74,12 @@ class Menus:
         made.setAutoRepeat(False)
 
     def _each_trace(self, change: Callable[[TracePanel], object]) -> None:
-        for dock in self._window.docks.of(TRACES):
+        for dock in self._docks.of(TRACES):
             if dock.is_in_sight:
                 change(dock.panel)
 
     def _pause(self) -> None:
-        docks = self._window.docks.of(TRACES)
+        docks = self._docks.of(TRACES)
         paused = any(dock.panel.pause.isChecked() for dock in docks)
         for dock in docks:
             dock.panel.pause.setChecked(dock.is_in_sight and not paused)
@@ -73,51 +87,46 @@ class Menus:
     def _save(self) -> None:
         """The one under the pointer, else the one with the focus, else the first."""
         docks = [
-            d
-            for kind in (RESULTS, TRACES, SPIKES)
-            for d in self._window.docks.of(kind)
-            if d.is_in_sight
+            d for kind in (RESULTS, TRACES, SPIKES) for d in self._docks.of(kind) if d.is_in_sight
         ]
         focus = QApplication.focusWidget()
         if docks:
             max(docks, key=lambda d: (d.underMouse(), d.isAncestorOf(focus))).panel.canvas.save()
 
     def _spike_window(self) -> None:
-        if (service := next(iter(self._session.feed.spikes), None)) is None:
-            self._session.tell(
+        if (service := next(iter(self._context.data.spikes), None)) is None:
+            self._context.notify(
                 "A spike window needs a peth that detects spikes; see the Analysis panel"
             )
         else:
-            self._window.docks.open_spikes(service, 1)
+            self._docks.open_spikes(service, 1)
 
     def _offer_panels(self, menu: QMenu) -> None:
-        for dock in self._window.docks.all.values():
+        for dock in self._docks.all.values():
             if dock.kind != SPIKES:
                 menu.addAction(dock.toggleViewAction())
 
     def _switch_theme(self) -> None:
         theme.use(name := "light" if theme.current().name == "dark" else "dark")
-        self._session.preferences.set("theme", name)
+        self._context.preferences.set("theme", name)
 
     def _offer_recent(self, menu: QMenu) -> None:
-        for address, key in self._session.preferences.recent_rigs.items():
-            widgets.action(
-                menu, address, partial(self._window.opener.rig, self._session, address, key)
-            )
+        for address, key in self._context.preferences.recent_rigs.items():
+            widgets.action(menu, address, partial(self._opener.rig, self._context, address, key))
 
     def _browse(self, kinds: tuple[str, ...] | None) -> None:
-        folder = self._session.preferences.get("recordings", "")
+        folder = self._context.preferences.get("recordings", "")
         dialogs.ask_path(
             self._window,
             "Open a recording",
             folder,
-            partial(self._window.opener.recording, self._session),
+            partial(self._opener.recording, self._context),
             kinds,
         )
 
     def _connect(self) -> None:
         def connect() -> None:
-            self._window.opener.rig(self._session, address.text(), key.text().strip())
+            self._opener.rig(self._context, address.text(), key.text().strip())
             dialog.close()
 
         def fill(path: Path) -> None:
@@ -125,8 +134,10 @@ class Menus:
 
         dialog = QDialog(self._window)
         dialog.setWindowTitle("Connect to a rig")
-        address = widgets.Entry("The rig's address", "HOST or HOST:PORT", 32)
-        key = widgets.Entry("Needed for a rig on another computer", "key file, if it needs one", 32)
+        address = widgets.TextField("The rig's address", "HOST or HOST:PORT", 32)
+        key = widgets.TextField(
+            "Needed for a rig on another computer", "key file, if it needs one", 32
+        )
         choose = widgets.button(
             "Choose…", "", partial(dialogs.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
         )

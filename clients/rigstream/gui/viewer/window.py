@@ -3,52 +3,44 @@
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import Protocol
 
 from PyQt5.QtCore import QByteArray, QEvent, Qt, QTimer, pyqtSignal
 from PyQt5.QtGui import QCloseEvent, QMouseEvent
 from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QToolBar, QVBoxLayout, QWidget
 
 from rigstream.gui.common import widgets
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.controls.recording import RecordingControls
 from rigstream.gui.viewer.controls.stimulus import StimulusControls
 from rigstream.gui.viewer.docks import RESULTS, TRACES, Docks
 from rigstream.gui.viewer.health import Badges, Banner
-from rigstream.gui.viewer.menus import Menus
-from rigstream.gui.viewer.session import Session
+from rigstream.gui.viewer.menus import Menus, WindowOpener
 from rigstream_protocols.bus.sockets import now
 
-FRAME_SECONDS, SLOW_SECONDS, NEWS_SECONDS = 1 / 32, 0.2, 15.0
+FRAME_SECONDS, SLOW_SECONDS, MESSAGE_SECONDS = 1 / 32, 0.2, 15.0
 PROCESSOR_SHARE = 0.6  # of a core; the rest is left to receiving, and to the recording
 
 
-class Opener(Protocol):
-    def rig(self, asker: Session, address: str, key: str) -> None: ...
-
-    def recording(self, asker: Session, path: Path) -> None: ...
-
-
-class Window(QMainWindow):
+class ViewerWindow(QMainWindow):
     closing = pyqtSignal()
 
-    def __init__(self, session: Session, opener: Opener) -> None:
+    def __init__(self, context: WindowContext, opener: WindowOpener) -> None:
         super().__init__()
-        self.session, self.opener, self.docks = session, opener, Docks(self, session)
-        self.banner, self.news = Banner(session), widgets.Line()
+        self.context, self.opener, self.docks = context, opener, Docks(self, context)
+        self.banner, self.message = Banner(context), widgets.ElidedLabel()
         self.frames = 0
-        self._slow_at = self._news_until = self._cost = 0.0
+        self._slow_at = self._message_until = self._cost = 0.0
         self._used, self._alarming, self._is_remembered = time.thread_time(), False, False
         top, bar, status = QWidget(), QToolBar("Controls"), self.statusBar()
         assert status is not None
-        status.addWidget(self.news, 1)
+        status.addWidget(self.message, 1)
         column = QVBoxLayout(top)
         column.setContentsMargins(2, 0, 2, 0)
         column.setSpacing(3)
         self._parts: list[Banner | Badges | RecordingControls | StimulusControls] = [self.banner]
-        if session.receiver is not None:
-            self.recording, self.stimulus = RecordingControls(session), StimulusControls(session)
-            self.badges = Badges(session, self.docks.show_health)
+        if context.receiver is not None:
+            self.recording, self.stimulus = RecordingControls(context), StimulusControls(context)
+            self.badges = Badges(context, self.docks.show_health)
             self._parts += [self.recording, self.stimulus, self.badges]
             column.addLayout(controls := widgets.row(self.recording, self.stimulus))
             controls.setStretch(0, 1)
@@ -58,7 +50,9 @@ class Window(QMainWindow):
         bar.setMovable(False)
         bar.addWidget(top)
         self.addToolBar(bar)
-        self._menus = Menus(self)
+        self._menus = Menus(self, context, self.docks, opener)
+        if context.receiver is not None:
+            self._menus.add_rig_menu(self.recording, self.stimulus)
         self._take_place()
         for part in self._parts:
             part.refresh()
@@ -79,20 +73,20 @@ class Window(QMainWindow):
     def event(self, event: QEvent | None) -> bool:
         released = isinstance(event, QMouseEvent) and event.type() == QEvent.Type.MouseButtonRelease
         if released and self.cursor().shape() != Qt.CursorShape.ArrowCursor:
-            self.docks.touch()  # a border between panels has been dragged
+            self.docks.mark_user_arranged()  # a border between panels has been dragged
         return super().event(event)
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
         self._timer.stop()
         self.closing.emit()
         self.docks.save()
-        self.session.preferences.set("geometry", self.saveGeometry().toBase64().data().decode())
+        self.context.preferences.set("geometry", self.saveGeometry().toBase64().data().decode())
         self.docks.release()
-        self.session.close()
+        self.context.close()
         super().closeEvent(event)
 
     def _take_place(self) -> None:
-        saved = QByteArray.fromBase64(self.session.preferences.get("geometry", "").encode())
+        saved = QByteArray.fromBase64(self.context.preferences.get("geometry", "").encode())
         if not self.restoreGeometry(saved) and (screen := QApplication.primaryScreen()):
             room = screen.availableGeometry()
             self.resize(min(max(room.width(), 1100), 1920), min(max(room.height() - 40, 640), 1080))
@@ -102,7 +96,7 @@ class Window(QMainWindow):
         used, self._used = self._used, time.thread_time()
         self._cost += (self._used - used - self._cost) / 4  # which includes the last one's painting
         self._timer.start(int(1000 * min(max(FRAME_SECONDS, self._cost / PROCESSOR_SHARE), 1.0)))
-        self.session.poll()
+        self.context.poll()
         if now() >= self._slow_at:
             self._slow_at = now() + SLOW_SECONDS
             self._refresh_slowly()
@@ -122,10 +116,10 @@ class Window(QMainWindow):
         for dock in list(self.docks.all.values()):
             if dock.kind != TRACES and dock.is_in_sight:
                 _guarded(dock.panel.refresh)
-        if (receiver := self.session.receiver) is not None:
+        if (receiver := self.context.receiver) is not None:
             if receiver.status and not self._is_remembered:  # a mistyped address never answers
                 self._is_remembered, key = True, receiver.link.key
-                self.session.preferences.remember_rig(receiver.title, key.path if key else None)
+                self.context.preferences.remember_rig(receiver.title, key.path if key else None)
             shown = filter(None, (dock.panel.result for dock in self.docks.of(RESULTS)))
             receiver.link.health = {
                 "summary": f"showing {', '.join(receiver.traces)}"[:200],
@@ -133,18 +127,18 @@ class Window(QMainWindow):
             }
 
     def _announce(self) -> None:
-        session = self.session
+        context = self.context
         alarming = any(alarm.severe for alarm in self.banner.alarms)
         if alarming and not self._alarming:
             QApplication.alert(self)
         self._alarming = alarming
-        self.setWindowTitle(f"{'⚠ ' * alarming}rigstream: {session.feed.title}")
-        if session.news:
-            self.news.say(session.news.pop())
-            self._news_until = now() + NEWS_SECONDS
-        elif now() > self._news_until:
-            self.news.say(
-                "" if session.may_control or not session.receiver else session.obstacle or ""
+        self.setWindowTitle(f"{'⚠ ' * alarming}rigstream: {context.data.title}")
+        if context.messages:
+            self.message.show_text(context.messages.pop())
+            self._message_until = now() + MESSAGE_SECONDS
+        elif now() > self._message_until:
+            self.message.show_text(
+                "" if context.may_control or not context.receiver else context.disabled_reason or ""
             )
 
 

@@ -47,7 +47,7 @@ def test_recording_from_one_viewer_shows_in_another(rig, view):
     rig.record("--standby"), rig.record("--standby", "--name", "copy", out="copy")
     first, second = view(), view()
     mine, theirs = first.recording, second.recording
-    until(lambda: len(first.session.services("recording")) == 2)
+    until(lambda: len(first.context.services("recording")) == 2)
     until(lambda: "Not recording" in mine.state.text())
     assert "GiB left" in mine.state.text() and not mine.note.isEnabled()
     enter(mine.subject, "m<53>", key=None)
@@ -212,7 +212,7 @@ def test_one_board_or_all(rig, view):
     choose(fields["mode"], "2EX_2EM_continuous")
     enter(fields["rate"], 500)
     assert "another stream" in answer(window, "Change")
-    until(lambda: [each.info.rate for each in window.session.feed.traces.values()] == [500, 500])
+    until(lambda: [each.info.rate for each in window.context.data.traces.values()] == [500, 500])
     assert {info.metadata["mode"] for info in rig.client.describe().values()} == {
         "2EX_2EM_continuous"
     }
@@ -276,6 +276,6 @@ def test_a_viewing_key_disables_the_controls_and_says_why(rig, view):
     for part in (window.recording, window.stimulus):
         for control in part.findChildren((QAbstractButton, QLineEdit)):
             assert not control.isEnabled() and "viewing key" in control.toolTip()
-    assert "viewing key" in window.news.text()
+    assert "viewing key" in window.message.text()
     assert panel(window, "Traces: photometry").picture is not None
     until(lambda: "Not receiving" in keyless.banner.text() and "key" in keyless.banner.text())

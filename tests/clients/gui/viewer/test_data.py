@@ -13,7 +13,7 @@ from rigstream.gui.viewer.data.filters import LowPass
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
 from rigstream.gui.viewer.data.stored_traces import StoredTraces
-from rigstream.gui.viewer.data.traces import Request
+from rigstream.gui.viewer.data.traces import PictureRequest
 from rigstream_protocols.formats.model.stream import Segment, Stream
 from support.rig import wait_until
 
@@ -50,7 +50,7 @@ def test_each_column_has_the_extremes_of_its_samples_live_and_stored(
         for at in range(start, stop, size):
             live.add(Block(info, at, data[at - first : min(at + size, stop) - first]))
             live.flush()
-    request = Request(first + view[0], first + min(sum(view), len(data)), columns, width)
+    request = PictureRequest(first + view[0], first + min(sum(view), len(data)), columns, width)
     file = StoredTraces(stored(info, data, stretches), Lanes(0))
     truth = (data * info.scales)[:, columns]
     truth[hole[0] : sum(hole)] = np.nan
@@ -78,7 +78,7 @@ def test_a_spike_of_ten_minutes_ago_is_still_there():
             )
         )
         live.flush()
-    picture = live.picture(Request(*live.extent, [0], 1000))
+    picture = live.picture(PictureRequest(*live.extent, [0], 1000))
     assert picture.span == (100, 700)
     (row,) = np.flatnonzero(picture.low)
     assert picture.low[row] == -2

@@ -82,7 +82,7 @@ def test_a_silent_source_and_a_recorder_that_exits(rig, view):
     recorder, window = rig.record(), view()
     traces = panel(window, "Traces: camera")
     until(lambda: "REC" in window.recording.state.text())
-    (rig.folder / "stall").touch()
+    (rig.folder / "stall").mark_user_arranged()
     alarm(window, "The source of camera is SILENT")
     until(lambda: "SILENT" in traces.notice.text())
     (rig.folder / "stall").unlink()
@@ -103,7 +103,7 @@ def test_a_silent_source_and_a_recorder_that_exits(rig, view):
 def test_a_peth_whose_stream_has_gone_says_so_and_a_silent_rig_keeps_its_last_word(rig, view):
     daemon, window = rig.acquire("sim:photometry"), view()
     rig.start("peth", "--event", "digital_1", "--stream", "photometry"), rig.record()
-    until(lambda: window.session.feed.results and "REC" in window.recording.state.text())
+    until(lambda: window.context.data.results and "REC" in window.recording.state.text())
     daemon.kill()
     until(lambda: window.recording.state.text().startswith("Last heard: ● REC"))
     rig.acquire(*(f"{name}=sim:photometry" for name in "dcba"))
@@ -124,7 +124,7 @@ def test_data_that_comes_too_late_is_stale_and_not_called_a_gap(rig, view, monke
     until(lambda: traces.picture and traces.picture.marks)
     with monkeypatch.context() as slow_network:
         slow_network.setattr(
-            window.session.receiver.link, "age", lambda _: 2 * receiver.OLDEST_SECONDS
+            window.context.receiver.link, "age", lambda _: 2 * receiver.OLDEST_SECONDS
         )
         alarm(window, "photometry is STALE")
     until(lambda: shown_events(traces, "skipped by this viewer"))
@@ -142,7 +142,7 @@ def test_it_receives_while_the_window_is_stuck_and_then_shows_the_present(rig, v
     traces = panel(window, "Traces: photometry")
     until(lambda: traces.picture)
     frames, later = window.frames, traces.picture.span[1] + 4
-    wait_until(lambda: window.session.feed.traces["photometry"].extent[1] > later * 130)
+    wait_until(lambda: window.context.data.traces["photometry"].extent[1] > later * 130)
     until(lambda: window.frames > frames)
     assert traces.picture.span[1] > later
     assert threads and threading.main_thread() not in threads

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rigstream
-from rigstream.gui.viewer.data.feed import MOST_RESULTS
+from rigstream.gui.viewer.data.base import MOST_RESULTS
 from rigstream.gui.viewer.data.lanes import LINE, MARK, Lanes
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.wire.values import Event
@@ -16,7 +16,7 @@ INFO = rigstream.StreamInfo("a", 10, (rigstream.Channel("x"),))
 
 
 def goes_on(window):
-    receiver, averages = window.session.receiver, panel(window, "Averages: peth of a")
+    receiver, averages = window.context.receiver, panel(window, "Averages: peth of a")
     reached = receiver.live["a"].extent[1]
     trials = until(lambda: averages.result and averages.result["trials"])
     until(lambda: receiver.live["a"].extent[1] > reached and averages.result["trials"] > trials)
@@ -37,12 +37,12 @@ def test_odd_results_and_marks_stop_no_viewer_present_future_or_browsing(running
     rig, present = running, view()
     goes_on(present)
     publish_odd_results(rig.client)
-    real = present.session.feed.results["peth", "peth"].data
+    real = present.context.data.results["peth", "peth"].data
     for key in ("stream", "trials", "warnings", "settings", "run"):
         rig.client.publish(key + "!", real | {key: np.array([0, 1, 1])})
     mark_oddly(rig.client, "a")
-    until(lambda: "last" in present.session.feed.traces["a"].lanes.kinds())
-    until(lambda: "Skipped the result 'settings' of 'test'" in present.news.text())
+    until(lambda: "last" in present.context.data.traces["a"].lanes.kinds())
+    until(lambda: "Skipped the result 'settings' of 'test'" in present.message.text())
     until(
         lambda: "cannot be drawn" in panel(present, "Averages: test warnings! of a").notice.text()
     )
@@ -55,8 +55,8 @@ def test_odd_results_and_marks_stop_no_viewer_present_future_or_browsing(running
     rig.end()
     stored = view(path=rig.recorder.recording().path)
     until(lambda: panel(stored, "Averages: peth of a").cells)
-    assert stored.session.feed.peths["peth"].stream == "a"
-    kinds = stored.session.feed.traces["a"].lanes.kinds()
+    assert stored.context.data.peths["peth"].stream == "a"
+    kinds = stored.context.data.traces["a"].lanes.kinds()
     assert kinds["spike"] == kinds["analog_1_clipping"] == MARK
 
 
@@ -65,10 +65,10 @@ def test_one_clients_many_results_leave_room_for_peths(rig, view):
     window = view()
     for number in range(MOST_RESULTS + 1):
         rig.client.publish(f"cell {number}", {"kind": "average"}, wait=True)
-    until(lambda: f"Skipped the result 'cell {MOST_RESULTS}'" in window.news.text())
+    until(lambda: f"Skipped the result 'cell {MOST_RESULTS}'" in window.message.text())
     rig.start(*PETH)
     until(lambda: panel(window, "Averages: peth").cells)
-    assert len(window.session.feed.results) == MOST_RESULTS
+    assert len(window.context.data.results) == MOST_RESULTS
 
 
 @pytest.mark.parametrize("kind", ["service", "client"])
@@ -85,7 +85,7 @@ def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
         link.health |= {"summary": "here"}
 
     def members():
-        return {each["name"]: each["health"] for each in window.session.receiver.status["members"]}
+        return {each["name"]: each["health"] for each in window.context.receiver.status["members"]}
 
     until(lambda: sum(each.get("summary") == "here" for each in members().values()) == len(PLAIN))
     window.refresh()  # a fault in any part of it fails the test

@@ -83,7 +83,7 @@ def test_a_packages_panels_work_on_a_rig_and_on_its_recording(rig, view, install
     menu = next(a.menu() for a in window.menuBar().actions()[1].menu().actions() if a.menu())
     pick(menu, "Reward")
     click(panel(window, "Reward").widget())
-    until(lambda: "reward" in window.session.feed.traces["photometry"].lanes.kinds())
+    until(lambda: "reward" in window.context.data.traces["photometry"].lanes.kinds())
     window.close()
     until(lambda: not rig.member("panel-reward"))
     rig.end()

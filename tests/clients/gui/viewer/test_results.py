@@ -161,7 +161,7 @@ def test_a_spike_window_shows_the_trial_and_dragging_its_line_sets_the_threshold
         each.split("=") for each in rig.client.command("peth", "get")["thresholds"].split(", ")
     )
     assert (float(levels[str(channel)]), levels["8"]) == (pytest.approx(60, abs=4), "70")
-    until(lambda: "archived as 'before a change of thresholds'" in window.news.text())
+    until(lambda: "archived as 'before a change of thresholds'" in window.message.text())
     enter(other.threshold, "-55")
     until(lambda: "8=55" in rig.client.command("peth", "get")["thresholds"])
     click(spikes.usual)

@@ -14,7 +14,8 @@ from PyQt5.QtSvg import QSvgRenderer
 from PyQt5.QtWidgets import QAbstractButton, QApplication, QComboBox, QDialog, QLineEdit, QMenu
 
 from ports import free_address
-from rigstream.gui.common import system, theme
+from rigstream.api import display as system
+from rigstream.gui.common import theme
 from rigstream_services.figures import palette
 from support.rig import refusal, wait_until
 from support.screen import dialog, dock, enter, give_path, panel, pick, point, press, until
@@ -32,7 +33,7 @@ def test_the_layout_the_theme_and_the_rig_are_remembered(rig, view):
     rig.start("peth", "--event", "ttl_1")
     window = view()
     grid = panel(window, "Histograms: peth")
-    until(lambda: grid.cells and window.session.feed.spikes)
+    until(lambda: grid.cells and window.context.data.spikes)
     assert all(each.toolTip() for each in window.findChildren(QComboBox))
     for each in (grid, panel(window, "Traces: ephys"), window.recording, window.stimulus):
         assert not [
@@ -76,7 +77,7 @@ def test_damaged_preferences_are_as_none(rig, view, content):
     rig.acquire("sim:photometry")
     window = view()
     until(lambda: panel(window, "Traces: photometry").picture)
-    assert list(window.session.preferences.recent_rigs) == [str(rig.address)]
+    assert list(window.context.preferences.recent_rigs) == [str(rig.address)]
 
 
 def test_a_panel_or_one_plot_saves_as_png_or_svg(rig, view):
@@ -89,7 +90,7 @@ def test_a_panel_or_one_plot_saves_as_png_or_svg(rig, view):
 
     def saved(name):
         give_path(window, rig.folder / name)
-        until(lambda: name in window.news.text())
+        until(lambda: name in window.message.text())
         return rig.folder / name
 
     pick(traces.menu, "Save")
@@ -121,7 +122,7 @@ def test_a_panel_or_one_plot_saves_as_png_or_svg(rig, view):
     )
     pick(dialog(averages.canvas, QMenu), "Save this plot")
     give_path(window, rig.folder / "1.5mW")
-    until(lambda: "1.5mW.png" in window.news.text())
+    until(lambda: "1.5mW.png" in window.message.text())
     one = QImage(str(rig.folder / "1.5mW.png"))
     assert (pixels(one) == QColor(palette.SKY).rgb()).any()
     assert one.height() < 0.7 * 2 * averages.canvas.height()

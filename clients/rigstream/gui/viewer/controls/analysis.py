@@ -7,12 +7,12 @@ from pathlib import Path
 from PyQt5.QtWidgets import QMenu, QPlainTextEdit, QProgressBar, QVBoxLayout, QWidget
 
 from rigstream.gui.common import dialogs, theme, widgets
+from rigstream.gui.viewer.context import WindowContext, change_of
 from rigstream.gui.viewer.controls.launching import launch
 from rigstream.gui.viewer.controls.peth_commands import SETTINGS_FILES, PethCommands
 from rigstream.gui.viewer.controls.peth_form import EDITABLE, PethForm
+from rigstream.gui.viewer.data.base import PethState
 from rigstream.gui.viewer.data.browser import Browser
-from rigstream.gui.viewer.data.feed import Peth
-from rigstream.gui.viewer.session import Session, change_of
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.figures import palette, report
 from rigstream_services.peth import saved
@@ -31,9 +31,9 @@ GONE = "It is not running. Start it again with its last settings."
 
 
 class AnalysisPanel(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, context: WindowContext) -> None:
         super().__init__()
-        self._session, self._busy = session, False
+        self._context, self._busy = context, False
         self._shown: tuple[str, str] | None = None
         self._known: list[str] = []
         self.service, self.stream = widgets.Choice("Which peth"), widgets.Choice("Which stream")
@@ -43,12 +43,12 @@ class AnalysisPanel(QWidget):
         self.form = self.settings.form
         self.apply = widgets.button(APPLY, "", self._apply)
         self.revert = widgets.tool("Revert", "Forget the edits", self.form.revert)
-        self.menu = widgets.refilled(QMenu(self), self._offer_more)
+        self.menu = widgets.filled_on_show(QMenu(self), self._offer_more)
         self.more = widgets.menu_button(
             "More", "Defaults, saving, loading and exporting", self.menu
         )
         self.progress = QProgressBar()
-        self.label = widgets.Entry("What to call the position that ends", "label", 8)
+        self.label = widgets.TextField("What to call the position that ends", "label", 8)
         tip = "Archive the trials so far, and start afresh"
         self.next = widgets.tool(
             "Next position", tip, lambda: self._commands().next_position(self.label)
@@ -57,7 +57,7 @@ class AnalysisPanel(QWidget):
         self.clear = widgets.tool("Clear…", tip, lambda: self._commands().clear())
         self.positions = QWidget()
         self.positions.setLayout(widgets.row(self.label, self.next, self.clear))
-        self.track = widgets.tipped(QPlainTextEdit(), "The archived positions")
+        self.track = widgets.with_tip(QPlainTextEdit(), "The archived positions")
         self.track.setReadOnly(True)
         self.track.setLineWrapMode(QPlainTextEdit.LineWrapMode.NoWrap)
         self.track.setMaximumHeight(90)
@@ -79,16 +79,16 @@ class AnalysisPanel(QWidget):
         self.problem.hide()
 
     def refresh(self) -> None:
-        session, feed = self._session, self._session.feed
-        obstacle = session.obstacle if session.receiver else None
+        context, data = self._context, self._context.data
+        disabled_reason = context.disabled_reason if context.receiver else None
         self._offer_choices()
-        peth, running = self._peth(), {member["name"] for member in session.services("trials")}
+        peth, running = self._peth(), {member["name"] for member in context.services("trials")}
         if peth is not None and self.service.currentText() not in running:
             # The next one must not replace the files that it wrote.
             peth = peth._replace(settings=peth.settings.model_copy(update=dict.fromkeys(FILES)))
         self._follow(peth)
-        progress = feed.progress if isinstance(feed, Browser) else None
-        if isinstance(feed, Browser):
+        progress = data.progress if isinstance(data, Browser) else None
+        if isinstance(data, Browser):
             text, why = ANALYSE if progress is None else CANCEL, ""
         elif self.service.currentText() in running:
             text, why = APPLY, ""
@@ -97,34 +97,36 @@ class AnalysisPanel(QWidget):
             why = "Starting…" if self._busy else GONE if peth else "" if running else OFFER
         possible = text == CANCEL or not (self._busy or (text == APPLY and not self.form.edits))
         self.apply.setText(text)
-        widgets.tipped(self.apply, obstacle or TIPS[text]).setEnabled(possible and not obstacle)
+        widgets.with_tip(self.apply, disabled_reason or TIPS[text]).setEnabled(
+            possible and not disabled_reason
+        )
         self.revert.setEnabled(bool(self.form.edits))
         for widget in (self.more, self.positions, *self.form.editors.values()):
-            widget.setEnabled(not obstacle)
+            widget.setEnabled(not disabled_reason)
         self.positions.setVisible(text == APPLY)
         self.progress.setVisible(progress is not None)
         self.progress.setValue(round(100 * (progress or 0)))
-        self.why.setText(obstacle or why)
-        self.why.setVisible(bool(obstacle or why))
+        self.why.setText(disabled_reason or why)
+        self.why.setVisible(bool(disabled_reason or why))
         self._show_track()
 
     def _offer_choices(self) -> None:
-        feed, stored = self._session.feed, self._session.receiver is None
-        names = list(feed.peths)
+        data, stored = self._context.data, self._context.receiver is None
+        names = list(data.peths)
         self.service.offer(names if stored else [*names, NEW])
         fresh = [name for name in names if name not in self._known]
         if fresh and (stored or self.service.currentText() == NEW):
             self.service.setCurrentText(fresh[0])
         self._known = names
         self.service.setVisible(self.service.count() > 1)
-        self.stream.offer(feed.sources)
-        self.stream.setVisible(len(feed.sources) > 1 and (stored or self._peth() is None))
+        self.stream.offer(data.sources)
+        self.stream.setVisible(len(data.sources) > 1 and (stored or self._peth() is None))
 
-    def _peth(self) -> Peth | None:
-        return self._session.feed.peths.get(self.service.currentText())
+    def _peth(self) -> PethState | None:
+        return self._context.data.peths.get(self.service.currentText())
 
-    def _follow(self, peth: Peth | None) -> None:
-        traces = self._session.feed.traces.get(peth.stream if peth else self.stream.currentText())
+    def _follow(self, peth: PethState | None) -> None:
+        traces = self._context.data.traces.get(peth.stream if peth else self.stream.currentText())
         if traces is None:
             return
         if self._shown != (shown := (self.service.currentText(), traces.info.name)):
@@ -132,7 +134,7 @@ class AnalysisPanel(QWidget):
             self.form.revert()
             self.problem.hide()
             self.stream.setCurrentText(traces.info.name)
-            self.settings.suit(traces.info.kind == "extracellular")
+            self.settings.adapt_to(traces.info.kind == "extracellular")
         seen = [name for name in traces.lanes.kinds() if name in traces.info.lines]
         self._base = (
             peth.settings
@@ -144,16 +146,16 @@ class AnalysisPanel(QWidget):
         self.form.follow({name: getattr(self._base, name) for name in EDITABLE})
 
     def _show_track(self) -> None:
-        result = self._session.feed.peth_result(self.service.currentText())
+        result = self._context.data.peth_result(self.service.currentText())
         text = "\n".join(report.track_lines(result.get("track", []) if result else [])[::-1])
         self.track.setVisible(bool(text))
         if text != self.track.toPlainText():
             self.track.setPlainText(text)
 
     def _apply(self) -> None:
-        session, feed, edits = self._session, self._session.feed, self.form.edits
-        if isinstance(feed, Browser) and feed.progress is not None:
-            feed.cancel()
+        context, data, edits = self._context, self._context.data, self.form.edits
+        if isinstance(data, Browser) and data.progress is not None:
+            data.cancel()
             return
         if self._busy or self._shown is None:
             return
@@ -163,22 +165,22 @@ class AnalysisPanel(QWidget):
         def settled(news: str) -> None:
             self._busy = False
             self.form.settle(edits)
-            session.tell(news)
+            context.notify(news)
 
         def analyse() -> str:
-            assert isinstance(feed, Browser)
-            return report.summary(feed.analyse(Peth(stream, saved.changed(base, edits))))
+            assert isinstance(data, Browser)
+            return report.summary(data.analyse(PethState(stream, saved.changed(base, edits))))
 
         def start() -> str:
-            assert session.receiver is not None
+            assert context.receiver is not None
             settings = saved.changed(base, edits).model_copy(update={"stream": stream, **again})
-            return f"'{launch('peth', settings, session.receiver.link)}' is running"
+            return f"'{launch('peth', settings, context.receiver.link)}' is running"
 
         def change() -> str:
-            return change_of(session.rig.command(service, "set", **edits))
+            return change_of(context.rig.command(service, "set", **edits))
 
         job: tuple[str, Callable[[], str]] = ("start peth", start)
-        if isinstance(feed, Browser):
+        if isinstance(data, Browser):
             job = "analyse it", analyse
         elif self.apply.text() == APPLY:
             if not edits:
@@ -186,7 +188,7 @@ class AnalysisPanel(QWidget):
             job = "apply that", change
         self._busy = True
         self.problem.hide()
-        session.run(*job, settled, self._refused)
+        context.run(*job, settled, self._refused)
 
     def _refused(self, why: str) -> None:
         self._busy = False
@@ -194,7 +196,7 @@ class AnalysisPanel(QWidget):
         self.problem.show()
 
     def _commands(self) -> PethCommands:
-        return PethCommands(self._session, self.service.currentText(), self)
+        return PethCommands(self._context, self.service.currentText(), self)
 
     def _offer_more(self, menu: QMenu) -> None:
         widgets.action(menu, "Enter the defaults", self.settings.enter_defaults)

@@ -6,8 +6,8 @@ from PyQt5.QtWidgets import QVBoxLayout, QWidget
 
 from rigstream.gui.common import dialogs, widgets
 from rigstream.gui.common.form import Form, form_layout
-from rigstream.gui.viewer.data.feed import Feed
-from rigstream.gui.viewer.session import Session
+from rigstream.gui.viewer.context import WindowContext
+from rigstream.gui.viewer.data.base import ViewerData
 from rigstream_protocols.devices.board import CURRENT_EVENT, MODES
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
@@ -16,15 +16,15 @@ ALL = "All boards"
 CURRENTS = {"led_1", "led_2"}
 
 
-def boards_of(feed: Feed) -> dict[str, StreamInfo]:
-    infos = (traces.info for traces in feed.traces.values())
+def boards_of(data: ViewerData) -> dict[str, StreamInfo]:
+    infos = (traces.info for traces in data.traces.values())
     return {i.name: i for i in infos if "board" in i.metadata and "replay_of" not in i.metadata}
 
 
 class BoardPanel(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, context: WindowContext) -> None:
         super().__init__()
-        self._session, self.form = session, Form(self._apply)
+        self._context, self.form = context, Form(self._apply)
         self.board, self.why = widgets.Choice("Which board"), widgets.label(wrap=True)
         self.board.activated.connect(self.form.revert)
         self.fields = QWidget()
@@ -50,7 +50,7 @@ class BoardPanel(QWidget):
         layout.addStretch(1)
 
     def refresh(self) -> None:
-        boards, obstacle = boards_of(self._session.feed), self._session.obstacle
+        boards, disabled_reason = boards_of(self._context.data), self._context.disabled_reason
         self.board.offer([*boards, *[ALL] * (len(boards) > 1)])
         self.board.setVisible(len(boards) > 1)
         chosen = [info for name, info in boards.items() if self.board.currentText() in (name, ALL)]
@@ -59,17 +59,17 @@ class BoardPanel(QWidget):
             sync_out = all(own["sync_out"] for own in each)
             self.form.follow(each[0] | differing | {"sync_out": sync_out})
         subject = self.form.editors["subject"]
-        assert isinstance(subject, widgets.Entry)
+        assert isinstance(subject, widgets.TextField)
         subject.setEnabled(len(chosen) == 1)
         subject.setPlaceholderText("each its own" if len(chosen) > 1 else "")
-        self.why.setText(obstacle or "")
-        self.why.setVisible(bool(obstacle))
-        self.fields.setEnabled(not obstacle)
+        self.why.setText(disabled_reason or "")
+        self.why.setVisible(bool(disabled_reason))
+        self.fields.setEnabled(not disabled_reason)
         for button in (self.apply, self.revert):
-            button.setEnabled(bool(self.form.edits) and not obstacle)
+            button.setEnabled(bool(self.form.edits) and not disabled_reason)
 
     def _values(self, info: StreamInfo) -> Fields:
-        runs = self._session.receiver.status["streams"] if self._session.receiver else []
+        runs = self._context.receiver.status["streams"] if self._context.receiver else []
         health: Fields = next((run["health"] for run in runs if run["run"] == info.run), {})
         led_1, led_2 = health.get(CURRENT_EVENT) or info.metadata[CURRENT_EVENT]
         own = {
@@ -81,18 +81,18 @@ class BoardPanel(QWidget):
         return own | {name: info.metadata[name] for name in ("mode", "subject")}
 
     def _apply(self) -> None:
-        session, edits, board = self._session, self.form.edits, self.board.currentText()
+        context, edits, board = self._context, self.form.edits, self.board.currentText()
         if not edits:
             return
         command = "current" if edits.keys() <= CURRENTS else "configure"
 
         def done(_: Fields) -> None:
             self.form.settle(edits)
-            session.tell(f"{board}: changed {', '.join(edits)}")
+            context.notify(f"{board}: changed {', '.join(edits)}")
 
         arguments = {"stream": "all" if board == ALL else board, **edits}
-        send = partial(session.command, "change the board", "acquire", command, arguments, done)
-        if not any(member["health"]["recording"] for member in session.services("recording")):
+        send = partial(context.command, "change the board", "acquire", command, arguments, done)
+        if not any(member["health"]["recording"] for member in context.services("recording")):
             send()
         elif command == "current":
             dialogs.confirm(

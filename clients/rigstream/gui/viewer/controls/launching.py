@@ -9,10 +9,10 @@ from datetime import datetime
 
 import platformdirs
 
-from rigstream.cli._flags import command_line
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.fields import Fields
+from rigstream_services.runtime.command_lines import command_line
 from rigstream_services.runtime.settings import ServiceSettings
 
 START_SECONDS = 120.0  # the first `peth` on a machine compiles its kernels

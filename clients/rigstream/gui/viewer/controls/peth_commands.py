@@ -8,7 +8,7 @@ from pathlib import Path
 from PyQt5.QtWidgets import QMenu, QWidget
 
 from rigstream.gui.common import dialogs, widgets
-from rigstream.gui.viewer.session import Session, change_of
+from rigstream.gui.viewer.context import WindowContext, change_of
 from rigstream_protocols.wire.fields import Fields
 
 SETTINGS_FILES = ("Settings (*.toml)", "OPETH's settings (*.ini)")
@@ -18,14 +18,14 @@ EXPORTS = {".json": "out", ".csv": "csv", ".png": "figure", ".svg": "figure", ".
 class PethCommands:
     """For one service, so that an answer given later cannot go to another."""
 
-    def __init__(self, session: Session, service: str, parent: QWidget) -> None:
-        self._session, self._service, self._parent = session, service, parent
+    def __init__(self, context: WindowContext, service: str, parent: QWidget) -> None:
+        self._context, self._service, self._parent = context, service, parent
 
-    def next_position(self, label: widgets.Entry) -> None:
+    def next_position(self, label: widgets.TextField) -> None:
         def said(answer: Fields) -> str:
             label.clear()
             if problem := answer.get("warning"):
-                self._session.complain(f"The files of that position were not written: {problem}")
+                self._context.raise_alarm(f"The files of that position were not written: {problem}")
             return f"Archived '{answer['label']}': {answer['summary']}"
 
         self._send("archive the position", "next", said, label=label.text().strip() or None)
@@ -50,16 +50,16 @@ class PethCommands:
     def _send(
         self, doing: str, command: str, said: Callable[[Fields], str], **given: object
     ) -> None:
-        session = self._session
-        session.command(doing, self._service, command, given, lambda it: session.tell(said(it)))
+        context = self._context
+        context.command(doing, self._service, command, given, lambda it: context.notify(said(it)))
 
     def _export(self, file: str) -> None:
         named = {EXPORTS.get(Path(file).suffix.lower(), "out"): file}
         self._send("export", "export", lambda it: f"Wrote {', '.join(it['files'])}", **named)
 
     def _for_subject(self, send: Callable[..., None]) -> None:
-        known = [each["health"].get("subject") for each in self._session.services("recording")]
-        if (peth := self._session.feed.peths.get(self._service)) is not None:
+        known = [each["health"].get("subject") for each in self._context.services("recording")]
+        if (peth := self._context.data.peths.get(self._service)) is not None:
             known.append(peth.settings.subject)
         usual = next(filter(None, known), "")
         dialogs.ask_text(self._parent, "The subject", usual, lambda name: send(subject=name))
@@ -70,7 +70,7 @@ class PethCommands:
         def chosen(path: Path | str) -> None:
             send(file=str(path))
 
-        hosts = {each["name"]: each["host"] for each in self._session.services("trials")}
+        hosts = {each["name"]: each["host"] for each in self._context.services("trials")}
         if (host := hosts.get(self._service)) == socket.gethostname():
             dialogs.ask_path(self._parent, "rigstream", "", chosen, kinds, saving)
         else:

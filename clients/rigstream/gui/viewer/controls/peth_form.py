@@ -7,9 +7,14 @@ from PyQt5.QtWidgets import QFormLayout, QFrame, QScrollArea, QStackedWidget, QV
 
 from rigstream.gui.common import widgets
 from rigstream.gui.common.form import Form, as_typed, form_layout
-from rigstream_services.peth.averages import USUAL_WINDOW
 from rigstream_services.peth.saved import TRIGGERS
-from rigstream_services.peth.settings import FILES, FIXED, SPIKE_WINDOW, PethSettings
+from rigstream_services.peth.settings import (
+    AVERAGE_WINDOW,
+    FILES,
+    FIXED,
+    SPIKE_WINDOW,
+    PethSettings,
+)
 from rigstream_services.runtime.settings import flag_of
 
 EDITABLE = {name: field for name, field in PethSettings.model_fields.items() if name not in FIXED}
@@ -74,11 +79,11 @@ class PethForm(QWidget):
             layout.addWidget(widget)
         layout.setStretchFactor(self._pages, 1)
 
-    def suit(self, spikes: bool) -> None:
+    def adapt_to(self, spikes: bool) -> None:
         self.section.setCurrentText("Spikes" if spikes else "Averages")
         window = self.form.editors["window"]
-        assert isinstance(window, widgets.Entry)
-        window.setPlaceholderText(f"{as_typed(SPIKE_WINDOW if spikes else USUAL_WINDOW)} (usual)")
+        assert isinstance(window, widgets.TextField)
+        window.setPlaceholderText(f"{as_typed(SPIKE_WINDOW if spikes else AVERAGE_WINDOW)} (usual)")
 
     def enter(self, settings: PethSettings, but: Collection[str] = ()) -> None:
         for name in EDITABLE.keys() - {*but, *FILES}:

@@ -9,8 +9,8 @@ from PyQt5.QtWidgets import QApplication, QWidget
 from rigstream.api import overview
 from rigstream.gui.common import dialogs, widgets
 from rigstream.gui.viewer.alarms import is_blocked
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.controls.launching import launch
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import NAME_CHARACTERS
@@ -28,13 +28,16 @@ FALLBACK_TIP = "Choose a folder on another disk, where the recording goes on if 
 
 
 class RecordingControls(QWidget):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, context: WindowContext) -> None:
         super().__init__()
-        self._session, self._busy = session, False
-        self.subject, self.note = widgets.Entry("", "subject", 13), widgets.Entry("", "note", 24)
+        self._context, self._busy = context, False
+        self.subject, self.note = (
+            widgets.TextField("", "subject", 13),
+            widgets.TextField("", "note", 24),
+        )
         self.subject.setMaxLength(200)
         self.note.setMaxLength(1000)
-        self.record, self.state = widgets.button(RECORD, "", self._press), widgets.Line()
+        self.record, self.state = widgets.button(RECORD, "", self._press), widgets.ElidedLabel()
         self.fallback = widgets.button("Fallback…", "", self._choose_fallback)
         self.subject.returnPressed.connect(self._rename)
         self.note.returnPressed.connect(self._add_note)
@@ -44,23 +47,25 @@ class RecordingControls(QWidget):
 
     def refresh(self) -> None:
         recorders, active = self._recorders(), self._recorders(recording=True)
-        obstacle, first = self._session.obstacle, next(iter(active + recorders), None)
+        disabled_reason, first = self._context.disabled_reason, next(iter(active + recorders), None)
         text = STOP if active else RECORD if recorders else RESUME if self._dead() else START
         self.record.setText(text)
-        widgets.tipped(self.record, obstacle or TIPS[text]).setEnabled(not (obstacle or self._busy))
-        widgets.tipped(self.subject, obstacle or "The subject. Enter tells the recorder.")
-        self.subject.setEnabled(not obstacle)
-        why_not = obstacle or (
+        widgets.with_tip(self.record, disabled_reason or TIPS[text]).setEnabled(
+            not (disabled_reason or self._busy)
+        )
+        widgets.with_tip(self.subject, disabled_reason or "The subject. Enter tells the recorder.")
+        self.subject.setEnabled(not disabled_reason)
+        why_not = disabled_reason or (
             None if active else "Notes are stored in a recording; begin one first"
         )
-        widgets.tipped(self.note, why_not or "Enter stores it at this moment (Ctrl+N)")
+        widgets.with_tip(self.note, why_not or "Enter stores it at this moment (Ctrl+N)")
         self.note.setEnabled(not why_not)
         self.note.setPlaceholderText("note" if active else "notes need a recording")
         if first is not None and not self.subject.isModified():
             self.subject.follow(first["health"].get("subject") or "")
         self.subject.mark_unsent(bool(first) and self.subject.isModified())
         self._show_state(recorders, active)
-        self._show_fallback(obstacle)
+        self._show_fallback(disabled_reason)
 
     def begin(self) -> None:
         """The shortcut, which never stops one."""
@@ -77,20 +82,24 @@ class RecordingControls(QWidget):
             parts += [f"{len(active)} of {len(recorders)} recorders"] * (len(recorders) > 1)
         else:
             parts.append(
-                "Not recording" if recorders else "" if self._session.obstacle else "No recorder"
+                "Not recording"
+                if recorders
+                else ""
+                if self._context.disabled_reason
+                else "No recorder"
             )
         if healths:
             tightest = min(healths, key=lambda health: health.get("free_bytes") or 0)
             free = (tightest.get("free_bytes") or 0) / 2**30
             parts.append(f"{free:.1f} GiB left{_lasting(tightest.get('seconds_left'))}")
-        is_old = bool(recorders) and self._session.is_out_of_date
+        is_old = bool(recorders) and self._context.is_out_of_date
         paths = "\n".join(str(health["path"]) for health in healths if health.get("path"))
-        self.state.say("Last heard: " * is_old + " · ".join(parts), paths)
+        self.state.show_text("Last heard: " * is_old + " · ".join(parts), paths)
         colour = palette.ALARM if blocked else palette.GOOD if active else None
         widgets.fill(self.state, palette.NEUTRAL if is_old else colour)
 
-    def _show_fallback(self, obstacle: str | None) -> None:
-        recorders = self._session.services("fallback")
+    def _show_fallback(self, disabled_reason: str | None) -> None:
+        recorders = self._context.services("fallback")
         chosen = [
             f"'{member['name']}' falls back to {member['health']['fallback']}"
             for member in recorders
@@ -98,18 +107,18 @@ class RecordingControls(QWidget):
         ]
         self.fallback.setVisible(bool(recorders))
         self.fallback.setText("Fallback ✔" if 0 < len(chosen) == len(recorders) else "Fallback…")
-        widgets.tipped(self.fallback, "\n".join([obstacle or FALLBACK_TIP, *chosen]))
-        self.fallback.setEnabled(not (obstacle or self._busy))
+        widgets.with_tip(self.fallback, "\n".join([disabled_reason or FALLBACK_TIP, *chosen]))
+        self.fallback.setEnabled(not (disabled_reason or self._busy))
 
     def _choose_fallback(self) -> None:
         def send(folder: Path | str) -> None:
             def done(_: list[Fields]) -> None:
                 preferences.set("fallback", str(folder))
-                self._session.tell(f"The fallback is {folder}")
+                self._context.notify(f"The fallback is {folder}")
 
             self._send("set the fallback", recorders, done, fallback={"folder": str(folder)})
 
-        able, preferences = self._session.services("fallback"), self._session.preferences
+        able, preferences = self._context.services("fallback"), self._context.preferences
         recorders = [member for member in able if is_blocked(member["health"])] or able
         last = preferences.get("fallback", "")
         if elsewhere := sorted({m["host"] for m in recorders} - {_this_host()}):
@@ -118,16 +127,16 @@ class RecordingControls(QWidget):
             dialogs.ask_path(self, "The fallback folder", last or str(Path.home()), send, None)
 
     def _recorders(self, recording: bool | None = None) -> list[Fields]:
-        own = self._session.services("recording")
+        own = self._context.services("recording")
         return [m for m in own if recording in (None, m["health"]["recording"])]
 
     def _dead(self) -> Fields | None:
         """A recorder of this computer that died with a recording open."""
-        here, dead = _this_host(), self._session.services("path", live=False)
+        here, dead = _this_host(), self._context.services("path", live=False)
         return next((m for m in dead if m["host"] == here and m["health"]["path"]), None)
 
     def _press(self) -> None:
-        text, folder = self.record.text(), self._session.preferences.get("recordings", "")
+        text, folder = self.record.text(), self._context.preferences.get("recordings", "")
         if text == STOP:
             active = self._recorders(recording=True)
             question = f"Stop recording {self.subject.text()}".strip() + "?"
@@ -152,22 +161,22 @@ class RecordingControls(QWidget):
             dialogs.ask_path(self, "The folder for recordings", folder, self._launch_in, kinds=None)
 
     def _launch_in(self, folder: Path) -> None:
-        self._session.preferences.set("recordings", str(folder))
+        self._context.preferences.set("recordings", str(folder))
         self._launch(folder, subject=self.subject.text().strip() or None)
 
     def _launch(self, folder: Path, **more: object) -> None:
-        session, settings = (
-            self._session,
+        context, settings = (
+            self._context,
             RecordSettings.parse({"out": folder, "standby": True, **more}),
         )
 
         def done(name: str) -> None:
             self._sent()
-            session.tell(f"'{name}' is running, and records into {folder}")
+            context.notify(f"'{name}' is running, and records into {folder}")
 
-        assert session.receiver is not None
-        link, self._busy = session.receiver.link, True
-        session.run(
+        assert context.receiver is not None
+        link, self._busy = context.receiver.link, True
+        context.run(
             "start a recorder", lambda: launch("record", settings, link), done, self._failed
         )
 
@@ -190,7 +199,7 @@ class RecordingControls(QWidget):
 
     def _add_note(self) -> None:
         def done(_: list[Fields]) -> None:
-            self._session.tell(f"Noted: {text}")
+            self._context.notify(f"Noted: {text}")
             if self.note.text().strip() == text:  # it stays until it is stored
                 self.note.clear()
 
@@ -202,11 +211,11 @@ class RecordingControls(QWidget):
         if (clipboard := QApplication.clipboard()) is not None:
             clipboard.setText(answers[0]["path"])
         if "warning" not in answers[0]:  # which the banner shows
-            self._session.tell(f"Recording to {answers[0]['path']} (copied)")
+            self._context.notify(f"Recording to {answers[0]['path']} (copied)")
 
     def _stopped(self, answers: list[Fields]) -> None:
         if "warning" not in answers[0]:
-            self._session.tell(f"Recorded {answers[0]['path']}, with {answers[0]['gaps']} gaps")
+            self._context.notify(f"Recorded {answers[0]['path']}, with {answers[0]['gaps']} gaps")
 
     def _sent(self) -> None:
         self._busy = False
@@ -214,7 +223,7 @@ class RecordingControls(QWidget):
 
     def _failed(self, why: str) -> None:
         self._busy = False
-        self._session.complain(why)
+        self._context.raise_alarm(why)
 
     def _send(
         self,
@@ -230,7 +239,7 @@ class RecordingControls(QWidget):
             for name in (member["name"] for member in recorders):
                 try:
                     answers += [
-                        self._session.rig.command(name, c, **own) for c, own in commands.items()
+                        self._context.rig.command(name, c, **own) for c, own in commands.items()
                     ][-1:]
                 except RigstreamError as error:
                     problems.append(f"{name}: {error}")
@@ -243,7 +252,7 @@ class RecordingControls(QWidget):
             done(answers)
 
         self._busy = True
-        self._session.run(doing, work, finished, self._failed)
+        self._context.run(doing, work, finished, self._failed)
 
 
 def _this_host() -> str:

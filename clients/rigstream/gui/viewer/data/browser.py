@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from rigstream.gui.viewer.data.feed import Feed, Peth, name_of
+from rigstream.gui.viewer.data.base import PethState, ViewerData, name_of
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.stored_traces import StoredTraces
 from rigstream.gui.viewer.data.traces import Traces
@@ -18,7 +18,7 @@ from rigstream_services.peth.offline import analyse_file
 OWN = "analysis"  # in place of a service's name
 
 
-class Browser(Feed):
+class Browser(ViewerData):
     def __init__(self, recording: Recording, rate: float | None) -> None:
         super().__init__()
         self.recording, self.title, self._rate = recording, recording.path.name, rate
@@ -50,12 +50,12 @@ class Browser(Feed):
             if "settings" not in result.data:  # not from a `peth`
                 continue
             try:
-                peth = Peth.of(result.data)._replace(stream=names[result.data["run"]])
-                self._adopt(result.service, peth)
+                peth = PethState.of(result.data)._replace(stream=names[result.data["run"]])
+                self._set_peth(result.service, peth)
             except Exception as error:
                 self._skip(f"the settings in {name_of(result.service, result.name)}", repr(error))
 
-    def analyse(self, peth: Peth) -> PethResult:
+    def analyse(self, peth: PethState) -> PethResult:
         """As `rigstream peth PATH` does, but it writes nothing. This is slow."""
 
         def progress(done: float) -> None:
@@ -75,7 +75,7 @@ class Browser(Feed):
         if own or len(self.traces) > len(self.streams):
             self.traces = self._traces_of(self.streams | own)
         self._keep(Result(OWN, PETH_RESULT, dict(data)))
-        self._adopt(OWN, peth._replace(settings=settings))
+        self._set_peth(OWN, peth._replace(settings=settings))
         return data
 
     def _traces_of(self, streams: dict[str, Stream]) -> dict[str, Traces]:

@@ -19,7 +19,7 @@ MOST_STORED_NAMES, OTHERS = 256, "(other events)"
 _RISING, _FALLING, _MOMENT = 1, 0, 2
 
 
-class Marks(NamedTuple):
+class LaneEvents(NamedTuple):
     """What one lane has between two times. A moment starts and stops at once."""
 
     name: str
@@ -55,7 +55,7 @@ class _Lane:
         self.values.insert(place, value)
 
 
-def _worth(lane: _Lane) -> tuple[bool, bool, float]:
+def _priority(lane: _Lane) -> tuple[bool, bool, float]:
     return not lane.is_marked and lane.kind != MARK, lane.kind != MARK, lane.times[-1]
 
 
@@ -92,7 +92,7 @@ class Lanes:
             return lane
         lane = _Lane(kind_of(event))
         if self._kept is not None and len(lanes) >= MOST_NAMES:
-            del lanes[min(lanes, key=lambda each: _worth(lanes[each]))]
+            del lanes[min(lanes, key=lambda each: _priority(lanes[each]))]
         is_pooled = len(lanes) >= MOST_STORED_NAMES and lane.kind == MARK
         (self._pooled if is_pooled else lanes)[name] = lane
         return lane
@@ -109,7 +109,7 @@ class Lanes:
             times, edges = np.array(lane.times[part]), np.array(lane.edges[part])
         return np.asarray(times[(edges == _FALLING) == falling])
 
-    def between(self, start: float, stop: float) -> list[Marks]:
+    def between(self, start: float, stop: float) -> list[LaneEvents]:
         with self._lock:
             return [self._marks(name, lane, start, stop) for name, lane in self._lanes.items()]
 
@@ -121,7 +121,7 @@ class Lanes:
                 own.times, own.edges, own.values = lane.times[:], lane.edges[:], lane.values[:]
         return copy
 
-    def _marks(self, name: str, lane: _Lane, start: float, stop: float) -> Marks:
+    def _marks(self, name: str, lane: _Lane, start: float, stop: float) -> LaneEvents:
         first, last = bisect_left(lane.times, start), bisect_right(lane.times, stop)
         near = slice(max(first - 1, 0), last + 1)
         times, edges = np.array(lane.times[near]), np.array(lane.edges[near])
@@ -136,4 +136,4 @@ class Lanes:
         if lane.kind == MARK and last - first <= MOST_TEXTS:
             own = zip(lane.times[first:last], lane.values[first:last], strict=True)
             texts = [(time, name if value is None else f"{name}: {value}") for time, value in own]
-        return Marks(name, lane.kind, times[shown], np.minimum(stops[shown], stop), texts)
+        return LaneEvents(name, lane.kind, times[shown], np.minimum(stops[shown], stop), texts)

@@ -9,7 +9,14 @@ import numpy as np
 from rigstream.gui.viewer.data.envelope import LEVEL_BYTES, LONGEST_SECONDS, Pyramid
 from rigstream.gui.viewer.data.filters import MakeFilter
 from rigstream.gui.viewer.data.lanes import Lanes
-from rigstream.gui.viewer.data.traces import Bad, Picture, Request, Traces, bad_in, picture_of
+from rigstream.gui.viewer.data.traces import (
+    BadSpans,
+    PictureRequest,
+    TracePicture,
+    Traces,
+    bad_in,
+    picture_of,
+)
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
@@ -77,14 +84,14 @@ class LiveTraces(Traces):
     def oldest_raw(self) -> int:
         return max(self._pyramid.start, self._pyramid.position - self._pyramid.raw.rows)
 
-    def picture(self, request: Request) -> Picture:
+    def picture(self, request: PictureRequest) -> TracePicture:
         with self._lock:
             envelope = self._pyramid.read(*request)
         return picture_of(
             self.info, request, envelope, self.lanes, self.gaps.copy(), self.bad_in(request)
         )
 
-    def bad_in(self, request: Request) -> Bad:
+    def bad_in(self, request: PictureRequest) -> BadSpans:
         with self._lock:
             return bad_in(self._monitor, request)
 
@@ -110,7 +117,7 @@ class _Filtered(Traces):
     def extent(self) -> tuple[int, int]:
         return self._raw.extent[0], (self._done or self._raw).extent[1]
 
-    def picture(self, request: Request) -> Picture | None:
+    def picture(self, request: PictureRequest) -> TracePicture | None:
         if self._done is None:
             return None
         return self._done.picture(request)._replace(bad=self._raw.bad_in(request))

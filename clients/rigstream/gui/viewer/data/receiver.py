@@ -4,8 +4,8 @@ import logging
 import threading
 
 from rigstream.api.rig import Rig
+from rigstream.gui.viewer.data.base import MOST_RESULTS, PethState, ViewerData, name_of
 from rigstream.gui.viewer.data.envelope import LONGEST_SECONDS
-from rigstream.gui.viewer.data.feed import MOST_RESULTS, Feed, Peth, name_of
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
 from rigstream.gui.viewer.data.members import with_usable_health
@@ -37,7 +37,7 @@ FLUSH_SECONDS, CATCH_SECONDS, RETRY_SECONDS = 0.02, 0.1, 2.0
 OLDEST_SECONDS = 2.0  # older blocks are skipped
 
 
-class Receiver(Feed):
+class Receiver(ViewerData):
     def __init__(self, link: Link) -> None:
         super().__init__()
         self.link, self.title = link, str(link.address)
@@ -46,7 +46,7 @@ class Receiver(Feed):
         self.state = WAITING
         self.failure: str | None = None
         self.live: dict[str, LiveTraces] = {}
-        self._asker = Rig(link, timeout=1.0)
+        self._rig = Rig(link, timeout=1.0)
         self._settings_seqs: dict[str, int] = {}
         self._results_due: float | None = 0.0
         self._closing = threading.Event()
@@ -56,7 +56,7 @@ class Receiver(Feed):
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
-        self._asker.close()
+        self._rig.close()
 
     def _run(self) -> None:
         while not self._closing.is_set():
@@ -75,13 +75,13 @@ class Receiver(Feed):
         while not subscription.go_live(0.1):
             if self._closing.is_set():
                 return
-        self._begin_anew(subscription)
+        self._reset(subscription)
         flush_at = catch_at = 0.0
         while not self._closing.is_set():
             item = subscription.get(FLUSH_SECONDS)
             self._note(subscription.status)
             if isinstance(item, Restart):
-                self._begin_anew(subscription)
+                self._reset(subscription)
             elif item is not None:
                 self._take(item)
             if (clock := now()) >= flush_at or isinstance(item, End):
@@ -102,7 +102,7 @@ class Receiver(Feed):
         if status is not self._reported:
             self._reported, self.status = status, with_usable_health(dict(status))
 
-    def _begin_anew(self, subscription: Subscriber) -> None:
+    def _reset(self, subscription: Subscriber) -> None:
         """A stream that goes on under its name keeps its place, and so its panel."""
         self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
         self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)
@@ -113,7 +113,7 @@ class Receiver(Feed):
     def _fetch_results(self) -> None:
         """Those published before we came, or while we were not listening."""
         try:
-            latest = self._asker.results()
+            latest = self._rig.results()
         except RigstreamError as error:
             again = isinstance(error, Unreachable) and self.state == LIVE
             self._results_due = now() + RETRY_SECONDS if again else None
@@ -169,7 +169,7 @@ class Receiver(Feed):
         self.live = self.live | {info.name: LiveTraces.of(info, start.sample, lanes)}
         self.traces = dict(self.live)
         for service, peth in self.peths.items():
-            self._adopt(service, peth)
+            self._set_peth(service, peth)
 
     def _result(self, result: Result) -> None:
         service, spikes = result.service, self.spikes.get(result.service)
@@ -177,7 +177,7 @@ class Receiver(Feed):
         if result.name == SETTINGS_RESULT and result.seq > self._settings_seqs.get(service, 0):
             is_peths = {"settings", "stream"} <= result.data.keys()  # others may use the name too
             if is_peths and (service in self.peths or len(self.peths) < MOST_RESULTS):
-                self._adopt(service, Peth.of(result.data))
+                self._set_peth(service, PethState.of(result.data))
                 self._settings_seqs[service] = result.seq
         elif result.name == SPIKES_RESULT and spikes is not None:
             spikes.take(result.data)

@@ -5,7 +5,13 @@ import threading
 from rigstream.gui.viewer.data.envelope import Envelope, Ring
 from rigstream.gui.viewer.data.filters import Filter, MakeFilter
 from rigstream.gui.viewer.data.lanes import Lanes
-from rigstream.gui.viewer.data.traces import Picture, Request, Traces, bad_in, picture_of
+from rigstream.gui.viewer.data.traces import (
+    PictureRequest,
+    TracePicture,
+    Traces,
+    bad_in,
+    picture_of,
+)
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.limits import MIB
 from rigstream_services.processing.quality.monitor import monitor_for
@@ -19,15 +25,15 @@ class StoredTraces(Traces):
         self.longest = min(len(stream), PICTURE_BYTES // stream.info.row_bytes) / stream.rate
         self._make = make
         self._filter: Filter | None = None
-        self._wanted: Request | None = None
-        self._ready: tuple[Request, Picture] | None = None
+        self._wanted: PictureRequest | None = None
+        self._ready: tuple[PictureRequest, TracePicture] | None = None
         self._reader: threading.Thread | None = None
 
     @property
     def extent(self) -> tuple[int, int]:
         return self.info.start, self.stream.stop
 
-    def picture(self, request: Request) -> Picture | None:
+    def picture(self, request: PictureRequest) -> TracePicture | None:
         self._wanted, ready = request, self._ready
         if ready is not None and ready[0] == request:
             return ready[1]
@@ -42,7 +48,7 @@ class StoredTraces(Traces):
     def close(self) -> None:
         self._wanted = None
 
-    def _read(self, request: Request) -> None:
+    def _read(self, request: PictureRequest) -> None:
         try:
             self._filter = self._filter or (self._make() if self._make else None)
             info, (start, stop, columns, width) = (self._filter or self).info, request

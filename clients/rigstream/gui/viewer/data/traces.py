@@ -8,24 +8,24 @@ from numpy.typing import NDArray
 
 from rigstream.gui.viewer.data.envelope import Envelope
 from rigstream.gui.viewer.data.filters import MakeFilter
-from rigstream.gui.viewer.data.lanes import Lanes, Marks
+from rigstream.gui.viewer.data.lanes import LaneEvents, Lanes
 from rigstream_protocols.wire.description import Channel, StreamInfo
 from rigstream_protocols.wire.values import Gap
 from rigstream_services.processing.quality.monitor import QualityMonitor
 from rigstream_services.processing.quality.quality_log import KINDS
 
 # Bad stretches by column and kind, as rows of seconds from and to.
-Bad = dict[tuple[int, str], NDArray[np.float64]]
+BadSpans = dict[tuple[int, str], NDArray[np.float64]]
 
 
-class Request(NamedTuple):
+class PictureRequest(NamedTuple):
     start: int  # samples
     stop: int
     columns: list[int]
     width: int  # the most rows of its envelope, but for two at the ends
 
 
-class Picture(NamedTuple):
+class TracePicture(NamedTuple):
     span: tuple[float, float]  # seconds
     columns: list[int]
     channels: list[Channel]
@@ -34,9 +34,9 @@ class Picture(NamedTuple):
     is_reduced: bool
     low: NDArray[Any]  # rows x channels, in physical units; NaN where nothing is known
     high: NDArray[Any]
-    marks: list[Marks]
+    marks: list[LaneEvents]
     gaps: list[tuple[float, float, Gap]]
-    bad: Bad
+    bad: BadSpans
 
 
 class Traces:
@@ -52,7 +52,7 @@ class Traces:
         """The samples that can be shown."""
         raise NotImplementedError
 
-    def picture(self, request: Request) -> Picture | None:
+    def picture(self, request: PictureRequest) -> TracePicture | None:
         """None while it is not ready; ask again."""
         raise NotImplementedError
 
@@ -70,16 +70,16 @@ class Traces:
 
 def picture_of(
     info: StreamInfo,
-    request: Request,
+    request: PictureRequest,
     envelope: Envelope,
     lanes: Lanes,
     gaps: Sequence[Gap],
-    bad: Bad,
-) -> Picture:
+    bad: BadSpans,
+) -> TracePicture:
     rate, columns = info.rate, request.columns
     span = request.start / rate, request.stop / rate
     inside = (gap for gap in gaps if gap.stop > request.start and gap.start < request.stop)
-    return Picture(
+    return TracePicture(
         span,
         columns,
         [info.channels[column] for column in columns],
@@ -93,13 +93,13 @@ def picture_of(
     )
 
 
-def bad_in(monitor: QualityMonitor | None, request: Request) -> Bad:
+def bad_in(monitor: QualityMonitor | None, request: PictureRequest) -> BadSpans:
     if monitor is None or not monitor.log.changes:
         return {}
     rows, rate = monitor.log.between(request.start, request.stop), monitor.info.rate
     rows = rows[np.isin(rows[:, 0], request.columns)]
     rows = rows[np.lexsort((rows[:, 2], -rows[:, 1], rows[:, 0]))]
-    bad: Bad = {}
+    bad: BadSpans = {}
     for own in np.split(rows, np.flatnonzero(np.diff(rows[:, :2], axis=0).any(axis=1)) + 1):
         if len(own):
             key, times = (int(own[0, 0]), KINDS[own[0, 1]]), own[:, 2:] / rate

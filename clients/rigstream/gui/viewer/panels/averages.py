@@ -15,10 +15,10 @@ from rigstream.gui.common.plot_parts import (
     time_axis_height,
     unit_of,
 )
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream.gui.viewer.panels.heat import Heat, name_rows, scale_width
+from rigstream.gui.viewer.panels.heat_map import HeatMap, name_rows, scale_width
 from rigstream.gui.viewer.panels.results import ResultPanel, by_name
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.wire.results import AveragePlot, PethResult
 from rigstream_services.figures import palette
 from rigstream_services.figures.report import time_label
@@ -26,7 +26,7 @@ from rigstream_services.figures.report import time_label
 CELL_PIXELS, HEAT_PIXELS = (230, 130), 70
 
 
-class Average:
+class AverageCurves:
     """One event's curves on one channel's plot."""
 
     def __init__(self, plot: Any, colour: str, alone: bool) -> None:
@@ -58,15 +58,15 @@ class Average:
         return [*curves.values(), edge]
 
 
-class Cell:
+class AverageCell:
     def __init__(
         self, canvas: Canvas, first: AveragePlot, colours: list[str], time: str, heat: bool
     ) -> None:
         self.title, self.unit = canvas.add(Text(wraps=False)), as_html(unit_of(first["unit"]))
         self.plot = canvas.add_plot(self.unit, None if heat else time, margin=4.6)
         self.plot.addLine(x=0, pen=dashed(theme.current().faint))
-        self.averages = [Average(self.plot, colour, len(colours) == 1) for colour in colours]
-        self.heat = Heat(canvas, canvas.add_plot("trial", time, margin=4.6)) if heat else None
+        self.averages = [AverageCurves(self.plot, colour, len(colours) == 1) for colour in colours]
+        self.heat = HeatMap(canvas, canvas.add_plot("trial", time, margin=4.6)) if heat else None
         self.plots, self.box = [self.plot], Box(self.title.line, self.plot)
         if self.heat is not None:
             self.plots.append(self.heat.plot)
@@ -76,13 +76,13 @@ class Cell:
 
 
 class AveragePanel(ResultPanel):
-    def __init__(self, session: Session, key: tuple[str, str]) -> None:
+    def __init__(self, context: WindowContext, key: tuple[str, str]) -> None:
         self.band = widgets.check("SEM", "A band of one standard error around the mean", True)
         self.recent = widgets.check("Recent", "The recency-weighted mean", True)
         self.latest = widgets.check("Latest", "The latest trial", True)
         self.trials = widgets.check("Trials", "A heat map of the latest trials")
-        super().__init__(session, key, self.band, self.recent, self.latest, self.trials)
-        self.cells: list[Cell] = []
+        super().__init__(context, key, self.band, self.recent, self.latest, self.trials)
+        self.cells: list[AverageCell] = []
         self._event_count = 1
 
     def choices(self) -> tuple[bool, ...]:
@@ -103,7 +103,7 @@ class AveragePanel(ResultPanel):
         time, colours = f"time {as_html(time_label(result))}", [*map(self.colour_of, events)]
         names = [(plots[0]["name"], plots[0]["unit"]) for plots in shown]
         if self.canvas.needs_building((names, columns, colours, time, heat)):
-            self.cells = [Cell(self.canvas, own[0], colours, time, heat) for own in shown]
+            self.cells = [AverageCell(self.canvas, own[0], colours, time, heat) for own in shown]
             self.lay_out([each.box for each in self.cells], columns)
         self.show_legend(self._legend(events, colours) if groups else "No --event is set.")
         for cell_, plots in zip(self.cells, shown, strict=True):
@@ -136,7 +136,7 @@ class AveragePanel(ResultPanel):
         )
 
 
-def _show_trials(heat: Heat, lags: Any, plot: AveragePlot, unit: str) -> None:
+def _show_trials(heat: HeatMap, lags: Any, plot: AveragePlot, unit: str) -> None:
     trials, half = plot["single_trials"], (lags[-1] - lags[0]) / max(2 * len(lags) - 2, 1)
     levels = (float(trials.min()), float(trials.max())) if trials.size else (0, 1)
     heat.show(trials.T, (lags[0] - half, lags[-1] + half), levels, unit)

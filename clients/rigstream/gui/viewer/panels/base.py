@@ -3,16 +3,16 @@
 from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
 
 from rigstream.gui.common import widgets
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream.gui.viewer.session import Session
 from rigstream_services.figures import palette
 
 
 class Panel(QWidget):
-    def __init__(self, session: Session, canvas: Canvas, *options: QWidget) -> None:
+    def __init__(self, context: WindowContext, canvas: Canvas, *options: QWidget) -> None:
         super().__init__()
-        self.session, self.canvas = session, canvas
-        self.notice = widgets.Line()
+        self.context, self.canvas = context, canvas
+        self.notice = widgets.ElidedLabel()
         self.notice.hide()
         self.menu = QMenu(self)
         self.more = widgets.menu_button(
@@ -22,7 +22,7 @@ class Panel(QWidget):
         self.column = QVBoxLayout(self)
         self.column.setContentsMargins(3, 2, 3, 2)
         self.column.setSpacing(3)
-        self.column.addLayout(widgets.Flow(*options, self.more))
+        self.column.addLayout(widgets.FlowLayout(*options, self.more))
         self.column.addWidget(self.notice)
         self.column.addWidget(canvas, 1)
 
@@ -32,7 +32,7 @@ class Panel(QWidget):
     def release(self) -> None:
         """It will not be shown again."""
 
-    def say(self, text: str | None, colour: str = palette.NEUTRAL) -> None:
+    def show_notice(self, text: str | None, colour: str = palette.NEUTRAL) -> None:
         self.notice.setVisible(bool(text))
-        self.notice.say(text or "")
+        self.notice.show_text(text or "")
         widgets.fill(self.notice, colour)

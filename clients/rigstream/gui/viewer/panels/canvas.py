@@ -11,8 +11,8 @@ from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
 from rigstream.gui.common import dialogs, theme
 from rigstream.gui.common.boxes import Box
 from rigstream.gui.common.plot_parts import Axis, Text, line_height, pg, time_axis_height
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.panels.svg import with_plain_strokes
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import replace_file, safe_name
 
@@ -21,9 +21,9 @@ PNG_SCALE, LEAST_PICTURE = 2, (420, 300)
 
 
 class Canvas(QWidget):
-    def __init__(self, session: Session, name: str) -> None:
+    def __init__(self, context: WindowContext, name: str) -> None:
         super().__init__()
-        self._session, self.name = session, name
+        self._context, self.name = context, name
         self.view = pg.GraphicsView(self, background=theme.current().background)
         self.parts: list[Box] = []  # each can be saved by itself
         self.key: Text | None = None  # the legend of them all
@@ -110,7 +110,7 @@ class Canvas(QWidget):
         return {suffix: file.data().data() for suffix, file in files.items()}
 
     def save(self, part: Box | None = None) -> None:
-        session, pictures = self._session, self.pictures(part)  # before the plot moves on
+        context, pictures = self._context, self.pictures(part)  # before the plot moves on
 
         def write(path: Path) -> Path:
             if path.suffix.lower() not in pictures:
@@ -120,15 +120,15 @@ class Canvas(QWidget):
             return path
 
         def written(path: Path) -> None:
-            session.preferences.set("pictures", str(path.parent))
-            session.tell(f"Saved {path}")
+            context.preferences.set("pictures", str(path.parent))
+            context.notify(f"Saved {path}")
 
         dialogs.ask_path(
             self,
             "Save the picture",
-            str(Path(session.preferences.get("pictures", "")) / safe_name(self.name)),
-            lambda path: session.run(
-                "save the picture", lambda: write(path), written, session.remark
+            str(Path(context.preferences.get("pictures", "")) / safe_name(self.name)),
+            lambda path: context.run(
+                "save the picture", lambda: write(path), written, context.warn
             ),
             ("PNG (*.png)", "SVG (*.svg)"),
             saving=True,

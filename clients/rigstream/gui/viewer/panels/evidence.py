@@ -9,9 +9,9 @@ from PyQt5.QtCore import Qt
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.boxes import Box
 from rigstream.gui.common.plot_parts import Text, as_html, legend, pg
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.panels.histogram_cell import badge
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.wire.results import Evidence, HistogramPlot, HistogramResult
 from rigstream_services.figures.report import salt_p_text
 
@@ -52,7 +52,10 @@ class EvidenceWindow(QtWidgets.QDialog):
     """It stays up to date while it is open."""
 
     def __init__(
-        self, session: Session, parent: QtWidgets.QWidget, open_spikes: Callable[[int], object]
+        self,
+        context: WindowContext,
+        parent: QtWidgets.QWidget,
+        open_spikes: Callable[[int], object],
     ) -> None:
         super().__init__(parent)
         self.name, self.channel = "", 1
@@ -60,7 +63,7 @@ class EvidenceWindow(QtWidgets.QDialog):
         self.table = QtWidgets.QLabel()
         self.table.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.table.setTextFormat(Qt.TextFormat.RichText)
-        self.canvas = Canvas(session, "evidence")
+        self.canvas = Canvas(context, "evidence")
         self.canvas.setMinimumSize(380, 200)
         self.spikes = widgets.button(
             "Spike window", "Open one on this channel", lambda: open_spikes(self.channel)

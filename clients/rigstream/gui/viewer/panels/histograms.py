@@ -9,8 +9,9 @@ from PyQt5.QtCore import Qt
 
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.plot_parts import as_html, dashed, legend, pg, time_axis_height
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.panels.evidence import EvidenceWindow
-from rigstream.gui.viewer.panels.heat import Heat, name_rows
+from rigstream.gui.viewer.panels.heat_map import HeatMap, name_rows
 from rigstream.gui.viewer.panels.histogram_cell import (
     CHANNELS,
     FLAT,
@@ -19,7 +20,6 @@ from rigstream.gui.viewer.panels.histogram_cell import (
     layers,
 )
 from rigstream.gui.viewer.panels.results import ResultPanel, by_name
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.wire.results import (
     ARTIFACT,
     RESPONSIVE,
@@ -39,14 +39,17 @@ FLAGS = {TAGGED: ("t2", "▶"), RESPONSIVE: ("o", "●"), ARTIFACT: ("x", "✖")
 RANKS = {TAGGED: 0, RESPONSIVE: 1, ARTIFACT: 3}  # an artifact is worse than nothing
 
 
-def merit(plots: list[HistogramPlot]) -> tuple[int, float]:
+def _rank(plots: list[HistogramPlot]) -> tuple[int, float]:
     """The smaller the better: by verdict, and then by the share of pulses answered."""
     return min((RANKS.get(p["verdict"], 2), -(p["evidence"]["reliability"] or 0)) for p in plots)
 
 
 class HistogramPanel(ResultPanel):
     def __init__(
-        self, session: Session, key: tuple[str, str], open_spikes: Callable[[str, int], object]
+        self,
+        context: WindowContext,
+        key: tuple[str, str],
+        open_spikes: Callable[[str, int], object],
     ) -> None:
         self.view = widgets.Choice(
             "A group's channels summed, stacked, or a line each", [*VIEWS.values()]
@@ -56,11 +59,11 @@ class HistogramPanel(ResultPanel):
         self.best_first = widgets.check(
             "Best first", "Tagged groups first, the most reliable at the top"
         )
-        super().__init__(session, key, self.view, self.rasters, self.heat_map, self.best_first)
+        super().__init__(context, key, self.view, self.rasters, self.heat_map, self.best_first)
         self.same_scale = widgets.action(self.menu, "The same rate axis for all", None, True)
         self.cells: list[HistogramCell] = []
-        self.heat: Heat | None = None
-        self.evidence = EvidenceWindow(session, self, lambda channel: open_spikes(key[0], channel))
+        self.heat: HeatMap | None = None
+        self.evidence = EvidenceWindow(context, self, lambda channel: open_spikes(key[0], channel))
         self._heat_groups: list[str] = []  # of each row
         self._usual_view: str | None = None
         self._is_large: bool | None = None
@@ -73,13 +76,13 @@ class HistogramPanel(ResultPanel):
     def draw(self, result: PethResult, events: list[str]) -> None:
         assert result["kind"] == "histogram"
         groups = by_name(result["plots"], events)
-        self._suit(result["view"], len(groups) >= LARGE_PROBE)
+        self._follow_result(result["view"], len(groups) >= LARGE_PROBE)
         view, raster, heat = (
             self.view.currentText(),
             self.rasters.isChecked(),
             self.heat_map.isChecked(),
         )
-        ordered = sorted(groups, key=merit) if self.best_first.isChecked() else groups
+        ordered = sorted(groups, key=_rank) if self.best_first.isChecked() else groups
         width = self.canvas.width() * (1 - HEAT_SHARE * heat)
         shown, columns = self.paged(
             ordered, width, (CELL_PIXELS[0], CELL_PIXELS[1] + RASTER_PIXELS * raster)
@@ -115,7 +118,7 @@ class HistogramPanel(ResultPanel):
         self.show_legend(self._legend(result["events"], events, wires))
         self.evidence.show_result(result)
 
-    def _suit(self, view: str, is_large: bool) -> None:
+    def _follow_result(self, view: str, is_large: bool) -> None:
         """Follow the rig, but only when it changes, so that a choice made here holds."""
         if view != self._usual_view:
             self._usual_view = view
@@ -130,7 +133,7 @@ class HistogramPanel(ResultPanel):
         self.cells = [HistogramCell(canvas, time, self.rasters.isChecked()) for _ in range(count)]
         if self.heat_map.isChecked():
             self.heat, self.flags = (
-                Heat(canvas, plot := canvas.add_plot("channel", time)),
+                HeatMap(canvas, plot := canvas.add_plot("channel", time)),
                 pg.ScatterPlotItem(),
             )
             plot.invertY(True)
@@ -140,7 +143,7 @@ class HistogramPanel(ResultPanel):
         self.lay_out([cell.box for cell in self.cells], columns, beside)
 
     def _draw_heat(
-        self, heat: Heat, groups: Sequence[list[HistogramPlot]], edges: NDArray[Any]
+        self, heat: HeatMap, groups: Sequence[list[HistogramPlot]], edges: NDArray[Any]
     ) -> None:
         """In the probe's order. Units from a sorter have no wires, so each is one row."""
         rows: list[tuple[object, str, Any]] = []
@@ -160,7 +163,7 @@ class HistogramPanel(ResultPanel):
         self._heat_groups = [name for _, name, _ in rows]
         self.flags.setData(flags)
         rates = np.nan_to_num(np.array([each for _, _, each in rows], np.float32, ndmin=2)).T
-        # Or one loud wire would leave all the others dark.
+        # Clipped, so that one busy wire does not leave all the others dark.
         top = max(np.quantile(rates, 0.995), rates.max() / 4, 1) if rates.size else 1
         heat.plot.setXRange(edges[0], edges[-1], padding=0)
         unit = "spikes/s" + ", clipped" * bool(rates.max(initial=0) > top)

@@ -12,7 +12,7 @@ from PyQt5.QtGui import QBrush, QColor, QPainter, QPolygonF
 from rigstream.gui.common import theme
 from rigstream.gui.common.plot_parts import pg, small_font
 from rigstream.gui.viewer.data import lanes
-from rigstream.gui.viewer.data.traces import Picture
+from rigstream.gui.viewer.data.traces import TracePicture
 from rigstream_protocols.wire.continuity import SKIPPED
 from rigstream_services.figures import palette
 from rigstream_services.processing.quality.quality_log import REASONS
@@ -34,7 +34,7 @@ class Shape(NamedTuple):
     rows: tuple[float, float] = (0.0, 1.0)  # from the top, the shares of the height that it covers
 
 
-def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
+def shapes_of(picture: TracePicture) -> tuple[list[Shape], list[Shape]]:
     """Of its lanes, and of its gaps."""
     colours = theme.current()
     fixed = {
@@ -67,7 +67,7 @@ def shapes_of(picture: Picture) -> tuple[list[Shape], list[Shape]]:
     return events, gaps
 
 
-def bad_shapes(picture: Picture, rows: Mapping[int, tuple[float, float]]) -> list[Shape]:
+def bad_shapes(picture: TracePicture, rows: Mapping[int, tuple[float, float]]) -> list[Shape]:
     """The flat, saturated and non-finite stretches of these columns, each on its own rows."""
     shapes: list[Shape] = []
     for kind in REASONS:
@@ -81,7 +81,7 @@ def bad_shapes(picture: Picture, rows: Mapping[int, tuple[float, float]]) -> lis
     return shapes
 
 
-def _place(picture: Picture, times: Any) -> Any:
+def _place(picture: TracePicture, times: Any) -> Any:
     left, right = picture.span
     return np.minimum(np.maximum((np.asarray(times) - left) / (right - left), 0), 1)
 

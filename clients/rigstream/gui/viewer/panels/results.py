@@ -9,10 +9,10 @@ from PyQt5.QtWidgets import QWidget
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.boxes import Box, table
 from rigstream.gui.common.plot_parts import Text, line_height
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.data.receiver import LIVE
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream.gui.viewer.session import Session
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire.results import BasePlot, PethResult
 from rigstream_services.figures import palette
@@ -26,26 +26,26 @@ TEXT_CHARACTERS = 2000
 
 
 class ResultPanel(Panel):
-    def __init__(self, session: Session, key: tuple[str, str], *options: QWidget) -> None:
+    def __init__(self, context: WindowContext, key: tuple[str, str], *options: QWidget) -> None:
         self.key = key
         self.result: PethResult | None = None  # the one that is drawn
         self.condition = widgets.Choice("Overlay all events or conditions, or show one")
         self.page = widgets.Choice("As many plots as fit are on one page")
-        super().__init__(session, Canvas(session, key[0]), *options, self.condition, self.page)
-        self.summary = widgets.Line()
+        super().__init__(context, Canvas(context, key[0]), *options, self.condition, self.page)
+        self.summary = widgets.ElidedLabel()
         self.column.insertWidget(1, self.summary)
         self._drawn: tuple[object, object] | None = None
         self._fault: str | None = None
         self._warnings, self._events = "", list[str]()
 
     def refresh(self) -> None:
-        published = self.session.feed.results.get(self.key)
+        published = self.context.data.results.get(self.key)
         if published is None:
             return
         chosen = self.condition.currentText(), self.page.currentIndex(), self.choices()
-        look = chosen, self.canvas.size(), theme.current()
-        if self._drawn is None or self._drawn[0] is not published or self._drawn[1] != look:
-            self._drawn, self._fault, self.result = (published, look), None, published.data
+        options = chosen, self.canvas.size(), theme.current()
+        if self._drawn is None or self._drawn[0] is not published or self._drawn[1] != options:
+            self._drawn, self._fault, self.result = (published, options), None, published.data
             try:
                 if self.result is None:
                     raise Malformed(published.fault)
@@ -53,17 +53,17 @@ class ResultPanel(Panel):
             except Exception as error:  # its arrays may still not fit one another
                 why = error if isinstance(error, Malformed) else repr(error)
                 self.result, self._fault = None, f"This result cannot be drawn: {why}"[:300]
-                self.summary.say("")
+                self.summary.show_text("")
                 self.canvas.needs_building(None)
-        if self._fault or self._is_orphan():
-            self.say(
+        if self._fault or self._publisher_has_gone():
+            self.show_notice(
                 self._fault or f"'{self.key[0]}' is not running. This is its last result.",
                 palette.ALARM,
             )
-        elif self.session.is_out_of_date:
-            self.say("The daemon is silent, so this may be old", palette.ALARM)
+        elif self.context.is_out_of_date:
+            self.show_notice("The daemon is silent, so this may be old", palette.ALARM)
         else:
-            self.say(self._warnings, palette.WARNING)
+            self.show_notice(self._warnings, palette.WARNING)
 
     def choices(self) -> object:
         """The state of its own options."""
@@ -110,15 +110,15 @@ class ResultPanel(Panel):
         if len(events) > MOST_EVENTS:  # drawing them would freeze the window
             raise Malformed(f"it has {len(events)} events, and at most {MOST_EVENTS} are drawn")
         self._warnings = "; ".join(result["warnings"])[:TEXT_CHARACTERS]
-        self.summary.say(summary(result, warnings=False)[:TEXT_CHARACTERS])
+        self.summary.show_text(summary(result, warnings=False)[:TEXT_CHARACTERS])
         self.condition.offer([ALL_EVENTS, *events])
         self.condition.setVisible(len(events) > 1)
         if self.condition.currentIndex() > 0:
             events = [self.condition.currentText()]
         self.draw(result, events)
 
-    def _is_orphan(self) -> bool:
-        receiver = self.session.receiver
+    def _publisher_has_gone(self) -> bool:
+        receiver = self.context.receiver
         if receiver is None or receiver.state != LIVE or receiver.status["finished"]:
             return False
         return not any(

@@ -10,11 +10,11 @@ from PyQt5 import QtWidgets
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.boxes import Box, Share
 from rigstream.gui.common.plot_parts import Text, as_html, dashed, legend, pg
+from rigstream.gui.viewer.context import WindowContext, change_of
 from rigstream.gui.viewer.data.browser import Browser
 from rigstream.gui.viewer.data.spikes import SpikeLog, Trial
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream.gui.viewer.session import Session, change_of
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import HistogramPlot
@@ -26,22 +26,22 @@ DRAG = "Drag the line, or type here. The trials so far are archived, so that non
 
 
 class SpikePanel(Panel):
-    def __init__(self, session: Session, service: str, channel: int) -> None:
+    def __init__(self, context: WindowContext, service: str, channel: int) -> None:
         self.service = service
         self.channel, self.number = _spin("channel ", "The channel"), _spin("trial ", "The trigger")
         self.channel.setValue(channel)
-        self.threshold = widgets.Entry(DRAG, "", 6)
+        self.threshold = widgets.TextField(DRAG, "", 6)
         self.trigger = widgets.Choice("What trials and evoked spikes go by, in all spike windows")
         self.trigger.textActivated.connect(self._align)
         self.usual = widgets.tool("Reset", "", partial(self._set_threshold, None))
         self.hold = widgets.check("Hold", "Keep this trial, and these waveforms")
         own = (
             (widgets.label("threshold (µV)"), self.threshold, self.usual, self.hold)
-            if session.receiver
+            if context.receiver
             else (self.number,)
         )
         super().__init__(
-            session, Canvas(session, f"{service} spikes"), self.channel, self.trigger, *own
+            context, Canvas(context, f"{service} spikes"), self.channel, self.trigger, *own
         )
         self.canvas.setMinimumHeight(130)
         self.trial: Trial | None = None
@@ -52,9 +52,12 @@ class SpikePanel(Panel):
         self.threshold.returnPressed.connect(self._typed)
 
     def refresh(self) -> None:
-        log, obstacle = self.session.feed.spikes.get(self.service), self.session.obstacle
+        log, disabled_reason = (
+            self.context.data.spikes.get(self.service),
+            self.context.disabled_reason,
+        )
         if log is None:
-            self.say(f"'{self.service}' is not detecting spikes")
+            self.show_notice(f"'{self.service}' is not detecting spikes")
             return
         self.channel.setMaximum(len(log.info.channels))
         self.trigger.offer(list(log.lines))
@@ -65,12 +68,12 @@ class SpikePanel(Panel):
         if not (self._busy or (self.hold.isChecked() and self.trial)):
             self._fetch(log)
         column, plots = self.channel.value() - 1, self._plots()
-        self.line.setMovable(not obstacle)
+        self.line.setMovable(not disabled_reason)
         for control, tip in (
             (self.threshold, DRAG),
             (self.usual, "Back to the threshold of the others"),
         ):
-            widgets.tipped(control, obstacle or tip).setEnabled(not obstacle)
+            widgets.with_tip(control, disabled_reason or tip).setEnabled(not disabled_reason)
         own = [p["thresholds"][p["channels"].index(column + 1)] for p in plots]
         level = float(own[0]) if own else np.nan
         self.line.setVisible(bool(np.isfinite(level)))
@@ -80,28 +83,28 @@ class SpikePanel(Panel):
                 self.threshold.setText(f"{level:.1f}")
         elif not (np.isfinite(level) or self.threshold.isModified()):
             self.threshold.clear()
-        self.say(None if plots else f"Channel {column + 1} is disabled, or in no group")
+        self.show_notice(None if plots else f"Channel {column + 1} is disabled, or in no group")
         self._draw_trial(log, column)
         if not self.hold.isChecked() or self._waveforms_of != column:
             self._draw_waveforms(log, column, plots)
 
     def _align(self, trigger: str) -> None:
-        if (log := self.session.feed.spikes.get(self.service)) is not None:
+        if (log := self.context.data.spikes.get(self.service)) is not None:
             log.choose(trigger)
 
     def _plots(self) -> list[HistogramPlot]:
-        result = self.session.feed.peth_result(self.service)
+        result = self.context.data.peth_result(self.service)
         plots = result["plots"] if result and result["kind"] == "histogram" else []
         return [p for p in plots if "thresholds" in p and self.channel.value() in p["channels"]]
 
     def _fetch(self, log: SpikeLog) -> None:
-        feed, stored = self.session.feed, None
-        if isinstance(feed, Browser):
+        data, stored = self.context.data, None
+        if isinstance(data, Browser):
             if self._triggers[0] != (log.trigger, log.settings):
                 self._triggers = (log.trigger, log.settings), log.times(log.trigger).tolist()
                 self.number.setMaximum(max(len(self._triggers[1]), 1))
             if self._triggers[1]:
-                stream = feed.streams[feed.peths[self.service].stream]
+                stream = data.streams[data.peths[self.service].stream]
                 stored = stream, self._triggers[1][self.number.value() - 1], log.trigger
         wanted = log, log.settings, stored or (log.trial and log.trial[:4])
         if wanted == self._wanted or not wanted[2]:
@@ -117,10 +120,10 @@ class SpikePanel(Panel):
 
         def failed(why: str) -> None:
             self.trial, self.signal, self._busy = None, None, False
-            self.session.complain(why)
+            self.context.raise_alarm(why)
 
         self._wanted, self._busy = wanted, True
-        self.session.run("show the trial", work, done, failed)
+        self.context.run("show the trial", work, done, failed)
 
     def _build(self) -> None:
         colours, canvas = theme.current(), self.canvas
@@ -208,29 +211,29 @@ class SpikePanel(Panel):
                 self.threshold.text().removesuffix("µV").replace(",", ".")
             ).values()
         except ValueError:
-            self.threshold.object_to("Type a threshold in µV, such as 50")
+            self.threshold.show_error("Type a threshold in µV, such as 50")
         else:
             self._set_threshold(level, any_sign=True)
 
     def _set_threshold(self, level: float | None, any_sign: bool = False) -> None:
-        session, service, column = self.session, self.service, self.channel.value() - 1
-        if level is not None and (log := session.feed.spikes.get(service)) is not None:
+        context, service, column = self.context, self.service, self.channel.value() - 1
+        if level is not None and (log := context.data.spikes.get(service)) is not None:
             sign = 1 if log.settings.polarity == "positive" else -1
             if (level := round(abs(level) if any_sign else level * sign, 1)) <= 0:
-                session.remark(f"A threshold for {log.settings.polarity} spikes cannot lie there")
+                context.warn(f"A threshold for {log.settings.polarity} spikes cannot lie there")
                 return
             self.line.setValue(level * sign)
             self._moved = now()
 
         def work() -> Fields:
             # Asked for now, so that another viewer's latest change is not undone.
-            levels = parse_thresholds(session.rig.command(service, "get")["thresholds"])
+            levels = parse_thresholds(context.rig.command(service, "get")["thresholds"])
             levels.pop(column, None)
             levels |= {} if level is None else {column: level}
             text = ", ".join(f"{at + 1}={value:g}" for at, value in sorted(levels.items()))
-            return session.rig.command(service, "set", thresholds=text)
+            return context.rig.command(service, "set", thresholds=text)
 
-        session.run("set the threshold", work, lambda answer: session.tell(change_of(answer)))
+        context.run("set the threshold", work, lambda answer: context.notify(change_of(answer)))
 
 
 def peaks_beyond(values: NDArray[Any], level: float) -> list[int]:
@@ -241,7 +244,7 @@ def peaks_beyond(values: NDArray[Any], level: float) -> list[int]:
 
 
 def _spin(prefix: str, tip: str) -> QtWidgets.QSpinBox:
-    spin = widgets.tipped(QtWidgets.QSpinBox(), tip)
+    spin = widgets.with_tip(QtWidgets.QSpinBox(), tip)
     spin.setRange(1, 99_999)
     spin.setPrefix(prefix)
     spin.setKeyboardTracking(False)

@@ -13,19 +13,19 @@ from PyQt5.QtGui import QFontMetrics
 from rigstream.gui.common import theme
 from rigstream.gui.common.boxes import Box, Fixed
 from rigstream.gui.common.plot_parts import (
-    Curve,
+    Polyline,
     as_html,
     line_height,
     small_font,
     time_axis_height,
     unit_of,
 )
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.data import lanes
-from rigstream.gui.viewer.data.traces import Picture
+from rigstream.gui.viewer.data.traces import TracePicture
 from rigstream.gui.viewer.panels.canvas import Canvas
-from rigstream.gui.viewer.panels.heat import Heat, scale_width
+from rigstream.gui.viewer.panels.heat_map import HeatMap, scale_width
 from rigstream.gui.viewer.panels.overlay import Overlay, Shape, bad_shapes, shapes_of
-from rigstream.gui.viewer.session import Session
 
 OWN_AXES_UP_TO = 4  # more channels than this are stacked in one plot
 MOST_LANES, LANES_SHARE = 12, 0.2  # of the height
@@ -35,7 +35,7 @@ _RANKS = {lanes.LINE: 0, lanes.WITHHELD: 1}  # the others can be told on the tra
 APART, STACKED, IMAGE = "apart", "stacked", "image"
 
 
-class Look(NamedTuple):
+class TraceOptions(NamedTuple):
     image: bool = False
     de_mean: bool = False
     height: float | None = None  # of each channel, in its unit
@@ -46,12 +46,12 @@ class Look(NamedTuple):
 class TracePlot(Canvas):
     """Its x runs from 0 to 1, so that scrolling moves no view and late times lose no digits."""
 
-    def __init__(self, session: Session, name: str) -> None:
-        super().__init__(session, name)
+    def __init__(self, context: WindowContext, name: str) -> None:
+        super().__init__(context, name)
         self.plots: list[Any] = []
-        self.curves: list[Curve] = []
+        self.curves: list[Polyline] = []
         self.overlays: list[Overlay] = []
-        self.heat: Heat | None = None
+        self.heat: HeatMap | None = None
         self.spacing = 0.0  # between stacked channels, or the image's brightest value
         self._settled = False
 
@@ -66,26 +66,28 @@ class TracePlot(Canvas):
     def rescale(self) -> None:
         self._settled = False
 
-    def draw(self, picture: Picture, look: Look) -> None:
-        mode = IMAGE if look.image else APART if len(picture.columns) <= OWN_AXES_UP_TO else STACKED
-        if self.needs_building((mode, picture.channels, look.de_mean)):
-            self._build(mode, picture, look)
+    def draw(self, picture: TracePicture, options: TraceOptions) -> None:
+        mode = (
+            IMAGE if options.image else APART if len(picture.columns) <= OWN_AXES_UP_TO else STACKED
+        )
+        if self.needs_building((mode, picture.channels, options.de_mean)):
+            self._build(mode, picture, options)
         (left, right), centres = picture.span, _centres(picture)
         x = (picture.times - left) / (right - left)
         if self.heat is not None:
-            self._draw_image(self.heat, picture, look, centres, x)
+            self._draw_image(self.heat, picture, options, centres, x)
         else:
             inside = (x >= 0) & (x <= 1)
             inside[:1] |= picture.is_reduced  # part of it is
             x, y = _zigzag(picture, np.maximum(x, 0), inside)
             (self._draw_apart if mode == APART else self._draw_stacked)(
-                picture, look, centres, x, y
+                picture, options, centres, x, y
             )
         self._settled = bool(np.isfinite(picture.low).any())
         self._time.setRange(left, right)
-        self._draw_events(picture, look, mode)
+        self._draw_events(picture, options, mode)
 
-    def _build(self, mode: str, picture: Picture, look: Look) -> None:
+    def _build(self, mode: str, picture: TracePicture, options: TraceOptions) -> None:
         channels, self._settled, self.spacing = picture.channels, False, 0.0
         titles = [as_html(unit_of(c.unit)) for c in channels] if mode == APART else ["channel"]
         self.plots = [self.add_plot(title, None, MARGIN_LINES) for title in titles]
@@ -97,12 +99,12 @@ class TracePlot(Canvas):
         self._lanes.getAxis("left").setTicks([[]])
         for plot in (*self.plots, self._lanes):
             plot.setXRange(0, 1, padding=0)
-        self.heat = Heat(self, self.plots[0]) if mode == IMAGE else None
+        self.heat = HeatMap(self, self.plots[0]) if mode == IMAGE else None
         self.plots[0].invertY(mode == IMAGE)
         self.curves, colours = [], theme.current()
         for index, column in enumerate(picture.columns * (mode != IMAGE)):
             pen = colours.colour(2 * index if mode == APART else column // 4 % 2 * 2)
-            self.curves.append(Curve(pen))
+            self.curves.append(Polyline(pen))
             self.plots[index * (mode == APART)].getViewBox().addItem(
                 self.curves[-1], ignoreBounds=True
             )
@@ -110,7 +112,7 @@ class TracePlot(Canvas):
         self.overlays[0].on_image = mode == IMAGE
         self.lanes = Overlay(self._lanes, as_lanes=True)
         for overlay, channel in zip(self.overlays, channels * (mode == APART), strict=False):
-            overlay.title = channel.name + ", less its mean" * look.de_mean
+            overlay.title = channel.name + ", less its mean" * options.de_mean
         rows, foot = [*self.plots], self._lanes
         if self.heat is not None:
             rows = [self.heat.beside(self.plots[0])]
@@ -119,19 +121,24 @@ class TracePlot(Canvas):
         self.lay_out(Box(*rows, lanes_, gap=8))
 
     def _draw_apart(
-        self, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any], y: NDArray[Any]
+        self,
+        picture: TracePicture,
+        options: TraceOptions,
+        centres: NDArray[Any],
+        x: NDArray[Any],
+        y: NDArray[Any],
     ) -> None:
         for index, (plot, curve) in enumerate(zip(self.plots, self.curves, strict=True)):
             own, middle = (
-                y[index] - centres[index] * look.de_mean,
-                centres[index] * (not look.de_mean),
+                y[index] - centres[index] * options.de_mean,
+                centres[index] * (not options.de_mean),
             )
             low, high = plot.viewRange()[1]
-            if look.limits:
-                low, high = look.limits[index]
-            elif look.height:
-                if not self._settled or abs(middle - (low + high) / 2) > look.height / 4:
-                    low, high = middle - look.height / 2, middle + look.height / 2
+            if options.limits:
+                low, high = options.limits[index]
+            elif options.height:
+                if not self._settled or abs(middle - (low + high) / 2) > options.height / 4:
+                    low, high = middle - options.height / 2, middle + options.height / 2
             elif np.isfinite(own).any():
                 least, most = float(np.nanmin(own)), float(np.nanmax(own))
                 size = most - least or abs(most) / 100 or 1
@@ -145,15 +152,20 @@ class TracePlot(Canvas):
             curve.show_points(x, np.clip(own, low, high))
 
     def _draw_stacked(
-        self, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any], y: NDArray[Any]
+        self,
+        picture: TracePicture,
+        options: TraceOptions,
+        centres: NDArray[Any],
+        x: NDArray[Any],
+        y: NDArray[Any],
     ) -> None:
-        count, offsets = len(y), centres * look.de_mean
-        if look.limits:
-            (low, high), offsets = look.limits[0], offsets + np.mean(look.limits[0])
+        count, offsets = len(y), centres * options.de_mean
+        if options.limits:
+            (low, high), offsets = options.limits[0], offsets + np.mean(options.limits[0])
             self.spacing = high - low
         else:
             self._fit_spacing(
-                look, 2 * _typical(np.fmax.reduce(np.abs(y - offsets[:, None]), 1, initial=0))
+                options, 2 * _typical(np.fmax.reduce(np.abs(y - offsets[:, None]), 1, initial=0))
             )
         rows = (y - offsets[:, None]) / self.spacing - np.arange(count)[:, None]
         for curve, own in zip(self.curves, np.clip(rows, -count, 1), strict=True):
@@ -166,16 +178,21 @@ class TracePlot(Canvas):
             plot.setYRange(-count, 1, padding=0)
 
     def _draw_image(
-        self, heat: Heat, picture: Picture, look: Look, centres: NDArray[Any], x: NDArray[Any]
+        self,
+        heat: HeatMap,
+        picture: TracePicture,
+        options: TraceOptions,
+        centres: NDArray[Any],
+        x: NDArray[Any],
     ) -> None:
-        middle = (centres * look.de_mean).astype(picture.low.dtype)
+        middle = (centres * options.de_mean).astype(picture.low.dtype)
         sizes = np.maximum(picture.high - middle, middle - picture.low)
-        if look.limits:
-            self.spacing = max(map(abs, look.limits[0]))
+        if options.limits:
+            self.spacing = max(map(abs, options.limits[0]))
         else:
-            self._fit_spacing(look, 1.5 * _typical(np.fmax.reduce(sizes, 0, initial=0)))
+            self._fit_spacing(options, 1.5 * _typical(np.fmax.reduce(sizes, 0, initial=0)))
         last = x[-1] + picture.row_seconds / (picture.span[1] - picture.span[0])
-        what = "distance from the mean" if look.de_mean else "magnitude"
+        what = "distance from the mean" if options.de_mean else "magnitude"
         heat.show(
             sizes,
             (x[0], last),
@@ -184,13 +201,13 @@ class TracePlot(Canvas):
         )
         self._name_rows(picture, np.arange(len(picture.columns)) + 1, None)
 
-    def _fit_spacing(self, look: Look, needed: float) -> None:
-        if look.height:
-            self.spacing = look.height
+    def _fit_spacing(self, options: TraceOptions, needed: float) -> None:
+        if options.height:
+            self.spacing = options.height
         elif not (self._settled and 0.45 * self.spacing < needed < 1.25 * self.spacing):
             self.spacing = float(f"{needed:.1g}") or 1.0
 
-    def _name_rows(self, picture: Picture, heights: NDArray[Any], note: str | None) -> bool:
+    def _name_rows(self, picture: TracePicture, heights: NDArray[Any], note: str | None) -> bool:
         axis, room = self.plots[0].getAxis("left"), self.plots[0].getViewBox().height()
         needed = len(heights) * 0.9 * line_height() / max(room, 1)
         every = 2 ** math.ceil(math.log2(max(needed * (1 if note else 2), 1)))
@@ -201,9 +218,9 @@ class TracePlot(Canvas):
         axis.setLabel(note or "channel")
         return True
 
-    def _draw_events(self, picture: Picture, look: Look, mode: str) -> None:
+    def _draw_events(self, picture: TracePicture, options: TraceOptions, mode: str) -> None:
         events, gaps = shapes_of(picture)
-        events = [shape for shape in events if shape.name not in look.hidden]
+        events = [shape for shape in events if shape.name not in options.hidden]
         for index, (overlay, channel) in enumerate(
             zip(self.overlays, picture.channels, strict=False)
         ):
@@ -229,7 +246,7 @@ class TracePlot(Canvas):
             self.lay_out()
 
 
-def _rows_of(picture: Picture, mode: str, plot: int) -> dict[int, tuple[float, float]]:
+def _rows_of(picture: TracePicture, mode: str, plot: int) -> dict[int, tuple[float, float]]:
     """By column, the shares of a plot's height between which it is drawn."""
     if mode == APART:
         return {picture.columns[plot]: (0.0, 1.0)}
@@ -238,7 +255,7 @@ def _rows_of(picture: Picture, mode: str, plot: int) -> dict[int, tuple[float, f
     return dict(zip(picture.columns, pairwise(edges.tolist()), strict=True))
 
 
-def _centres(picture: Picture) -> NDArray[np.float64]:
+def _centres(picture: TracePicture) -> NDArray[np.float64]:
     sums = picture.low + picture.high
     known = np.isfinite(sums)
     total = np.sum(sums, axis=0, dtype=np.float64, where=True if known.all() else known)
@@ -250,7 +267,7 @@ def _typical(sizes: NDArray[Any]) -> float:
 
 
 def _zigzag(
-    picture: Picture, x: NDArray[Any], inside: NDArray[np.bool_]
+    picture: TracePicture, x: NDArray[Any], inside: NDArray[np.bool_]
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Channels x points. Up one column and down the next is half the ink of always going up."""
     x, low, high = x[inside], picture.low[inside].T, picture.high[inside].T
@@ -262,7 +279,7 @@ def _zigzag(
 
 
 def _needs_lane(shape: Shape, mode: str) -> bool:
-    """Marks do only when they are too many to be labelled."""
+    """Marks need a lane only when they are too many to be labelled."""
     if shape.kind == lanes.MARK:
         return len(shape.starts) > len(shape.texts)
     return shape.kind != lanes.TRANSIENT or mode != APART

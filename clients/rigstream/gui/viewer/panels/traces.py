@@ -10,11 +10,11 @@ from PyQt5.QtGui import QWheelEvent
 
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.viewer.alarms import staleness
+from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.data.filters import LOW_PASS_HZ, LowPass, MakeFilter, SpikeFilter
-from rigstream.gui.viewer.data.traces import Picture, Request, Traces
+from rigstream.gui.viewer.data.traces import PictureRequest, TracePicture, Traces
 from rigstream.gui.viewer.panels.base import Panel
-from rigstream.gui.viewer.panels.trace_plot import Look, TracePlot
-from rigstream.gui.viewer.session import Session
+from rigstream.gui.viewer.panels.trace_plot import TraceOptions, TracePlot
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.description import StreamInfo
@@ -25,19 +25,19 @@ from rigstream_services.processing.streams import columns_of
 SPANS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600, 14400)
 IMAGE_FROM, MOST_LINES = 49, 128
 RAW, AUTO, FULL = "Raw", "Auto", "Full"
-STEPS_IN_A_SPAN, LATE_EVENT_SECONDS, PATIENCE_SECONDS = 20, 0.25, 0.5
+STEPS_IN_A_SPAN, LATE_EVENT_SECONDS, WORKING_SECONDS = 20, 0.25, 0.5
 
 
 class TracePanel(Panel):
-    def __init__(self, session: Session, name: str) -> None:
-        self.name, self.plot = name, TracePlot(session, name)
-        self.picture: Picture | None = None
-        self.channels = widgets.Entry(
+    def __init__(self, context: WindowContext, name: str) -> None:
+        self.name, self.plot = name, TracePlot(context, name)
+        self.picture: TracePicture | None = None
+        self.channels = widgets.TextField(
             "Channels by name or number, as in 1-4, 17. Empty for the main ones.", "channels", 11
         )
         self.signal = widgets.Choice("Processing is for this display only")
         self.span = widgets.Choice("The time span (the wheel, or Ctrl+Plus and Ctrl+Minus)")
-        self.scale = widgets.Entry(
+        self.scale = widgets.TextField(
             "Auto (Ctrl+A), Full (Ctrl+F), the height of a channel such as 200, or limits such as "
             "0.5 1.5, in the channel's unit",
             "scale",
@@ -45,13 +45,15 @@ class TracePanel(Panel):
         )
         self.pause = widgets.tool("Pause", "Hold still, to zoom and look back (Ctrl+P)")
         self.pause.setCheckable(True)
-        self.go_to = widgets.Entry("Go to this time, in seconds or as 45:00", "go to (s)", 9)
-        live = session.receiver is not None
+        self.go_to = widgets.TextField("Go to this time, in seconds or as 45:00", "go to (s)", 9)
+        live = context.receiver is not None
         choices = self.channels, self.signal, self.span, self.scale
-        super().__init__(session, self.plot, *choices, self.pause if live else self.go_to)
+        super().__init__(context, self.plot, *choices, self.pause if live else self.go_to)
         self.de_mean = widgets.action(self.menu, "De-mean\tCtrl+D", None, False)
         self.image = widgets.action(self.menu, "As an image", None, False)
-        self.events = widgets.refilled(QtWidgets.QMenu("Events", self.menu), self._offer_events)
+        self.events = widgets.filled_on_show(
+            QtWidgets.QMenu("Events", self.menu), self._offer_events
+        )
         self.menu.addMenu(self.events)
         self.scroller = QtWidgets.QScrollBar(Qt.Orientation.Horizontal)
         self.column.addWidget(self.scroller)
@@ -61,7 +63,7 @@ class TracePanel(Panel):
         self._shown: Traces | None = None  # that, or it processed
         self._processing: object = None
         self._columns: list[int] = []
-        self._look, self._stop, self._drawn = Look(), 0, object()
+        self._options, self._stop, self._drawn = TraceOptions(), 0, object()
         self._spans: list[float] = []
         self._drawn_at = now()
         self.channels.editingFinished.connect(self._choose_channels)
@@ -73,7 +75,7 @@ class TracePanel(Panel):
 
     @property
     def is_still(self) -> bool:
-        return self.session.receiver is None or self.pause.isChecked()
+        return self.context.receiver is None or self.pause.isChecked()
 
     def zoom(self, steps: int) -> None:
         index = int(np.clip(self.span.currentIndex() - steps, 0, self.span.count() - 1))
@@ -93,7 +95,7 @@ class TracePanel(Panel):
         self._shown = None
 
     def refresh(self) -> None:
-        source = self.session.feed.traces.get(self.name)
+        source = self.context.data.traces.get(self.name)
         if source is not None and source is not self._source:
             self._follow(source)
         if self._raw is None:
@@ -108,16 +110,16 @@ class TracePanel(Panel):
         self._place_scroller(first, last, length)
         columns = self._columns if image else self._columns[:MOST_LINES]
         width = self.plot.pixels - 2 if image else 3 * self.plot.pixels // 2
-        request = Request(self._stop - length, self._stop, columns, width)
-        look = self._look._replace(image=image, de_mean=self.de_mean.isChecked())
+        request = PictureRequest(self._stop - length, self._stop, columns, width)
+        options = self._options._replace(image=image, de_mean=self.de_mean.isChecked())
         # Live, a frame is only worth drawing once the traces have moved by a pixel.
         place = self._stop if self.is_still else self._stop * width // length
-        wanted = place, length, columns, width, look, shown, self.size(), theme.current()
+        wanted = place, length, columns, width, options, shown, self.size(), theme.current()
         is_due = not self.is_still and now() > self._drawn_at + LATE_EVENT_SECONDS
         if wanted == self._drawn and self.is_still:
             self._drawn_at = now()
         elif (wanted != self._drawn or is_due) and (picture := shown.picture(request)):
-            self.plot.draw(picture, look)
+            self.plot.draw(picture, options)
             self.picture, self._drawn, self._drawn_at = picture, wanted, now()
         self._explain(shown, len(columns))
 
@@ -154,11 +156,11 @@ class TracePanel(Panel):
         make: MakeFilter | None = None
         wanted: object = None
         if self.signal.currentText() != RAW and raw.info.kind == "extracellular":
-            feed = self.session.feed
+            data = self.context.data
             own = (
                 log.settings
-                for name, log in feed.spikes.items()
-                if (peth := feed.peths.get(name)) and peth.stream == self.name
+                for name, log in data.spikes.items()
+                if (peth := data.peths.get(name)) and peth.stream == self.name
             )
             settings = next(own, _USUAL_DETECTION)
             wanted = [getattr(settings, name) for name in SpikeFilter.SETTINGS]
@@ -170,25 +172,25 @@ class TracePanel(Panel):
             self._shown, self._processing = raw.filtered(make) if make else raw, wanted
             self.plot.rescale()
         if self._shown.failure and self._shown is not raw:
-            self.session.remark(f"Could not process {self.name}: {self._shown.failure}")
+            self.context.warn(f"Could not process {self.name}: {self._shown.failure}")
             self.signal.setCurrentText(RAW)
         return self._shown
 
     def _explain(self, shown: Traces, columns: int) -> None:
-        receiver = self.session.receiver
+        receiver = self.context.receiver
         stale = staleness(receiver, self.name) if receiver else None
         if shown.failure or (stale and stale.severe):
-            self.say(shown.failure or (stale and stale.text), palette.ALARM)
+            self.show_notice(shown.failure or (stale and stale.text), palette.ALARM)
         elif self.pause.isChecked():
-            self.say("PAUSED. The rig goes on.", palette.WARNING)
-        elif now() > self._drawn_at + PATIENCE_SECONDS:
-            self.say("Working…")
+            self.show_notice("PAUSED. The rig goes on.", palette.WARNING)
+        elif now() > self._drawn_at + WORKING_SECONDS:
+            self.show_notice("Working…")
         elif not stale and self._is_warming_up():
-            self.say("No values here. dF/F is withheld while its fits warm up.")
+            self.show_notice("No values here. dF/F is withheld while its fits warm up.")
         elif columns < len(self._columns):
-            self.say(f"Only the first {columns} channels are drawn as lines")
+            self.show_notice(f"Only the first {columns} channels are drawn as lines")
         else:
-            self.say(stale.text if stale else None)
+            self.show_notice(stale.text if stale else None)
 
     def _is_warming_up(self) -> bool:
         picture = self.picture
@@ -226,7 +228,7 @@ class TracePanel(Panel):
         parts = (text := self.go_to.text().removesuffix("s")).count(":") + 1
         numbers = _numbers(text.replace(":", " "))
         if len(numbers) != parts or self._raw is None:
-            self.go_to.object_to("Type a time in seconds, or as 45:00 or 1:30:00")
+            self.go_to.show_error("Type a time in seconds, or as 45:00 or 1:30:00")
         else:
             seconds = sum(number * 60**at for at, number in enumerate(reversed(numbers)))
             self._stop = round(seconds * self._raw.info.rate) + self._length() // 2
@@ -238,7 +240,7 @@ class TracePanel(Panel):
         try:
             columns = columns_of(info, text) if text else info.main_columns
         except RigstreamError as error:
-            self.channels.object_to(str(error))
+            self.channels.show_error(str(error))
             return
         if columns != self._columns:
             self._columns = columns
@@ -255,21 +257,23 @@ class TracePanel(Panel):
         elif len(numbers) == 2 and numbers[0] < numbers[1]:
             limits = [(numbers[0], numbers[1])] * len(self._columns)
         elif text not in ("", AUTO):
-            self.scale.object_to("Type Auto, Full, a height such as 200, or limits such as 0.5 1.5")
-        self._look, self._drawn = self._look._replace(height=height, limits=limits), None
+            self.scale.show_error(
+                "Type Auto, Full, a height such as 200, or limits such as 0.5 1.5"
+            )
+        self._options, self._drawn = self._options._replace(height=height, limits=limits), None
         self.plot.rescale()
 
     def _offer_events(self, menu: QtWidgets.QMenu) -> None:
         def toggle(name: str) -> None:
-            self._look = self._look._replace(hidden=self._look.hidden ^ {name})
+            self._options = self._options._replace(hidden=self._options.hidden ^ {name})
 
         kinds = self._raw.lanes.kinds() if self._raw else {}
         for name, kind in kinds.items():
             widgets.action(
                 menu,
-                widgets.literal(f"{name} ({kind})"),
+                widgets.escape_mnemonics(f"{name} ({kind})"),
                 partial(toggle, name),
-                name not in self._look.hidden,
+                name not in self._options.hidden,
             )
         if not kinds:
             widgets.action(menu, "No event has come yet", None).setEnabled(False)

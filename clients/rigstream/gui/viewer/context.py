@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from rigstream.api.rig import Rig
 from rigstream.gui.viewer.alarms import Alarm
-from rigstream.gui.viewer.data.feed import Feed
+from rigstream.gui.viewer.data.base import ViewerData
 from rigstream.gui.viewer.data.receiver import ENDED, LIVE, SILENT, WAITING, Receiver
 from rigstream.gui.viewer.preferences import Preferences
 from rigstream_protocols.bus.keys import VIEW
@@ -30,12 +30,12 @@ AWAY = {
 }
 
 
-class Session:
-    def __init__(self, feed: Feed, preferences: Preferences) -> None:
-        self.feed, self.preferences = feed, preferences
-        self.receiver = feed if isinstance(feed, Receiver) else None
-        self.news: deque[str] = deque(maxlen=1)  # for the status bar
-        self.complaints: deque[Alarm] = deque(maxlen=5)  # for the banner, until dismissed
+class WindowContext:
+    def __init__(self, data: ViewerData, preferences: Preferences) -> None:
+        self.data, self.preferences = data, preferences
+        self.receiver = data if isinstance(data, Receiver) else None
+        self.messages: deque[str] = deque(maxlen=1)  # for the status bar
+        self.alarms: deque[Alarm] = deque(maxlen=5)  # for the banner, until dismissed
         self._finished: deque[Callable[[], object]] = deque()
         self._jobs: list[threading.Thread] = []
         self._rigs = [
@@ -49,7 +49,7 @@ class Session:
         return self._rigs[0]
 
     @property
-    def hurried_rig(self) -> Rig:
+    def urgent_rig(self) -> Rig:
         return self._rigs[1]
 
     @property
@@ -57,7 +57,7 @@ class Session:
         return self.receiver is not None and self.receiver.link.rights != VIEW
 
     @property
-    def obstacle(self) -> str | None:
+    def disabled_reason(self) -> str | None:
         """Why the rig cannot be controlled now."""
         if self.receiver is None:
             return "This is a recording."
@@ -79,21 +79,21 @@ class Session:
         deadline = now() + DISARM_SECONDS
         for job in self._jobs if self.receiver else ():  # what was clicked last must still arrive
             job.join(max(deadline - now(), 0))
-        self.feed.close()
+        self.data.close()
         for rig in self._rigs:
             rig.close()
 
-    def tell(self, text: str) -> None:
-        self.news.append(text)
+    def notify(self, text: str) -> None:
+        self.messages.append(text)
 
-    def complain(self, text: str, severe: bool = True) -> None:
+    def raise_alarm(self, text: str, severe: bool = True) -> None:
         log.warning("%s", text)
-        if (alarm := Alarm(text, severe, key=text)) not in self.complaints:
-            self.complaints.append(alarm)
+        if (alarm := Alarm(text, severe, key=text)) not in self.alarms:
+            self.alarms.append(alarm)
 
-    def remark(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         """Of a slip that has cost nothing."""
-        self.complain(text, severe=False)
+        self.raise_alarm(text, severe=False)
 
     def run(
         self,
@@ -110,7 +110,7 @@ class Session:
             except Exception as error:
                 plain = isinstance(error, RigstreamError | OSError)
                 text = f"Could not {doing}: {error if plain else repr(error)}"
-                self._finished.append(partial(failed or self.complain, text))
+                self._finished.append(partial(failed or self.raise_alarm, text))
             else:
                 self._finished.append(partial(done or (lambda _: None), outcome))
 
@@ -129,8 +129,8 @@ class Session:
         self.run(doing, partial(self.rig.command, service, command, **arguments or {}), done)
 
     def poll(self) -> None:
-        while self.feed.skipped:
-            self.tell(self.feed.skipped.popleft())
+        while self.data.skipped:
+            self.notify(self.data.skipped.popleft())
         while self._finished:
             self._finished.popleft()()
 

@@ -40,19 +40,19 @@ def name_of(service: str, name: str) -> str:
     return f"the result '{name}' of '{service}'"
 
 
-class Peth(NamedTuple):
+class PethState(NamedTuple):
     stream: str
     settings: PethSettings
 
     @classmethod
-    def of(cls, published: Fields) -> "Peth":
+    def of(cls, published: Fields) -> "PethState":
         """From a result. A newer `peth` may have settings that are unknown here."""
         values = published["settings"] | published.get("files", {})
         known = {name: values[name] for name in values.keys() & PethSettings.model_fields.keys()}
         return cls(required(published, "stream", str), PethSettings.parse(known))
 
 
-class Feed:
+class ViewerData:
     """Its maps are replaced and never changed, so that the window needs no lock to read them."""
 
     title: str
@@ -60,7 +60,7 @@ class Feed:
     def __init__(self) -> None:
         self.traces: dict[str, Traces] = {}
         self.results: dict[tuple[str, str], ResultToDraw] = {}
-        self.peths: dict[str, Peth] = {}  # by service
+        self.peths: dict[str, PethState] = {}  # by service
         self.spikes: dict[str, SpikeLog] = {}  # likewise
         self.skipped: deque[str] = deque()  # for the window to tell
         self._named: set[str] = set()
@@ -108,7 +108,7 @@ class Feed:
             self.skipped.append(text := f"Skipped {what}: {why}"[:300])
             log.warning("%s", text)
 
-    def _adopt(self, service: str, peth: Peth) -> None:
+    def _set_peth(self, service: str, peth: PethState) -> None:
         self.peths = self.peths | {service: peth}  # first, so that each log has its entry
         others = {name: own for name, own in self.spikes.items() if name != service}
         traces, settings = self.traces.get(peth.stream), peth.settings

@@ -25,7 +25,7 @@ def _colours(background: str) -> NDArray[np.uint8]:
     return np.array([QColor(background).getRgb()[:3], *shades], np.uint8)
 
 
-class Heat:
+class HeatMap:
     """Row n lies at height n + 1."""
 
     def __init__(self, canvas: Canvas, plot: Any) -> None:
