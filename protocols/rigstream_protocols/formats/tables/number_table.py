@@ -243,10 +243,10 @@ class _Reader:
             return None
         if layout.separator == SPACES:
             chunk = re.sub(rb"(?m)^ +", b"", re.sub(rb"  +", b" ", chunk))
-        # One more than there should be, to notice rows that are too long.
-        numeric = set(self._numeric)
-        kinds = [pl.Float64 if at in numeric else pl.String for at in range(layout.width + 1)]
-        empty_row = layout.separator.encode() * layout.width + b"\n"
+        # Rows may end in a separator that the title lacks. Any longer row fails here.
+        width, numeric = max(layout.width, *map(len, layout.sample)), set(self._numeric)
+        kinds = [pl.Float64 if at in numeric else pl.String for at in range(width)]
+        empty_row = layout.separator.encode() * (width - 1) + b"\n"  # polars counts its cells
         try:
             frame = pl.read_csv(
                 empty_row + chunk,
@@ -254,13 +254,15 @@ class _Reader:
                 separator=layout.separator,
                 schema={str(at): kind for at, kind in enumerate(kinds)},
                 decimal_comma=self._commas,
-                encoding="utf8-lossy",
+                # Quotes and other encodings each cost a quarter of the time.
+                quote_char='"' if b'"' in chunk else None,
+                encoding="utf8" if chunk.isascii() else "utf8-lossy",
             )[1:]
         except pl.exceptions.PolarsError:
             return None
-        if frame[:, -1].null_count() < len(frame):
-            return None
         series = frame.get_columns()
+        if any(each.null_count() < len(frame) for each in series[layout.width :]):
+            return None
         columns = [series[at].to_numpy() for at in self._numeric]
         if any(np.isinf(column).any() for column in columns):
             return None
