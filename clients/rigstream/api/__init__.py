@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from rigstream.api.analysis import analyze, analyze_batch
+from rigstream.api.export import export
 from rigstream.api.rig import Rig, Subscription, connect
 from rigstream_protocols.devices.output import Output
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
@@ -62,6 +63,7 @@ __all__ = [
     "analyze",
     "analyze_batch",
     "connect",
+    "export",
     "read",
     "salt",
     "simulator",

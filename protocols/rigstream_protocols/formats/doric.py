@@ -45,7 +45,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
             contents.add_line(name, times, column)
         else:
             stream = clock.split("/")[-2] if clock.endswith("/Time") else "photometry"
-            contents.sampled.append(TimedColumns(stream, times, [Channel(name)], [column]))
+            contents.signals.append(TimedColumns(stream, times, [Channel(name)], [column]))
     return contents
 
 

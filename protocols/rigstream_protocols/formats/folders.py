@@ -171,7 +171,7 @@ def _joined(folder: Path, parts: list[SignalFile], options: ReadOptions) -> File
         contents = parts[0].load(parts[0].path, options)
     for each in loading:
         contents.add(each.result())
-    counts = Counter(channel.name for sampled in contents.sampled for channel in sampled.channels)
+    counts = Counter(channel.name for sampled in contents.signals for channel in sampled.channels)
     if twice := next((name for name, count in counts.items() if count > 1), None):
         raise FormatError(
             f"{folder} has the channel '{twice}' in several files; give each recording a folder"

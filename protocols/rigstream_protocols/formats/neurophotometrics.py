@@ -289,5 +289,5 @@ def _split(
             is_idle = (is_red is not None and is_red != (led > 520)) or not np.ptp(values)
             channels.append(Channel(f"{name}_{led}" if led > 0 else name, auxiliary=bool(is_idle)))
         name = f"{led}nm" if led > 0 else "frames"
-        contents.sampled.append(TimedColumns(name, times[own], channels, [*columns]))
+        contents.signals.append(TimedColumns(name, times[own], channels, [*columns]))
     return contents

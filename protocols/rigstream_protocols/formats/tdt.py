@@ -164,7 +164,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
     rates = dict.fromkeys((each.name for each in apart), 0.0)
     for _, store in index.stores.items():  # its values() are always empty
         if store.type_str == "epocs" and store.type == "onset":
-            contents.moments += _epocs(store)
+            contents.events += _epocs(store)
         elif store.type_str == "streams" and store.name in rates:
             rates[store.name] = float(store.fs)
         elif store.type_str == "streams":
@@ -172,8 +172,8 @@ def load(path: Path, options: ReadOptions) -> FileContents:
     for each in apart:
         rate = each.hours[0][0].rate  # exact, unless a .sev's header cannot express it
         rate = rates[each.name] if abs((rates[each.name] or rate) / rate - 1) > 1e-6 else rate
-        contents.sampled.append(_sampled(each.name, each.times(rate), rate, each.numbers, each))
-    contents.sampled.sort(key=lambda each: len(each.channels))  # demodulated before raw
+        contents.signals.append(_sampled(each.name, each.times(rate), rate, each.numbers, each))
+    contents.signals.sort(key=lambda each: len(each.channels))  # demodulated before raw
     return contents
 
 
@@ -262,7 +262,7 @@ def _add_store(samples: Path, store: Any, contents: FileContents) -> None:
     starts = store.ts[of_channel == numbers[0]][:count][whole]
     if len(starts):
         times = _times(starts, float(store.fs), data.piece)
-        contents.sampled.append(_sampled(store.name, times, store.fs, numbers, data))
+        contents.signals.append(_sampled(store.name, times, store.fs, numbers, data))
 
 
 def _times(starts: Doubles, rate: float, piece: int) -> Times:

@@ -14,11 +14,11 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.spikes import is_spike
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.names import choices
+from rigstream_protocols.names import choices, counted
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Event
 from rigstream_services.processing.sync import pairing
-from rigstream_services.processing.sync.pairing import Piece, Times
+from rigstream_services.processing.sync.pairing import MatchedStretch, Seconds
 
 log = logging.getLogger(__name__)
 
@@ -31,42 +31,83 @@ LOOSER = 4  # times the tolerance, tried as well, for pulses that were timed by 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Alignment:
-    """Seconds on B's clock = `offset` + (1 + `drift_ppm` / 1e6) x seconds on A's."""
+    """How the clocks of two recordings, A and B, relate, as `rigstream.align` found it.
+
+    Seconds on B's clock = `offset` + (1 + `drift_ppm` / 1e6) x seconds on A's. If a clock slipped,
+    that holds for the longest stretch, and `to_b` fits each stretch by itself.
+
+    Attributes
+    ----------
+    matched : int
+        How many pulses were paired.
+    offset : float
+        The seconds on B's clock at A's time 0.
+    drift_ppm : float
+        How much faster B's clock runs, in parts per million.
+    residuals : ndarray
+        By how many seconds each matched pulse of B is later than the fit says.
+    residual_max : float
+        The size of the largest residual, in seconds.
+    line_a, line_b : str
+        The names of the two sync lines.
+    warnings : list of str
+        Where the clocks slipped, or pulses did not match.
+    """
 
     stream_a: Stream
     stream_b: Stream
     line_a: str
     line_b: str
-    pieces: list[Piece]
+    pieces: list[MatchedStretch]
     spans: list[tuple[float, float]] = field(default_factory=list)  # of A, that each piece covers
     warnings: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        return f"<Alignment of {self.line_a!r} to {self.line_b!r}: {self.matched} pulses>"
+        warned = f"; {counted(len(self.warnings), 'warning')}" * bool(self.warnings)
+        return (
+            f"<Alignment of {self.line_a!r} to {self.line_b!r}: {self.matched} pulses, "
+            f"offset {self.offset:.6f} s, drift {self.drift_ppm:+.2f} ppm, "
+            f"within {self.residual_max * 1e3:.2f} ms{warned}>"
+        )
 
     @property
     def matched(self) -> int:
+        """How many pulses were paired."""
         return sum(len(piece.a) for piece in self.pieces)
 
     @property
     def offset(self) -> float:
+        """The seconds on B's clock at A's time 0."""
         return self._longest.offset
 
     @property
     def drift_ppm(self) -> float:
+        """How much faster B's clock runs, in parts per million."""
         return (self._longest.slope - 1) * 1e6
 
     @property
-    def residuals(self) -> Times:
+    def residuals(self) -> Seconds:
         """By how many seconds each matched pulse of B is later than the fit says."""
         return np.concatenate([piece.residuals for piece in self.pieces])
 
     @property
     def residual_max(self) -> float:
+        """The size of the largest residual, in seconds."""
         return float(np.abs(self.residuals).max())
 
-    def to_b(self, seconds: ArrayLike) -> Times:
-        """From A's clock. NaN where the pulses do not say how the clocks stood."""
+    def to_b(self, seconds: ArrayLike) -> Seconds:
+        """Move times from A's clock to B's.
+
+        Parameters
+        ----------
+        seconds : array
+            Times on A's clock.
+
+        Returns
+        -------
+        ndarray
+            The same times on B's clock, with NaN where the pulses do not say how the clocks stood.
+        """
         given = np.asarray(seconds, np.float64)
         moved = np.full(given.shape, np.nan)
         for piece, (first, last) in zip(self.pieces, self.spans, strict=True):
@@ -74,7 +115,7 @@ class Alignment:
         return moved
 
     @property
-    def _longest(self) -> Piece:
+    def _longest(self) -> MatchedStretch:
         return max(self.pieces, key=lambda piece: len(piece.a))
 
 
@@ -86,9 +127,26 @@ def align(
     line_b: str | None = None,
     tolerance: float | None = None,
 ) -> Alignment:
-    """Match the randomly spaced sync pulses of two recordings or event files, or raise.
+    """Match the randomly spaced sync pulses of two recordings or event files.
 
-    The lines are found unless named. `tolerance` is how many seconds a pulse may be off.
+    Parameters
+    ----------
+    a, b : Recording, str or path
+        The one whose times are to be moved, and the one whose clock is wanted.
+    line_a, line_b : str, optional
+        The sync line of each. By default, whichever lines match.
+    tolerance : float, optional
+        How many seconds a pulse may be off. By default this follows from the rates.
+
+    Returns
+    -------
+    Alignment
+        Its `to_b` moves times from A's clock to B's.
+
+    Raises
+    ------
+    RigstreamError
+        If no lines match, or they match in more than one way.
     """
     if tolerance is not None and not 0 < tolerance <= 10:
         raise RigstreamError("the tolerance is in seconds, above 0 and at most 10")
@@ -101,7 +159,7 @@ def align(
             try:
                 tried = [tolerance] if tolerance else [usual, LOOSER * usual]
                 pieces, used = _best_match(times_a, times_b, tried)
-            except pairing.Ambiguous:
+            except pairing.TooRegular:
                 regular.append(f"'{name_a}' and '{name_b}'")
                 continue
             if pieces:
@@ -121,8 +179,8 @@ def align(
     )
 
 
-def _lines(recording: Recording, named: str | None) -> dict[str, tuple[Stream, Times]]:
-    """Where some are called sync, only those: a reward's TTL is no reason to trust a pair."""
+def _lines(recording: Recording, named: str | None) -> dict[str, tuple[Stream, Seconds]]:
+    """Return the lines that may be sync lines, which are only those so named if there are any."""
     every = {
         f"{stream.name}/{name}" if f"{stream.name}/{name}" in recording.events else name: (
             stream,
@@ -153,19 +211,21 @@ def _lines(recording: Recording, named: str | None) -> dict[str, tuple[Stream, T
     return called or usable
 
 
-def _listed(lines: dict[str, tuple[Stream, Times]]) -> str:
+def _listed(lines: dict[str, tuple[Stream, Seconds]]) -> str:
     some = [f"{name}: {len(times)}" for name, (_, times) in lines.items()]
     return ", ".join(some[:6]) + ", ..." * (len(some) > 6)
 
 
-def _best_match(a: Times, b: Times, tolerances: list[float]) -> tuple[list[Piece], float]:
-    best, used, most = list[Piece](), tolerances[0], 0
+def _best_match(
+    a: Seconds, b: Seconds, tolerances: list[float]
+) -> tuple[list[MatchedStretch], float]:
+    best, used, most = list[MatchedStretch](), tolerances[0], 0
     for tolerance in tolerances:
         if most == min(len(a), len(b)):
             break
         try:
             pieces = pairing.match_pulses(a, b, tolerance)
-        except pairing.Ambiguous:
+        except pairing.TooRegular:
             if best:
                 break
             raise
@@ -176,8 +236,8 @@ def _best_match(a: Times, b: Times, tolerances: list[float]) -> tuple[list[Piece
     return best, used
 
 
-def _possible(pieces: list[Piece], a: Times, b: Times) -> int:
-    """How many pulses could have matched, while both were recording."""
+def _possible(pieces: list[MatchedStretch], a: Seconds, b: Seconds) -> int:
+    """Count the pulses that could have matched, while both were recording."""
     first, last = max(pieces[0].to_b(a[0]), b[0]), min(pieces[-1].to_b(a[-1]), b[-1])
     moved = pieces[0].to_b(a), pieces[-1].to_b(a)
     in_a = np.count_nonzero((moved[0] >= first) & (moved[1] <= last))
@@ -185,7 +245,7 @@ def _possible(pieces: list[Piece], a: Times, b: Times) -> int:
 
 
 def _coverage(
-    pieces: list[Piece], a: Times, b: Times, tolerance: float
+    pieces: list[MatchedStretch], a: Seconds, b: Seconds, tolerance: float
 ) -> tuple[list[tuple[float, float]], list[str]]:
     spans, warnings = [[float(piece.a[0]), float(piece.a[-1])] for piece in pieces], []
     for index, (before, after) in enumerate(pairwise(pieces)):
@@ -224,7 +284,7 @@ def _clear_winner(found: list[Alignment]) -> Alignment:
 
 
 def moved_events(alignment: Alignment) -> list[tuple[Event, float]]:
-    """The events of A's stream that can be placed, each with its seconds on B's clock."""
+    """List the events of A's stream that can be placed, each with its seconds on B's clock."""
     stream = alignment.stream_a
     records = [event for event in stream.records if not is_spike(event)]
     seconds = alignment.to_b(stream.timeline.seconds(np.array([e.place for e in records])))
@@ -237,7 +297,7 @@ def moved_events(alignment: Alignment) -> list[tuple[Event, float]]:
 
 
 def with_events(stream: Stream, events: list[tuple[Event, float]], source: str) -> Stream:
-    """Each on its nearest sample. A name that the stream has already gets `source` before it."""
+    """Add events, each on its nearest sample. A name that is taken gets `source` before it."""
     taken = set(stream.events)
     if clashing := sorted(taken & {event.name for event, _ in events}):
         log.warning(

@@ -124,7 +124,7 @@ def _add_events(
         (TimedEvent(onset, name, edge), offset if offset < np.inf else None)
         for onset, offset in zip(onsets.tolist(), offsets.tolist(), strict=True)
     )
-    contents.moments += added
+    contents.events += added
     if overlaps := len(onsets) + int(np.isfinite(offsets).sum()) - len(added):
         contents.warnings.append(
             f"{overlaps} pulses of '{name}' overlap the next, and have no offset"

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rigstream_protocols.names import some_of
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, required
 
@@ -12,12 +13,26 @@ LOG_KIND = "bad_signal"
 
 
 class BadSignal(NamedTuple):
-    """Channels that were "flat", "saturated" or "not finite" between two times, in seconds."""
+    """A stretch in which some channels had no usable signal.
+
+    Attributes
+    ----------
+    kind : str
+        "flat", "saturated" or "not finite".
+    channels : tuple of str
+        The names of those channels.
+    start, end : float
+        When it began and ended, in seconds.
+    """
 
     kind: str
     channels: tuple[str, ...]
     start: float
     end: float
+
+    def __repr__(self) -> str:
+        when = f"from {self.start:g} to {self.end:g} s"
+        return f"<BadSignal: {some_of(self.channels)} {self.kind} {when}>"
 
 
 @dataclass(frozen=True)
@@ -46,7 +61,7 @@ class BadSamples:
 
 
 def grouped(info: StreamInfo, stretches: Iterable[tuple[int, str, int, int]]) -> list[BadSamples]:
-    """From (column, kind, start, stop), with the channels that share all the rest together."""
+    """Join the (column, kind, start, stop) stretches that differ only in their column."""
     columns = defaultdict(list)
     for column, kind, start, stop in stretches:
         columns[start, stop, kind].append(column)
@@ -57,7 +72,7 @@ def grouped(info: StreamInfo, stretches: Iterable[tuple[int, str, int, int]]) ->
 
 
 def merged(info: StreamInfo, lines: Iterable[BadSamples], end: int) -> list[BadSamples]:
-    """Each stretch once and in order, as far as it lies between the stream's start and `end`."""
+    """List each stretch once and in order, cut to the stream's start and `end`."""
     spans: dict[tuple[int, str], list[tuple[int, int, bool]]] = defaultdict(list)
     for line in sorted(lines, key=lambda each: (each.start, each.stop, not each.goes_on)):
         start, stop = max(line.start, info.start), min(line.stop, end)

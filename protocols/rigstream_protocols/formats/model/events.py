@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.formats.model.timeline import Timeline
-from rigstream_protocols.names import choices
+from rigstream_protocols.names import choices, counted
 from rigstream_protocols.wire.values import Event
 
 T = TypeVar("T")
@@ -27,28 +27,46 @@ class LazyEvents(Sequence[Event]):
     """Events that take a pass over the samples to find, and so are found on first use."""
 
     def __init__(self, find: Callable[[], list[Event]]) -> None:
-        self._found = cache(find)
+        self._find = find
+
+    @cached_property
+    def _found(self) -> list[Event]:
+        return self._find()
 
     def __len__(self) -> int:
-        return len(self._found())
+        return len(self._found)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._found()[index]
+        return self._found[index]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:
-    """Every occurrence of one TTL line or named event, in order of time."""
+    """Every occurrence of one TTL line or named event, in order of time. `len` counts the onsets.
+
+    Attributes
+    ----------
+    name : str
+        The name of the line or event.
+    onsets, offsets : ndarray
+        The seconds at which each began and ended. An offset is NaN if no end was recorded.
+    samples : ndarray
+        The sample number of each onset.
+    values : list
+        The value that was sent with each onset, or None.
+    records : list of Event
+        All its events, falling edges included.
+    """
 
     name: str
-    records: list[Event]  # falling edges included
+    records: list[Event]
     timeline: Timeline
 
     def __len__(self) -> int:
         return sum(event.is_onset for event in self.records)
 
     def __repr__(self) -> str:
-        return f"<Events {self.name!r}: {len(self)}>"
+        return f"<Events {self.name!r}: {count_and_span(self.onsets, 'onset')}>"
 
     @property
     def samples(self) -> NDArray[np.int64]:
@@ -57,12 +75,12 @@ class Events:
 
     @property
     def onsets(self) -> NDArray[np.float64]:
-        """Seconds of each rising edge or named moment."""
+        """The seconds of each rising edge or named moment."""
         return self.timeline.seconds(np.array([e.place for e in self.records if e.is_onset], float))
 
     @property
     def offsets(self) -> NDArray[np.float64]:
-        """Seconds at which each onset's pulse ended; NaN where no end was recorded."""
+        """The seconds at which each onset's pulse ended, or NaN if no end was recorded."""
         ends: list[float] = []
         high = None
         for event in self.records:
@@ -80,7 +98,14 @@ class Events:
         return [event.value for event in self.records if event.is_onset]
 
 
+def count_and_span(seconds: NDArray[np.float64], thing: str) -> str:
+    """Describe times in order, as in "12 onsets from 1.5 to 90 s"."""
+    span = f" from {seconds[0]:g} to {seconds[-1]:g} s" if len(seconds) else ""
+    return counted(len(seconds), thing) + span
+
+
 def by_name(records: Iterable[Event], declared: Iterable[str], timeline: Timeline) -> Named[Events]:
+    """Group events by their names. A `declared` name is there even if it never occurred."""
     groups: dict[str, list[Event]] = defaultdict(list, {name: [] for name in declared})
     for event in records:
         groups[event.name].append(event)
@@ -88,7 +113,7 @@ def by_name(records: Iterable[Event], declared: Iterable[str], timeline: Timelin
 
 
 def across_streams(streams: Mapping[str, Mapping[str, Events]]) -> Named[Events]:
-    """A name that several streams use becomes "stream/name", so that none is picked by luck.
+    """Join the streams' events. A name that several of them use becomes "stream/name".
 
     A mark goes to every stream, and so also keeps its plain name, on the first.
     """

@@ -1,4 +1,4 @@
-"""From columns with a time for each row, as most photometry systems save them, to a Recording."""
+"""Making streams of columns with a time for each row, as most photometry systems save them."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -19,7 +19,7 @@ from rigstream_protocols.formats.model.timestamps import CHUNK, SampleGrid, Time
 from rigstream_protocols.names import UniqueNames, printable
 from rigstream_protocols.wire.description import DTYPES, Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.values import Edge, Event, Gap
+from rigstream_protocols.wire.values import Edge, Event
 
 FROM_FILE = "file"  # the origin of events that all of a file's streams share
 _END_ROWS = 1024
@@ -27,7 +27,7 @@ _ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next on
 
 
 def is_mark(event: Event) -> bool:
-    """Whether a client marked it, so that its name means only what that client meant by it."""
+    """Say whether a client marked an event, and so chose its name freely."""
     return event.origin not in (None, FROM_FILE) and not event.info.parent
 
 
@@ -39,6 +39,8 @@ class Sliceable(Protocol):
 
 
 class TimedEvent(NamedTuple):
+    """An event as a file gives it: in seconds, and not yet on a stream."""
+
     seconds: float
     name: str
     edge: Edge | None = None
@@ -46,7 +48,8 @@ class TimedEvent(NamedTuple):
 
 
 def with_ends(onsets: Iterable[tuple[TimedEvent, float | None]]) -> list[TimedEvent]:
-    """An end that comes after the next onset is unknown, as it would be taken for that one's."""
+    """Turn onsets that have an end into rising and falling edges, in order of time."""
+    # An end after the next onset is left out, as it would be taken for that one's.
     moments, following = list[TimedEvent](), dict[str, float]()
     for onset, end in sorted(onsets, key=lambda each: each[0].seconds)[::-1]:
         if end is not None and end <= following.get(onset.name, end) + _ABUTTING:
@@ -59,6 +62,8 @@ def with_ends(onsets: Iterable[tuple[TimedEvent, float | None]]) -> list[TimedEv
 
 @dataclass
 class TimedColumns:
+    """Channels of a file that share a column of times."""
+
     name: str
     times: Times
     channels: list[Channel]
@@ -66,30 +71,28 @@ class TimedColumns:
     kind: str = "photometry"
     stated_rate: float | None = None
 
-    def rows(self, first: int, last: int) -> NDArray[Any]:
-        return np.column_stack([column[first:last] for column in self.columns])
-
 
 @dataclass
 class FileContents:
     """What one file holds, or several that belong together. All of it is on one clock."""
 
     format: str
-    sampled: list[TimedColumns] = field(default_factory=list)
-    moments: list[TimedEvent] = field(default_factory=list)
+    signals: list[TimedColumns] = field(default_factory=list)
+    events: list[TimedEvent] = field(default_factory=list)
     lines: UniqueNames = field(default_factory=UniqueNames)  # events that may never have happened
     warnings: list[str] = field(default_factory=list)
     metadata: Fields = field(default_factory=dict)
 
     def add(self, other: "FileContents") -> None:
-        self.sampled += other.sampled
-        self.moments += other.moments
+        """Take in another file of the same recording."""
+        self.signals += other.signals
+        self.events += other.events
         if shared := {name for name in other.lines if name in self.lines}:  # in each LED's file
             edges = sorted(
-                (m for m in self.moments if m.name in shared), key=lambda m: (m.name, m.seconds)
+                (m for m in self.events if m.name in shared), key=lambda m: (m.name, m.seconds)
             )
-            self.moments = [m for m in self.moments if m.name not in shared]
-            self.moments += [next(same) for _, same in groupby(edges, lambda m: (m.name, m.edge))]
+            self.events = [m for m in self.events if m.name not in shared]
+            self.events += [next(same) for _, same in groupby(edges, lambda m: (m.name, m.edge))]
         for name in other.lines:
             if name not in shared:
                 self.lines.add(name)
@@ -97,7 +100,7 @@ class FileContents:
         self.metadata = other.metadata | self.metadata
 
     def add_line(self, name: str, times: Times, levels: Sliceable) -> None:
-        """A line that is high from the start has no onset there."""
+        """Add the edges of a sampled line. If it is high from the start, that is no onset."""
         name, level = self.lines.add(printable(name)), None
         for at in range(0, min(len(levels), len(times)), CHUNK):
             some = levels[at : min(at + CHUNK, len(times))]
@@ -107,27 +110,27 @@ class FileContents:
                 turns = np.flatnonzero(np.diff(high, prepend=high[0] if level is None else level))
                 seconds, level = times[at : at + CHUNK][known[turns]].tolist(), high[-1]
                 for when, is_high in zip(seconds, high[turns], strict=True):
-                    self.moments.append(TimedEvent(when, name, "rising" if is_high else "falling"))
+                    self.events.append(TimedEvent(when, name, "rising" if is_high else "falling"))
 
 
 def streams_of(path: Path, contents: FileContents) -> list[Stream]:
     """Make one stream of the columns that have the same times, and give each all the events."""
     streams: list[Stream] = []
     warnings, names, lines = contents.warnings, UniqueNames(), tuple(contents.lines)
-    for sampled in _merged(contents.sampled):
+    for sampled in _merged(contents.signals):
         if len(sampled.times) < 2:
             warnings.append(f"'{sampled.name}' has fewer than two samples, and is left out")
             continue
         name = names.add(printable(sampled.name).replace("/", "_"))
         stream = _stream(path, replace(sampled, name=name), lines, warnings)
-        streams.append(with_timed_events(stream, contents.moments))
+        streams.append(with_timed_events(stream, contents.events))
     if not streams:
         raise FormatError("; ".join([f"{path} holds no samples", *warnings[:3]]))
     return streams
 
 
 def with_timed_events(stream: Stream, moments: Sequence[TimedEvent]) -> Stream:
-    """Each on its nearest sample, with how far from it the moment really was."""
+    """Add events to a stream, each on its nearest sample and with its distance from it."""
     places = stream.timeline.samples(np.array([each.seconds for each in moments], np.float64))
     places = np.clip(places, -(2.0**61), 2.0**61).tolist()
     added = [
@@ -174,7 +177,7 @@ def _stream(
     warnings += [f"'{sampled.name}': {each}" for each in grid.warnings]
     names = UniqueNames()
     channels = tuple(replace(c, name=names.add(printable(c.name))) for c in sampled.channels)
-    stored = sampled.rows(0, 1).dtype.name
+    stored = _stacked(sampled.columns, 0, 1).dtype.name
     dtype = stored if stored in DTYPES else "float64"
     # So that sample / rate, which is all that the wire knows, stays near the true time.
     first_time = float(sampled.times[:1][0])
@@ -184,36 +187,36 @@ def _stream(
         sampled.name, grid.rate, channels, dtype, sampled.kind, lines, start, "", about
     )
     blank = _blank_rows(sampled, info, warnings) if dtype.startswith("float") else []
+    rows = partial(_rows, sampled.columns, info.sample_type)
     segments = [
-        Segment(start + sample, start + sample + last - first, partial(_rows, sampled, info, first))
+        Segment(start + sample, start + sample + last - first, partial(rows, first))
         for first, last, sample in _unbroken(grid, blank)
     ]
     if grid.knots is not None:
         grid.knots[0][:] += start
     timeline = Timeline(grid.rate, grid.knots, (start, first_time))
     stream = Stream(info, start + grid.length, segments, [], timeline)
-    return replace(stream, known_gaps=[_explained(gap) for gap in stream.gaps])
+    gaps = [replace(gap, reason="the file has no values there") for gap in stream.gaps]
+    return replace(stream, known_gaps=gaps)
 
 
-def _explained(gap: Gap) -> Gap:
-    return replace(gap, reason="the file has no values there")
+def _stacked(columns: list[Sliceable], first: int, last: int) -> NDArray[Any]:
+    return np.column_stack([column[first:last] for column in columns])
 
 
 def _rows(
-    sampled: TimedColumns, info: StreamInfo, origin: int, first: int, last: int
+    columns: list[Sliceable], dtype: np.dtype[Any], origin: int, first: int, last: int
 ) -> NDArray[Any]:
-    return sampled.rows(origin + first, origin + last).astype(info.sample_type, copy=False)
+    return _stacked(columns, origin + first, origin + last).astype(dtype, copy=False)
 
 
 def _blank_rows(sampled: TimedColumns, info: StreamInfo, warnings: list[str]) -> list[int]:
-    """Where stretches of rows without any value begin and end, in turn."""
+    """Find where stretches of rows without any value begin and end, in turn."""
     turns: list[int] = []
-    counts, chunks = (
-        np.zeros(len(info.channels), int),
-        _chunks(len(sampled.times), len(info.channels)),
-    )
+    counts = np.zeros(len(info.channels), int)
+    chunks = _chunks(len(sampled.times), len(info.channels))
     for at in chunks:
-        missing = np.isnan(sampled.rows(at, min(at + chunks.step, chunks.stop)))
+        missing = np.isnan(_stacked(sampled.columns, at, min(at + chunks.step, chunks.stop)))
         if missing.any() or len(turns) % 2:
             counts += missing.sum(axis=0)
             changes = np.diff(missing.all(axis=1), prepend=bool(len(turns) % 2))
@@ -225,7 +228,7 @@ def _blank_rows(sampled: TimedColumns, info: StreamInfo, warnings: list[str]) ->
 
 
 def _unbroken(grid: SampleGrid, blank: list[int]) -> Iterator[tuple[int, int, int]]:
-    """Each stretch's first and last row in the file, and the sample at which it begins."""
+    """Yield each unbroken stretch's first and last row, and the sample at which it begins."""
     edges = np.unique([*grid.run_rows, *blank, grid.rows]).tolist()
     for first, last in pairwise(edges):
         if bisect_right(blank, first) % 2 == 0:

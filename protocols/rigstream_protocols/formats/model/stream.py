@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +15,7 @@ from rigstream_protocols.formats.model.bad_signal import BadSamples, BadSignal, 
 from rigstream_protocols.formats.model.events import Events, Named, by_name
 from rigstream_protocols.formats.model.spikes import SpikeFile, Spikes
 from rigstream_protocols.formats.model.timeline import Timeline
+from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event, Gap
 
@@ -37,31 +38,52 @@ class SampleCheck(Protocol):
     warnings: list[str]  # about the samples that have been read so far
 
     def check(self, block: Block, reads_on: bool) -> None:
-        """With `reads_on` the next block will be read too, so the verdict may wait for it."""
+        """Check a block. With `reads_on` the next will be read too, so the check may wait."""
 
 
 def file_rows(path: Path, dtype: np.dtype[Any], columns: int, offset: int = 0) -> Rows:
-    """Rows of a flat binary file, from byte `offset`.
+    """Return a reader of the rows of a flat binary file, which begin at byte `offset`."""
+    return partial(_read_rows, path, dtype, columns, offset)
 
-    Read rather than mapped for good: memory stays flat, no file is held open, and one that
-    shrinks gives an error instead of a crash.
-    """
 
-    def rows(first: int, last: int) -> NDArray[Any]:
-        count = (last - first) * columns
-        flat = np.fromfile(path, dtype, count, offset=offset + first * columns * dtype.itemsize)
-        if len(flat) != count:
-            raise FormatError(f"{path} has become shorter since it was opened")
-        return flat.reshape(last - first, columns)
-
-    return rows
+def _read_rows(
+    path: Path, dtype: np.dtype[Any], columns: int, offset: int, first: int, last: int
+) -> NDArray[Any]:
+    # Unlike a memory map, this holds no file open, and one that shrinks gives an error, no crash.
+    count = (last - first) * columns
+    flat = np.fromfile(path, dtype, count, offset=offset + first * columns * dtype.itemsize)
+    if len(flat) != count:
+        raise FormatError(f"{path} has become shorter since it was opened")
+    return flat.reshape(last - first, columns)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stream:
-    """Row 0 is the first sample. Rows inside a gap exist, and are NaN, so later times hold."""
+    """Channels of a recording that were sampled together, and the events on their clock.
 
-    info: StreamInfo  # its `start` is the sample number of row 0
+    `len` counts its rows. Rows inside a gap exist and are NaN, so that later rows keep their times.
+
+    Attributes
+    ----------
+    name : str
+        Its name in the recording.
+    rate : float
+        The sampling rate in Hz.
+    channels, units : list of str
+        The name and the unit of each column.
+    info : StreamInfo
+        Its full description. `info.start` is the sample number of row 0.
+    events : dict of str to Events
+        Its TTL lines and named events.
+    spikes : dict of str to Spikes
+        Its spikes, by the service or the Open Ephys electrode that found them.
+    gaps : list of Gap
+        The samples and events that are known to be missing.
+    bad_signal : list
+        The flat, saturated and non-finite stretches that its recorder found.
+    """
+
+    info: StreamInfo
     stop: int
     segments: list[Segment]
     records: Sequence[Event]  # in order of sample
@@ -74,6 +96,7 @@ class Stream:
 
     @classmethod
     def of(cls, info: StreamInfo, segments: list[Segment], records: Iterable[Event]) -> "Stream":
+        """Make a stream that ends with its last segment, and is timed by its rate."""
         stop = segments[-1].stop if segments else info.start
         ordered = sorted(records, key=lambda event: event.sample)
         return cls(info, stop, segments, ordered, Timeline(info.rate))
@@ -85,32 +108,37 @@ class Stream:
         return True
 
     def __repr__(self) -> str:
-        shape = f"{len(self)} samples x {len(self.info.channels)} channels"
-        return f"<Stream {self.name!r}: {shape} at {self.rate:g} Hz>"
+        shape = f"{len(self)} samples x {counted(len(self.channels), 'channel')}"
+        return f"<Stream {self.name!r}: {shape} at {self.rate:g} Hz ({some_of(self.channels, 4)})>"
 
     @property
     def name(self) -> str:
+        """The stream's name in the recording."""
         return self.info.name
 
     @property
     def rate(self) -> float:
+        """The sampling rate in Hz."""
         return self.info.rate
 
     @property
     def channels(self) -> list[str]:
+        """The name of each column."""
         return self.info.channel_names
 
     @property
     def units(self) -> list[str]:
+        """The unit of each column."""
         return [channel.unit for channel in self.info.channels]
 
     @cached_property
     def events(self) -> Named[Events]:
+        """The TTL lines and named events, by name."""
         return by_name(self.records, self.info.lines, self.timeline)
 
     @cached_property
     def spikes(self) -> Named[Spikes]:
-        """By the service that found them, or by Open Ephys's electrode."""
+        """The spikes, by the service or the Open Ephys electrode that found them."""
         loaded = (each.load(self.timeline) for each in self.spike_files)
         return Named({each.name: each for each in loaded if each is not None})
 
@@ -138,7 +166,18 @@ class Stream:
         ]
 
     def values(self, start: int | None = None, stop: int | None = None) -> NDArray[np.float64]:
-        """Rows x channels in physical units. `start` and `stop` are rows, as in a slice."""
+        """Read samples in their physical units.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The rows to read, as in a slice. By default, all.
+
+        Returns
+        -------
+        ndarray
+            Rows x channels, with NaN in gaps.
+        """
         first, last = self._samples(start, stop)
         values = np.full((last - first, len(self.info.channels)), np.nan)
         scales = self.info.scales
@@ -149,11 +188,22 @@ class Stream:
         return values
 
     def times(self, start: int | None = None, stop: int | None = None) -> NDArray[np.float64]:
-        """Seconds of the same rows, on the clock of the events."""
+        """Give the time of each row, on the clock of the events.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The rows, as in a slice. By default, all.
+
+        Returns
+        -------
+        ndarray
+            The seconds of each row.
+        """
         return self.timeline.seconds(np.arange(*self._samples(start, stop), dtype=np.int64))
 
     def blocks(self, first: int, last: int, rows: int, reads_on: bool = False) -> Iterator[Block]:
-        """What is stored between two sample numbers, unscaled, `rows` at a time.
+        """Yield what is stored between two sample numbers, unscaled, `rows` at a time.
 
         `reads_on` promises that the next call begins at `last`, which makes checksums cheaper.
         """
@@ -170,7 +220,7 @@ class Stream:
                 yield block
 
     def records_between(self, first: float, last: float, spikes: bool = False) -> list[Event]:
-        """With `spikes`, also those that the source kept in files of their own."""
+        """List the events between two samples and, with `spikes`, those of its spike files."""
         low, high = (bisect_left(self.records, at, key=lambda e: e.sample) for at in (first, last))
         more = [e for each in self.spike_files if spikes for e in each.events(first, last)]
         return sorted([*self.records[low:high], *more], key=lambda event: event.sample)

@@ -18,6 +18,8 @@ MOST_MISSING = 10**8
 
 
 class Times(Protocol):
+    """The seconds of each row of a file, in memory or on disk."""
+
     def __len__(self) -> int: ...
     def __getitem__(self, rows: slice, /) -> Doubles: ...
 
@@ -53,6 +55,7 @@ class SampleGrid(NamedTuple):
 
 
 def grid_of(times: Times, stated_rate: float | None, where: str) -> SampleGrid:
+    """Work out the rate and the gaps from the rows' times. `where` names them in errors."""
     count = len(times)
     first, last = float(times[:1][0]), float(times[count - 1 :][0])
     if not last > first:
@@ -114,7 +117,7 @@ def _uneven(times: Doubles, where: str) -> SampleGrid:
 
 
 def _spread(times: Doubles, steps: Doubles) -> Doubles:
-    """Times saved with too few digits: each stands for the middle of the rows that share it."""
+    """Spread out times that were saved with too few digits, so that rows share them."""
     firsts = np.append(0, np.flatnonzero(steps) + 1)
     middles = (firsts + np.append(firsts[1:], len(times)) - 1) / 2
     step = (times[-1] - times[0]) / (middles[-1] - middles[0])
@@ -126,7 +129,7 @@ def _spread(times: Doubles, steps: Doubles) -> Doubles:
 def _missing(
     times: Doubles, steps: Doubles, rounded: bool
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """After which rows samples are missing, and how many. A stamp that is only late is no gap."""
+    """Find after which rows samples are missing, and how many. A late stamp is no gap."""
     some = steps[:: max(1, len(steps) // 100_000)]
     period = float(some[some <= 2.5 * np.median(some)].mean())
     usual = some[np.abs(some / period - 1) < 0.5]

@@ -4,7 +4,7 @@ import logging
 import threading
 import zlib
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rigstream_protocols.formats.model.stream import Segment
@@ -58,7 +58,15 @@ class Checksums:
                 self._spans.append(_Span(segments[at - 1], start, stop, line["crc32"], start))
         self._stops = [span.stop for span in self._spans]
 
+    def __getstate__(self) -> dict[str, object]:
+        with self._lock:  # so that no span is copied halfway through an update
+            return vars(self) | {"_lock": None, "_spans": [replace(each) for each in self._spans]}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def check(self, block: Block, reads_on: bool) -> None:
+        """Check a block. With `reads_on` the next will be read too, so the check may wait."""
         with self._lock:
             for at in range(bisect_right(self._stops, block.start), len(self._spans)):
                 span = self._spans[at]

@@ -56,11 +56,16 @@ def frame(fields: Fields) -> bytes:
     return _FRAME.pack(len(packed), zlib.crc32(packed)) + packed
 
 
-def frames(path: Path) -> Iterator[tuple[Fields | None, int]]:
-    """Each whole record, or None for a damaged stretch, and the byte at which it ends."""
+def size_of(path: Path) -> int:
+    """Return a file's bytes, or 0 if it is missing."""
+    return path.stat().st_size if path.exists() else 0
+
+
+def frames(path: Path, size: int) -> Iterator[tuple[Fields | None, int]]:
+    """Yield each whole record in the first `size` bytes, or None for damage, and where it ends."""
     if not path.exists():
         return
-    start, size = 0, path.stat().st_size
+    start, size = 0, min(size, path.stat().st_size)
     with path.open("rb") as file:
         while True:
             fields, end = _frame_at(file, start, size)
@@ -100,7 +105,7 @@ def _next_good_frame(file: BinaryIO, first: int, size: int) -> int | None:
 def survey_frames(path: Path) -> Records:
     """Only each record's number, since all their data need not fit in memory."""
     good, damaged, whole = [], 0, 0
-    for fields, end in frames(path):
+    for fields, end in frames(path, size_of(path)):
         whole, damaged = end, damaged + (fields is None)
         if fields is not None:
             good.append({"seq": fields["seq"]})

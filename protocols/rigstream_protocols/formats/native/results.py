@@ -1,8 +1,7 @@
-"""The spikes that a service published, from its file of results."""
+"""Reading a service's file of results, and the spikes among them."""
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +18,17 @@ from rigstream_protocols.wire.values import Event
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class StoredResults:
-    service: str
-    path: Path
-    written: int  # records; 0 until the recording is closed
-    warnings: list[str]  # the recording's
+    """One service's results, as far as its file reached when the recording was opened."""
+
+    def __init__(self, service: str, path: Path, written: int, warnings: list[str]) -> None:
+        """`written` counts the records of a closed recording, and `warnings` is the recording's."""
+        self.service, self.path, self.written, self.warnings = service, path, written, warnings
+        self._size = records.size_of(path)
 
     def __iter__(self) -> Iterator[Fields]:
         good = damaged = 0
-        for record, _ in records.frames(self.path):
+        for record, _ in records.frames(self.path, self._size):
             if record is None:
                 damaged += 1
             else:
@@ -44,7 +44,7 @@ _ARRAYS = "spans", "samples", "channels", "amplitudes", "waveforms"
 
 
 def is_spike_batch(record: Fields) -> bool:
-    """Any program may publish a result of this name, in any shape."""
+    """Say whether a result is a batch of spikes, since any program may use that name."""
     data = record.get("data", {})
     arrays = all(isinstance(data.get(key), np.ndarray) for key in _ARRAYS)
     if record.get("name") != SPIKES_RESULT or not arrays:
@@ -61,6 +61,8 @@ def is_spike_batch(record: Fields) -> bool:
 
 
 class PublishedSpikes:
+    """The spikes that a service published for one run of a stream."""
+
     def __init__(self, results: StoredResults, run: str) -> None:
         self._results, self._run = results, run
 
@@ -78,22 +80,22 @@ class PublishedSpikes:
         if not columns:
             return None
         samples, channels, amplitudes = map(np.concatenate, zip(*columns, strict=True))
-
-        def waveforms() -> NDArray[np.float32]:
-            scaled = [
-                b["waveforms"][new] * np.float32(b["waveform_scale"]) for b, new in self._batches()
-            ]
-            return np.concatenate(scaled, dtype=np.float32)[: len(samples)]  # the file may grow
-
         parts = samples, channels.astype(np.int64), amplitudes, np.zeros(len(samples), np.int64)
         searched = np.array(spans, np.int64).reshape(-1, 2)
-        return Spikes(self._results.service, *parts, peak, waveforms, searched, timeline=timeline)
+        name = self._results.service
+        return Spikes(name, *parts, peak, self._waveforms, searched, timeline=timeline)
 
     def events(self, first: float, last: float) -> list[Event]:
         return []
 
+    def _waveforms(self) -> NDArray[np.float32]:
+        scaled = [
+            b["waveforms"][new] * np.float32(b["waveform_scale"]) for b, new in self._batches()
+        ]
+        return np.concatenate(scaled, dtype=np.float32)
+
     def _batches(self) -> Iterator[tuple[Fields, NDArray[np.bool_]]]:
-        """Each with which of its spikes are new: a restarted service goes over old ground."""
+        """Yield each batch and which of its spikes are new, since a restart repeats some."""
         done = np.iinfo(np.int64).min
         for record in self._results:
             if is_spike_batch(record) and record["data"].get("run") == self._run:

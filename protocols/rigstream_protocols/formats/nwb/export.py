@@ -22,7 +22,7 @@ from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.events import Events
 from rigstream_protocols.formats.model.recording import Recording, has_file_clock, named
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.nwb.details import UNKNOWN, Details
+from rigstream_protocols.formats.nwb.metadata import UNKNOWN, NwbMetadata
 from rigstream_protocols.formats.nwb.series import SeriesWriter
 from rigstream_protocols.names import choices, unused
 from rigstream_protocols.version import __version__
@@ -35,7 +35,7 @@ def export_nwb(
     streams: list[Stream],
     path: Path,
     progress: ExportProgress,
-    details: Details,
+    details: NwbMetadata,
 ) -> None:
     channels = [name for stream in streams for name in stream.channels]
     known = {*channels, *(f"{each.name}/{name}" for each in streams for name in each.channels)}
@@ -74,7 +74,7 @@ def _on_one_clock(recording: Recording, streams: list[Stream]) -> list[Stream]:
     return streams
 
 
-def _described(recording: Recording, streams: list[Stream], details: Details) -> Any:
+def _described(recording: Recording, streams: list[Stream], details: NwbMetadata) -> Any:
     about, header = recording.metadata, streams[0].info.metadata.get("ppd") or {}
     subject = details.subject.model_dump(exclude_none=True)
     own = (

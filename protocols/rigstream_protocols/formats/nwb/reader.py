@@ -65,7 +65,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
             if is_timed and kind not in _NOT_SIGNALS and hdf5.is_numbers(data) and data.ndim <= 2:
                 _add_series(path, group, _KINDS.get(kind, "other"), contents, taken)
             else:
-                contents.moments += _moments(group, kind)
+                contents.events += _moments(group, kind)
     return contents
 
 
@@ -103,7 +103,7 @@ def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken
     names = [f"{name}_{each}" for each in names] if taken & set(names) else names
     taken.update(names)
     channels = [Channel(n, unit, float(scale)) for n, scale in zip(names, scales, strict=True)]
-    contents.sampled.append(TimedColumns(name, times, channels, [column], kind))
+    contents.signals.append(TimedColumns(name, times, channels, [column], kind))
 
 
 def _column_names(group: Any, series: str, width: int) -> list[str]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.formats.exporting import ExportProgress
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.nwb.details import Details, Site
+from rigstream_protocols.formats.nwb.metadata import ChannelMetadata, NwbMetadata
 
 CHUNK_BYTES, CHUNK_COLUMNS = 2**21, 64
 _VOLTS = {"uV": 1e-6, "µV": 1e-6, "mV": 1e-3, "V": 1.0}
@@ -56,7 +56,11 @@ class _Pieces(AbstractDataChunkIterator):  # type: ignore[misc]
 
 class SeriesWriter:
     def __init__(
-        self, file: Any, details: Details, progress: ExportProgress, name_for: Callable[[str], str]
+        self,
+        file: Any,
+        details: NwbMetadata,
+        progress: ExportProgress,
+        name_for: Callable[[str], str],
     ) -> None:
         self._file, self._details, self._progress = file, details, progress
         self._name_for = name_for
@@ -185,9 +189,9 @@ class SeriesWriter:
                 self._file.add_device(part)
         return self._parts[kind, name]
 
-    def _site(self, stream: Stream, channel: str) -> Site:
+    def _site(self, stream: Stream, channel: str) -> ChannelMetadata:
         sites = self._details.channels
-        return sites.get(f"{stream.name}/{channel}") or sites.get(channel) or Site()
+        return sites.get(f"{stream.name}/{channel}") or sites.get(channel) or ChannelMetadata()
 
     def _derived(self) -> Any:
         return self._file.processing.get("ophys") or self._file.create_processing_module(

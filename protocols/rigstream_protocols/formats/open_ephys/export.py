@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.exporting import ExportProgress
+from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Segment, Stream
 from rigstream_protocols.formats.open_ephys.writer import node_folder, write_node
 
@@ -18,7 +19,10 @@ TOP = 32767
 _OFF_GRID = 0.05  # of a count, for numbers that were counts before they were scaled
 
 
-def export_open_ephys(streams: list[Stream], folder: Path, progress: ExportProgress) -> None:
+def export_open_ephys(
+    _: Recording, streams: list[Stream], folder: Path, progress: ExportProgress
+) -> None:
+    """Write each stream that has samples as a record node in `folder`."""
     if not (streams := [stream for stream in streams if stream.segments]):
         raise FormatError("Open Ephys's format needs samples, and there are none; try --to csv")
     for index, stream in enumerate(streams):

@@ -1,6 +1,8 @@
-"""The spikes that Open Ephys's own detector or sorter stored for one electrode."""
+"""Open Ephys's .npy files, and the spikes that its detector or sorter stored in them."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -18,9 +20,11 @@ from rigstream_protocols.wire.fields import LARGEST_INTEGER, Fields, maps, optio
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Event
 
+WAVEFORMS_AT_ONCE = 65_536
+
 
 def map_npy(path: Path) -> NDArray[Any]:
-    """The array, as long as the file's size says rather than its header."""
+    """Map an array into memory. Its length is from the file's size, as a crash leaves 0."""
     try:
         with path.open("rb") as file:
             first_version = npy_format.read_magic(file) == (1, 0)
@@ -42,14 +46,12 @@ def map_npy(path: Path) -> NDArray[Any]:
     return np.memmap(path, dtype, "r", offset, full_shape)
 
 
-AT_ONCE = 65_536  # waveforms
-
-
 class Electrode:
-    """In the layout of GUI 0.6 and later."""
+    """The spike files of one electrode, in the layout of GUI 0.6 and later."""
 
     def __init__(self, name: str, entry: Fields, folder: Path, stream: Stream) -> None:
-        self._name, self._stream = name, stream
+        self._name, self._folder, self._info = name, folder, stream.info
+        self._searched = np.array([each[:2] for each in stream.segments], np.int64).reshape(-1, 2)
         self._peak = optional(entry, "pre_peak_samples", int) or 0
         sources, names = maps(entry, "source_channels"), stream.channels
         # A channel that was not recorded has no number here.
@@ -57,33 +59,38 @@ class Electrode:
             names.index(each["name"]) + 1 if each.get("name") in names else 0 for each in sources
         ]
         self._scales = np.array([required(each, "bit_volts", float) for each in sources])
-        files = "sample_numbers.npy", "clusters.npy", "waveforms.npy"
-        samples, self._units, self._waveforms = (map_npy(folder / each) for each in files)
+        samples, units = map_npy(folder / "sample_numbers.npy"), map_npy(folder / "clusters.npy")
         shape = self._waveforms.shape
         if len(shape) != 3 or shape[1] != len(sources) or not 0 <= self._peak < shape[2]:
             raise FormatError(f"its waveforms have the shape {shape}, which is not as described")
-        counts = len(samples), len(self._units), len(self._waveforms)
+        counts = len(samples), len(units), len(self._waveforms)
         self.incomplete = max(counts) - min(counts)
-        samples = samples.reshape(-1)[: min(counts)].astype(np.int64)
+        samples = np.array(samples.reshape(-1)[: min(counts)], np.int64)
         self._order = np.argsort(samples, kind="stable")
         self._samples = samples[self._order]
+        self._units = np.array(units.reshape(-1)[self._order], np.int64)
+
+    @cached_property
+    def _waveforms(self) -> NDArray[Any]:
+        return map_npy(self._folder / "waveforms.npy")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_waveforms"}
 
     def load(self, timeline: Timeline) -> Spikes:
-        parts = [self._order[at : at + AT_ONCE] for at in range(0, len(self._order) + 1, AT_ONCE)]
         wires, amplitudes = [], []
-        for part in parts:
-            wire, shapes = self._largest(part)
+        for wire, shapes in self._largest():
             wires.append(wire)
-            amplitudes.append(shapes[np.arange(len(part)), np.abs(shapes).argmax(axis=1)])
+            amplitudes.append(shapes[np.arange(len(wire)), np.abs(shapes).argmax(axis=1)])
         return Spikes(
             self._name,
             self._samples,
             np.array(self._channels, np.int64)[np.concatenate(wires)],
             np.concatenate(amplitudes),
-            self._units.reshape(-1)[self._order].astype(np.int64),
+            self._units,
             self._peak,
-            lambda: np.concatenate([self._largest(part)[1] for part in parts]),
-            np.array([each[:2] for each in self._stream.segments], np.int64).reshape(-1, 2),
+            self._largest_waveforms,
+            self._searched,
             timeline=timeline,
         )
 
@@ -92,24 +99,27 @@ class Electrode:
         low, high = np.searchsorted(self._samples, bounds)
         if low == high:
             return []
-        which, channels = self._order[low:high], [each for each in self._channels if each]
-        shapes = self._shapes(which)
-        units = self._units.reshape(-1)[which].tolist()
+        channels = [each for each in self._channels if each]
+        shapes, units = self._shapes(self._order[low:high]), self._units[low:high].tolist()
         spikes = (
             spike_of(self._name, unit, wires)._replace(channels=channels)
             for unit, wires in zip(units, shapes, strict=True)
         )
         return [
-            Event(self._stream.info, SPIKE_EVENT, sample, value=spike.to_value())
+            Event(self._info, SPIKE_EVENT, sample, value=spike.to_value())
             for sample, spike in zip(self._samples[low:high].tolist(), spikes, strict=True)
         ]
 
     def _shapes(self, which: NDArray[Any]) -> NDArray[np.float32]:
-        """Spikes x wires x samples, in µV."""
+        """Read waveforms as spikes x wires x samples, in µV."""
         return np.asarray(self._waveforms[which] * self._scales[:, None], np.float32)
 
-    def _largest(self, which: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.float32]]:
-        """Each spike's largest wire, and its waveform there."""
-        shapes = self._shapes(which)
-        wires = np.abs(shapes).max(axis=2).argmax(axis=1)
-        return wires, shapes[np.arange(len(which)), wires]
+    def _largest(self) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float32]]]:
+        """Yield, for some spikes at a time, each one's largest wire and its waveform there."""
+        for at in range(0, len(self._order) + 1, WAVEFORMS_AT_ONCE):
+            shapes = self._shapes(self._order[at : at + WAVEFORMS_AT_ONCE])
+            wires = np.abs(shapes).max(axis=2).argmax(axis=1)
+            yield wires, shapes[np.arange(len(wires)), wires]
+
+    def _largest_waveforms(self) -> NDArray[np.float32]:
+        return np.concatenate([shapes for _, shapes in self._largest()])

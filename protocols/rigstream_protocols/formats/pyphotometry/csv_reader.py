@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +50,11 @@ def read(path: Path, options: ReadOptions) -> Recording:
         warnings.append(
             f"without its .json the mode is unknown, and a count is taken as {VOLTS_PER_COUNT} V"
         )
-    return from_words(path, header, lambda first, last: words[first:last], len(words), warnings)
+    return from_words(path, header, partial(_rows, words), len(words), warnings)
+
+
+def _rows(words: NDArray[Any], first: int, last: int) -> NDArray[Any]:
+    return words[first:last]
 
 
 def _sibling(path: Path, suffix: str) -> Path | None:

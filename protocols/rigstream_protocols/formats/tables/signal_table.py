@@ -170,7 +170,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
                 sampled.columns.append(column)
         if sampled.channels and len(owners) > 1:
             sampled.name = sampled.channels[0].name
-        contents.sampled += [sampled] if sampled.channels else []
+        contents.signals += [sampled] if sampled.channels else []
     for clock in lists:
         unit = time_unit(titles[clock]) or contents.metadata.get("time_unit", "s")
         times = table.numbers[clock] * SECONDS_IN[unit]
@@ -178,7 +178,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
             contents.warnings.append(f"the times under '{titles[clock]}' were left out")
         for at in labelled:
             _add_labels(table.texts[at], times, contents, joined=False)
-    labels = [each for each in contents.moments if each.edge is None]
+    labels = [each for each in contents.events if each.edge is None]
     contents.warnings += event_table.near_namesakes(labels)
     return contents
 
@@ -235,7 +235,7 @@ def _guppy(layout: TableLayout) -> FileContents:
     elif len(times) > 1 and abs(np.median(np.diff(times[:10_000])) * stated / 1000 - 1) < 0.1:
         contents.warnings.append(f"'{name}': at {stated:g} Hz, its times must be in ms")
         contents.metadata["time_unit"], times = "ms", times / 1000
-    contents.sampled.append(
+    contents.signals.append(
         TimedColumns(name, times, [Channel(name)], [values], stated_rate=stated)
     )
     return contents
@@ -332,4 +332,4 @@ def _add_labels(
     timed = [label for label in labels if not np.isnan(label.seconds)]
     if lost := len(labels) - len(timed):
         contents.warnings.append(f"{lost} labels have no time, and were left out")
-    contents.moments += timed
+    contents.events += timed

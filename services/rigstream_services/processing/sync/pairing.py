@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rigstream_services.processing.spans import Integers, ranges
 
-Times: TypeAlias = NDArray[np.float64]
+Seconds: TypeAlias = NDArray[np.float64]
 
 FEWEST_PULSES = 6
 MOST_DRIFT = 2e-3  # leaves room for a camera that runs at 29.97 Hz and says 30
@@ -19,32 +19,34 @@ MOST_PIECES = 20
 _MOST_PAIRS, _MOST_SEEDS, _GROWN_SEEDS, _NEIGHBOURS = 1_000_000, 10_000, 6, 6
 
 
-class Ambiguous(Exception):
+class TooRegular(Exception):
     """The pulses are too regular: they also match when shifted."""
 
 
 @dataclass(frozen=True)
-class Piece:
+class MatchedStretch:
     """A stretch over which B = offset + slope x A."""
 
-    a: Times  # the matched pulses
-    b: Times
+    a: Seconds  # the matched pulses
+    b: Seconds
     offset: float
     slope: float
 
-    def to_b(self, times: Times) -> Times:
+    def to_b(self, times: Seconds) -> Seconds:
         return self.offset + self.slope * times
 
     @property
-    def residuals(self) -> Times:
+    def residuals(self) -> Seconds:
         return self.b - self.to_b(self.a)
 
 
-def match_pulses(a: Times, b: Times, tolerance: float, budget: int = MOST_PIECES) -> list[Piece]:
-    """In order of time; several if one clock jumps, and none if they do not belong together."""
+def match_pulses(
+    a: Seconds, b: Seconds, tolerance: float, budget: int = MOST_PIECES
+) -> list[MatchedStretch]:
+    """Pair the pulses. There are several stretches if a clock jumps, and none if nothing fits."""
     if min(len(a), len(b)) < FEWEST_PULSES or not budget:
         return []
-    grown: list[Piece] = []
+    grown: list[MatchedStretch] = []
     for i, j in _seeds(a, b, tolerance):
         if not any(abs(each.to_b(a[i]) - b[j]) <= tolerance for each in grown):
             grown.append(_grow(a, b, i, j, tolerance))
@@ -61,17 +63,17 @@ def match_pulses(a: Times, b: Times, tolerance: float, budget: int = MOST_PIECES
     ):
         try:
             sides.append(match_pulses(a[outside_a], b[outside_b], tolerance, budget - 1))
-        except Ambiguous:
+        except TooRegular:
             sides.append([])
     # Stray matches beyond the core count only where no other line explains the pulses better.
-    first = core.a[0] if sides[0] or _is_astray(best, core, a, b, -1) else -np.inf
-    last = core.a[-1] if sides[1] or _is_astray(best, core, a, b, 1) else np.inf
+    first = core.a[0] if sides[0] or _has_stray_matches(best, core, a, b, -1) else -np.inf
+    last = core.a[-1] if sides[1] or _has_stray_matches(best, core, a, b, 1) else np.inf
     kept = (best.a >= first) & (best.a <= last)
     return _joined([*sides[0], _fitted(best.a[kept], best.b[kept]), *sides[1]], tolerance)
 
 
-def unmatched_beyond(piece: Piece, a: Times, b: Times, side: int) -> int:
-    """How many pulses both sides have, at the least, before (-1) or after (1) the piece."""
+def unmatched_beyond(piece: MatchedStretch, a: Seconds, b: Seconds, side: int) -> int:
+    """Count the pulses that both sides have, at the least, before (-1) or after (1) a stretch."""
     end = 0 if side < 0 else -1
     limit = side * min(side * piece.to_b(a[end]), side * b[end])  # both were recording until then
     start = side * piece.b[end]
@@ -81,14 +83,16 @@ def unmatched_beyond(piece: Piece, a: Times, b: Times, side: int) -> int:
     )
 
 
-def _is_astray(whole: Piece, core: Piece, a: Times, b: Times, side: int) -> bool:
+def _has_stray_matches(
+    whole: MatchedStretch, core: MatchedStretch, a: Seconds, b: Seconds, side: int
+) -> bool:
     strays = np.count_nonzero(side * whole.a > side * core.a[0 if side < 0 else -1])
     beyond = unmatched_beyond(core, a, b, side)
     return bool(beyond >= FEWEST_PULSES and strays < LEAST_SHARE * beyond)
 
 
-def _joined(pieces: list[Piece], tolerance: float) -> list[Piece]:
-    """Neighbours that one line fits are one."""
+def _joined(pieces: list[MatchedStretch], tolerance: float) -> list[MatchedStretch]:
+    """Join neighbouring stretches that one line fits."""
     joined = pieces[:1]
     for piece in pieces[1:]:
         both = _fitted(np.append(joined[-1].a, piece.a), np.append(joined[-1].b, piece.b))
@@ -99,8 +103,8 @@ def _joined(pieces: list[Piece], tolerance: float) -> list[Piece]:
     return joined
 
 
-def _seeds(a: Times, b: Times, tolerance: float) -> list[tuple[int, int]]:
-    """Pairs of pulses that the same two intervals follow, those with most matches nearby first."""
+def _seeds(a: Seconds, b: Seconds, tolerance: float) -> list[tuple[int, int]]:
+    """Find pairs of pulses that the same two intervals follow, the best supported first."""
     steps_a, steps_b = np.diff(a), np.diff(b)
     slack = tolerance + MOST_DRIFT * steps_a
     telling = np.flatnonzero((steps_a[:-1] > 2 * tolerance) & (steps_a[1:] > 2 * tolerance))
@@ -131,13 +135,15 @@ def _seeds(a: Times, b: Times, tolerance: float) -> list[tuple[int, int]]:
     return seeds
 
 
-def _nearest(ordered: Times, times: Times) -> Integers:
+def _nearest(ordered: Seconds, times: Seconds) -> Integers:
     right = np.clip(np.searchsorted(ordered, times), 1, len(ordered) - 1)
     return np.asarray(right - (times - ordered[right - 1] < ordered[right] - times), np.int64)
 
 
-def _pairs(a: Times, b: Times, expected: Times, slack: Times | float) -> tuple[Times, Times]:
-    """Each pulse of B goes to the pulse of A that is expected nearest to it."""
+def _pairs(
+    a: Seconds, b: Seconds, expected: Seconds, slack: Seconds | float
+) -> tuple[Seconds, Seconds]:
+    """Pair each pulse of B with the pulse of A that is expected nearest to it."""
     partners = _nearest(b, expected)
     errors = np.abs(b[partners] - expected)
     close = np.flatnonzero(errors <= slack)
@@ -146,14 +152,14 @@ def _pairs(a: Times, b: Times, expected: Times, slack: Times | float) -> tuple[T
     return a[chosen], b[partners[chosen]]
 
 
-def _fitted(a: Times, b: Times) -> Piece:
+def _fitted(a: Seconds, b: Seconds) -> MatchedStretch:
     x, y = a - a.mean(), b - b.mean()
     slope = float(np.clip(x @ y / (x @ x), 1 - MOST_DRIFT, 1 + MOST_DRIFT)) if x.any() else 1.0
-    return Piece(a, b, float(b.mean() - slope * a.mean()), slope)
+    return MatchedStretch(a, b, float(b.mean() - slope * a.mean()), slope)
 
 
-def _grow(a: Times, b: Times, i: int, j: int, tolerance: float) -> Piece:
-    """Outward from a seed, twice as far each time, so that the line is always good enough."""
+def _grow(a: Seconds, b: Seconds, i: int, j: int, tolerance: float) -> MatchedStretch:
+    """Extend a match from a seed, twice as far each time, so that the line stays good enough."""
     piece, reach = _fitted(a[i : i + 3], b[j : j + 3]), 2
     while reach < 4 * len(a):
         near = a[max(i - reach, 0) : i + 3 + reach]
@@ -164,8 +170,8 @@ def _grow(a: Times, b: Times, i: int, j: int, tolerance: float) -> Piece:
     return piece
 
 
-def _core(piece: Piece, a: Times, b: Times) -> Piece:
-    """The stretch of it in which matches are dense: chance makes a few anywhere."""
+def _core(piece: MatchedStretch, a: Seconds, b: Seconds) -> MatchedStretch:
+    """Return the part of a stretch where matches are dense, since chance makes a few anywhere."""
     skipped = np.minimum(np.diff(np.searchsorted(a, piece.a)), np.diff(np.searchsorted(b, piece.b)))
     gains = np.concatenate([[0.0], np.cumsum(3.5 - skipped)])
     last = int(np.argmax(gains - np.minimum.accumulate(gains)))
@@ -173,13 +179,13 @@ def _core(piece: Piece, a: Times, b: Times) -> Piece:
     return _fitted(piece.a[first : last + 1], piece.b[first : last + 1])
 
 
-def _shifted_matches(piece: Piece, b: Times, shift: float, tolerance: float) -> int:
+def _shifted_matches(piece: MatchedStretch, b: Seconds, shift: float, tolerance: float) -> int:
     expected = piece.to_b(piece.a[:: 1 + len(piece.a) // 2000]) + shift
     share = np.mean(np.abs(b[_nearest(b, expected)] - expected) <= tolerance)
     return round(float(share) * len(piece.a))
 
 
-def _is_significant(piece: Piece, a: Times, b: Times, tolerance: float) -> bool:
+def _is_significant(piece: MatchedStretch, a: Seconds, b: Seconds, tolerance: float) -> bool:
     if len(piece.a) < FEWEST_PULSES:
         return False
     fewer, more = sorted(
@@ -198,7 +204,9 @@ def _is_significant(piece: Piece, a: Times, b: Times, tolerance: float) -> bool:
     return tries * surprise > math.log(len(a) * len(b) / FALSE_MATCH)
 
 
-def _check_unique(best: Piece, grown: list[Piece], b: Times, tolerance: float) -> None:
+def _check_unique(
+    best: MatchedStretch, grown: list[MatchedStretch], b: Seconds, tolerance: float
+) -> None:
     middle = int(np.searchsorted(b, best.b[len(best.b) // 2]))
     shifts = b[max(middle - 30, 0) : middle + 30] - b[middle]
     rivals = [_shifted_matches(best, b, s, 2 * tolerance) for s in shifts if abs(s) > 4 * tolerance]
@@ -207,4 +215,4 @@ def _check_unique(best: Piece, grown: list[Piece], b: Times, tolerance: float) -
         apart = np.abs(other.to_b(shared) - best.to_b(shared)) > 4 * tolerance
         rivals.append(int(np.count_nonzero(apart)))
     if max(rivals) >= 0.6 * len(best.a):
-        raise Ambiguous
+        raise TooRegular

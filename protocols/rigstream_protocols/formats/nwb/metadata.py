@@ -13,11 +13,11 @@ UNKNOWN = "unknown"
 _DURATION = r"P(?=\d|T\d)(\d+(\.\d+)?[YMWD])*(T(\d+(\.\d+)?[HMS])+)?"
 
 
-class _Table(BaseModel):
+class _TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
-class Subject(_Table):
+class SubjectMetadata(_TomlTable):
     subject_id: str | None = None
     species: str | None = None
     sex: Literal["M", "F", "O", "U"] = "U"
@@ -28,7 +28,7 @@ class Subject(_Table):
     description: str | None = None
 
 
-class Site(_Table):
+class ChannelMetadata(_TomlTable):
     location: str = UNKNOWN
     indicator: str = UNKNOWN
     fiber: str = "fiber"
@@ -36,7 +36,7 @@ class Site(_Table):
     emission_nm: float = Field(default=float("nan"), gt=0)
 
 
-class Details(_Table):
+class NwbMetadata(_TomlTable):
     session_description: str | None = None
     experiment_description: str | None = None
     experimenter: list[str] | str | None = None
@@ -44,13 +44,13 @@ class Details(_Table):
     lab: str | None = None
     keywords: list[str] | None = None
     location: str = UNKNOWN  # of the electrodes
-    subject: Subject = Subject()
-    channels: dict[str, Site] = {}
+    subject: SubjectMetadata = SubjectMetadata()
+    channels: dict[str, ChannelMetadata] = {}
 
 
-def read_details(path: Path) -> Details:
+def read_metadata(path: Path) -> NwbMetadata:
     try:
-        details = Details.model_validate(_lowered(read_toml(path)))
+        details = NwbMetadata.model_validate(_lowered(read_toml(path)))
     except ValidationError as error:
         fault = error.errors()[0]
         why = (
