@@ -1,6 +1,7 @@
 """Choosing, suggesting and counting names."""
 
 import difflib
+import re
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 _PRINTABLE_CHARACTERS = 90
@@ -62,3 +63,22 @@ def choices(wrong: str, valid: Iterable[str], most: int = 12) -> str:
     return (
         f"did you mean '{nearest[0]}'? Choose from {listed}" if nearest else f"choose from {listed}"
     )
+
+
+def loosely(name: str) -> str:
+    """A name without its case and punctuation, since TDT writes PAB/ as PAB_ and 490R as _490R."""
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def spelled_as(name: str, known: Iterable[str]) -> str | None:
+    """The one of `known` that is meant, whatever its case, punctuation or leading path."""
+    names = list(known)
+    if name in names:
+        return name
+    for matches in (
+        [each for each in names if loosely(each) == loosely(name)],
+        [each for each in names if f"/{name.removesuffix('/Values')}".endswith(f"/{each}")],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    return None

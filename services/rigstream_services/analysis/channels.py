@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.names import choices
+from rigstream_protocols.names import choices, spelled_as
 from rigstream_services.analysis.settings import Method
 from rigstream_services.runtime.settings import BadSetting
 
@@ -44,25 +44,6 @@ def sources_of(recording: Recording) -> dict[str, StreamChannel]:
         for each in every
     )
     return {each.name: each for each in named}
-
-
-def loosely(name: str) -> str:
-    """TDT's package writes 490R as _490R, and PAB/ as PAB_."""
-    return re.sub(r"[\W_]", "", name).casefold()
-
-
-def spelled_as(name: str, known: Iterable[str]) -> str | None:
-    """The one of `known` that is meant, whatever its case, punctuation or leading path."""
-    names = list(known)
-    if name in names:
-        return name
-    for matches in (
-        [each for each in names if loosely(each) == loosely(name)],
-        [each for each in names if f"/{name.removesuffix('/Values')}".endswith(f"/{each}")],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-    return None
 
 
 def wavelength_of(name: str) -> tuple[str, int] | None:

@@ -11,9 +11,9 @@ from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.tables import added_tables
 from rigstream_protocols.formats.tables.added_tables import timing_problem
 from rigstream_protocols.formats.tables.number_table import SECONDS_IN
-from rigstream_protocols.names import choices
+from rigstream_protocols.names import choices, loosely, spelled_as
 from rigstream_protocols.wire.values import DISARM_EVENT, LOSS_EVENT, NOTE_EVENT
-from rigstream_services.analysis.channels import NONE, loosely, spelled_as
+from rigstream_services.analysis.channels import NONE
 from rigstream_services.analysis.results import Doubles
 from rigstream_services.analysis.settings import Method
 from rigstream_services.runtime.settings import BadSetting

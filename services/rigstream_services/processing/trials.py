@@ -8,8 +8,18 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-BEFORE_START, GAP, WARM_UP = "before the start", "gap", "warm-up"
-TOO_LATE, UNFINISHED = "arrived too late", "unfinished"
+from rigstream_services.processing.quality.quality_log import REASONS
+
+# The one set of reasons why an event is no trial, live and offline, besides the three kinds of
+# bad signal. docs/events.md lists them.
+BEFORE_START, UNFINISHED, GAP, WARM_UP = "before the start", "unfinished", "gap", "warm-up"
+TOO_LATE, FORGOTTEN, CURRENT_CHANGE = "arrived too late", "forgotten", "LED current change"
+HOLD_OFF, IN_TRAIN, TOO_MANY_LABELS = "hold-off", "inside a train", "too many labels"
+ARTIFACT = "artifact"
+DROP_REASONS = (
+    *(BEFORE_START, UNFINISHED, GAP, WARM_UP, TOO_LATE, FORGOTTEN, CURRENT_CHANGE),
+    *(HOLD_OFF, IN_TRAIN, TOO_MANY_LABELS, ARTIFACT, *REASONS),
+)
 LATE_SECONDS = 30.0  # an event that arrives this long after its window still counts
 
 

@@ -8,7 +8,8 @@ from PyQt5.QtWidgets import QVBoxLayout, QWidget
 from rigstream.gui.analysis.preview import Preview
 from rigstream.gui.analysis.tables import CompactTable
 from rigstream.gui.common import widgets
-from rigstream_services.analysis.channels import NONE, spelled_as
+from rigstream_protocols.names import spelled_as
+from rigstream_services.analysis.channels import NONE
 from rigstream_services.analysis.events import MOST_UNASKED
 
 MOST_CHANNELS = 200
