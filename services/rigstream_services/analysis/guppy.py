@@ -18,7 +18,7 @@ from rigstream_services.analysis.results import SAME_MOMENT, Doubles, MeanAndErr
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.photometry import bleaching
 from rigstream_services.processing.photometry.line_fit import TUNING, LineFit, StraightLine
-from rigstream_services.processing.photometry.transients import quiet_median_and_mad
+from rigstream_services.processing.photometry.transients import quiet_level
 
 
 def paired(
@@ -158,7 +158,7 @@ def transients_by_mad(
     found = []
     for first in range(0, len(values), block):
         own = values[first : first + block]
-        level, spread = quiet_median_and_mad(own, method.transient_quiet)
+        level, spread = quiet_level(own, method.transient_quiet)
         high = np.where(own > level + method.transient_threshold * spread, own, 0)
         peaks = 1 + np.flatnonzero((high[1:-1] > high[:-2]) & (high[1:-1] > high[2:]))
         found.append((first + peaks, own[peaks] - level))

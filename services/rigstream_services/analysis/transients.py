@@ -12,7 +12,7 @@ from scipy import signal
 from rigstream_services.analysis import guppy
 from rigstream_services.analysis.results import Doubles, Site, Transients
 from rigstream_services.analysis.settings import Method
-from rigstream_services.processing.photometry.transients import quiet_median_and_mad
+from rigstream_services.processing.photometry.transients import quiet_level
 
 BRIDGED = 0.2  # seconds of missing samples that do not end a stretch
 QUIET_FROM = 2000  # samples of a window, which are plenty for its quiet level
@@ -63,9 +63,7 @@ def _above_quiet(
     block = min(block, len(values))
     firsts = np.unique(np.minimum(np.arange(0, len(values), block), len(values) - block))
     windows = (values[at : at + block : max(1, block // QUIET_FROM)] for at in firsts)
-    levels, spreads = np.array(
-        [quiet_median_and_mad(each, method.transient_quiet) for each in windows]
-    ).T
+    levels, spreads = np.array([quiet_level(each, method.transient_quiet) for each in windows]).T
     found = []
     for rows in stretches:
         own = values[rows]

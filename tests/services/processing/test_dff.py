@@ -137,9 +137,9 @@ def test_amplitude_and_rate_are_those_of_the_scene():
 def test_the_quiet_level_ignores_activity_that_fills_most_of_the_time():
     random = np.random.default_rng(0)
     noise = random.normal(3, 0.1, 10_000)
-    assert quiet_level(noise) == pytest.approx((3, 0.1), abs=0.01)
+    assert quiet_level(noise, 2.5, repeat=True) == pytest.approx((3, 0.0675), abs=0.01)
     active = noise + np.where(np.arange(10_000) < 6000, random.uniform(0, 5, 10_000), 0)
-    assert quiet_level(active) == pytest.approx((3, 0.1), abs=0.01)
+    assert quiet_level(active, 2.5, repeat=True) == pytest.approx((3, 0.0675), abs=0.01)
 
 
 @pytest.mark.parametrize(

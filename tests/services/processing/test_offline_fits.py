@@ -8,7 +8,7 @@ from scipy import signal, stats
 from rigstream_services.processing.photometry import bleaching, line_fit
 from rigstream_services.processing.photometry.line_fit import LineFit
 from rigstream_services.processing.photometry.smoothing import low_passed, moving_average
-from rigstream_services.processing.photometry.transients import quiet_median_and_mad
+from rigstream_services.processing.photometry.transients import quiet_level
 from rigstream_services.processing.statistics import bootstrap
 
 
@@ -83,7 +83,7 @@ def test_a_curve_is_its_exponentials(rates):
 def test_the_quiet_level_is_the_obvious_one():
     values = np.random.default_rng(0).exponential(size=501)
     quiet = values[values <= np.median(values) + 2 * stats.median_abs_deviation(values)]
-    assert quiet_median_and_mad(values, 2) == pytest.approx(
+    assert quiet_level(values, 2) == pytest.approx(
         (np.median(quiet), stats.median_abs_deviation(quiet))
     )
 

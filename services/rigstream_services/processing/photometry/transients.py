@@ -10,12 +10,27 @@ from numpy.typing import NDArray
 from rigstream_services.processing.compiling import Doubles
 from rigstream_services.processing.photometry import kernels
 
+SMOOTHING_SECONDS = 0.05
+LEVEL_SECONDS, LEVEL_RATE = 60, 100.0  # the stretch that sets the threshold, and its sampling
+QUIET_MADS, SDS_IN_MAD = 2.5, 1.4826
+LEAST_QUIET = 0.2  # the share of the time that is taken to be quiet, at least
 
-def quiet_median_and_mad(values: Doubles, mads: float) -> tuple[float, float]:
-    """The median and MAD of the values that are at most `mads` MADs above the median of all."""
+
+def quiet_level(values: Doubles, mads: float, repeat: bool = False) -> tuple[float, float]:
+    """The median and MAD of the values that are at most `mads` MADs above the median of all.
+
+    With `repeat`, the same is done to those until none is left out. That finds the level even
+    where transients fill most of the time.
+    """
     ordered = np.sort(values)
-    middle, spread = _median_and_mad(ordered)
-    return _median_and_mad(ordered[: np.searchsorted(ordered, middle + mads * spread, "right")])
+    count, (level, spread) = len(ordered), _median_and_mad(ordered)
+    while (quiet := int(ordered.searchsorted(level + mads * spread, "right"))) < count:
+        if quiet < LEAST_QUIET * len(ordered):
+            break
+        count, (level, spread) = quiet, _median_and_mad(ordered[:quiet])
+        if not repeat:
+            break
+    return level, spread
 
 
 def _median_and_mad(ordered: Doubles) -> tuple[float, float]:
@@ -25,31 +40,10 @@ def _median_and_mad(ordered: Doubles) -> tuple[float, float]:
     return middle, float(np.sort(np.abs(ordered - middle), kind="stable")[ranks].mean())
 
 
-SMOOTHING_SECONDS = 0.05
-LEVEL_SECONDS, LEVEL_RATE = 60, 100.0  # the stretch that sets the threshold, and its sampling
-QUIET_SDS, LEAST_QUIET = 2.0, 0.2  # the latter is the share of the time taken to be quiet at least
-
-
 class Transient(NamedTuple):
     sample: int  # of its peak
     amplitude: float  # above the quiet level
     rise: float  # from the trough before it
-
-
-def quiet_level(values: NDArray[np.float64]) -> tuple[float, float]:
-    """The median and SD of what lies between transients, even where those fill most of the time.
-
-    The SD is the distance down to the 16th percentile, since transients go upward. Whatever lies
-    well above the median is left out, again and again until the rest stays the same.
-    """
-    ordered, count = np.sort(values), len(values)
-    while True:
-        level = float(ordered[count // 2])
-        spread = level - float(ordered[round(0.1587 * (count - 1))])
-        quiet = int(ordered.searchsorted(level + QUIET_SDS * spread, "right"))
-        if not LEAST_QUIET * len(values) <= quiet < count:
-            return level, spread
-        count = quiet
 
 
 class TransientDetector:
@@ -101,5 +95,5 @@ class TransientDetector:
         self._seconds.append(picked[np.isfinite(picked)])
         recent = np.concatenate(self._seconds)
         if len(recent):
-            self.level, spread = quiet_level(recent)
-            self.threshold = self._fixed or max(self._factor * spread, 1e-6)
+            self.level, spread = quiet_level(recent, QUIET_MADS, repeat=True)
+            self.threshold = self._fixed or max(self._factor * SDS_IN_MAD * spread, 1e-6)
