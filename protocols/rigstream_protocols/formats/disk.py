@@ -56,12 +56,12 @@ def replace_file(path: Path, content: bytes) -> None:
         with temporary.open("wb", buffering=0) as file:
             write_all(file, content)
             sync_descriptor(file.fileno())
-        for patience in range(20, -1, -1):
+        for tries_left in range(20, -1, -1):
             try:
                 temporary.replace(path)
                 break
             except PermissionError:  # Windows, while a reader or a virus scanner has it open
-                if not patience:
+                if not tries_left:
                     raise
                 time.sleep(0.05)
     finally:

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -78,7 +79,7 @@ class StreamInfo:
         return fields | {"channels": list(fields["channels"]), "lines": list(self.lines)}
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "StreamInfo":
+    def from_fields(cls, fields: Mapping[str, Any]) -> "StreamInfo":
         channels = tuple(
             Channel(
                 required(channel, "name", str),

@@ -2,13 +2,14 @@
 
 import logging
 from dataclasses import replace
+from typing import Unpack
 
 from rigstream_protocols.formats.model.bad_signal import BadSamples
-from rigstream_protocols.formats.native.losses import LostRuns
+from rigstream_protocols.formats.native.losses import lost_runs_warning
+from rigstream_protocols.formats.native.schema import ChangeEntry, RecordingPlan
 from rigstream_protocols.formats.native.writer import timestamp
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position, read_positions
 from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Result, Start
@@ -19,14 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class ActiveRecording:
-    """Decides which items belong in a recording, and hands them to its present `part`.
-
-    Its plan, stored in the description so that a restarted recorder keeps to it:
-    "topics", where each began, and "passed", how far events outside the recording have been
-    passed over; "starts" and "stops", by run, the samples asked for; "firsts", by run, where a
-    pre-roll or a TTL made it begin; "changes", by run, how its metadata had changed by then;
-    "ordinals" and "counted", by stream, its run at the start and the last one accounted for.
-    """
+    """Decides which items belong in a recording, and hands them to its present `part`."""
 
     def __init__(self, part: Part) -> None:
         self.part = part
@@ -41,9 +35,8 @@ class ActiveRecording:
         self._runs = RunCounter(self.plan, part.saved.starts.values())
 
     @property
-    def plan(self) -> Fields:
-        plan: Fields = self.part.details["plan"]
-        return plan
+    def plan(self) -> RecordingPlan:
+        return self.part.details["plan"]
 
     @property
     def is_complete(self) -> bool:
@@ -87,9 +80,9 @@ class ActiveRecording:
             for change in self._runs.count(status):
                 self.part.describe(**change)
                 for lost in change.get("changes", []):
-                    log.warning("%s", LostRuns.from_fields(lost).in_words({}))
+                    log.warning("%s", lost_runs_warning(lost, {}))
 
-    def change(self, **fields: object) -> None:
+    def change(self, **fields: Unpack[ChangeEntry]) -> None:
         self.part.describe(changes=[{"time": timestamp(), **fields}])
 
     def set_subject(self, subject: str) -> None:

@@ -12,8 +12,8 @@ import platformdirs
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError
 from rigstream_protocols.formats.native import layout
+from rigstream_protocols.formats.native.schema import Description
 from rigstream_protocols.formats.native.writer import RecordingWriter
-from rigstream_protocols.wire.fields import Fields
 from rigstream_services.recorder.destination import (
     WAKING_SECONDS,
     Destination,
@@ -83,14 +83,14 @@ class Disks:
         # The one before may still hold the present part, so its thread is left running.
         self.fallback, self._retry_at = destination, 0.0
 
-    def begin(self, details: Fields) -> Part:
+    def begin(self, details: Description) -> Part:
         """The first part of a recording. Its folder is made in the background."""
         self._failed.clear()
         return Part(next((d for d in self.destinations if not d.problem), self.out), details)
 
     def reopen(self, daemon: str, recorder: str, subject: str | None) -> Part | None:
         """The recording that a dead recorder of this name was making of this daemon."""
-        found: list[tuple[Destination, Path, Fields]] = []
+        found: list[tuple[Destination, Path, Description]] = []
         for each in reversed(self.destinations):
             try:
                 if not each.problem:
@@ -98,7 +98,7 @@ class Disks:
                     found += [(each, *pair) for pair in listed]
             except OSError as error:
                 log.warning("cannot look into %s: %s", each.folder, reason(error))
-        continued = {(about.get("continues") or {}).get("path") for _, _, about in found}
+        continued = {link["path"] for _, _, about in found if (link := about.get("continues"))}
         for destination, folder, about in found:
             if about.get("recorder") != recorder or about.get("ended") or str(folder) in continued:
                 continue
@@ -132,7 +132,7 @@ class Disks:
             self._failed[part.destination] = reason(part.failure)
         return now() >= self._retry_at and any(self._alternatives(part, False))
 
-    def successor(self, part: Part, details: Fields, is_last_chance: bool) -> Part | None:
+    def successor(self, part: Part, details: Description, is_last_chance: bool) -> Part | None:
         """A new folder, made by now, in which a recording that is in trouble can go on."""
         for destination in self._alternatives(part, is_last_chance):
             if (following := Part(destination, details)).wait_for_folder():
@@ -194,7 +194,7 @@ def failure(folder: Path, error: OSError) -> DiskFailure:
     )
 
 
-def _described(parent: Path, daemon: str) -> list[tuple[Path, Fields]]:
+def _described(parent: Path, daemon: str) -> list[tuple[Path, Description]]:
     """The recordings of this daemon, the latest first."""
     found = []
     for path in sorted(parent.glob(f"*/{layout.DESCRIPTION}"), reverse=True):

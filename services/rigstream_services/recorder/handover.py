@@ -9,7 +9,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import platformdirs
 from pydantic import BaseModel, ValidationError
@@ -18,6 +18,7 @@ from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.formats.disk import replace_file, safe_name, try_lock
 from rigstream_protocols.formats.native import journal
+from rigstream_protocols.formats.native.schema import Description
 from rigstream_protocols.wire import limits
 from rigstream_services.recorder.destination import reason
 from rigstream_services.recorder.disk_writer import DiskWriter
@@ -34,15 +35,17 @@ SHORTEST_SECONDS = 0.001  # a duration of 0 would mean none
 
 class UnfinishedRecording(BaseModel):
     folder: Path
-    details: dict[str, Any]  # of its description
+    if TYPE_CHECKING:
+        details: Description
+    else:  # as a Description, pydantic would drop the keys that it does not list
+        details: dict[str, Any]
     started: dict[str, str]  # when its latest runs began
     failure: str | None = None  # of the source, if that is why it was closed
     seconds_left: float | None = None  # of its duration, by then
 
     @classmethod
     def of(cls, part: Part, failure: str | None = None) -> "UnfinishedRecording":
-        details = from_the_start(part.details)
-        details = {key: details[key] for key in details if key not in journal.LISTS}
+        details = journal.without(from_the_start(part.details), journal.LISTS)
         started = dict(islice(reversed(part.started.items()), limits.PAST_RUNS))
         own = cls(folder=part.folder, details=deepcopy(details), started=started, failure=failure)
         if duration := details["settings"]["duration"]:
@@ -52,7 +55,7 @@ class UnfinishedRecording(BaseModel):
 
     @property
     def daemon(self) -> str:
-        return str(self.details["daemon"])
+        return self.details["daemon"]
 
 
 class Handover(BaseModel):

@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, Unpack
 
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.formats.model.bad_signal import BadSamples
 from rigstream_protocols.formats.native import journal
 from rigstream_protocols.formats.native.open_ephys_view import has_view
-from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
+from rigstream_protocols.formats.native.parts import name_next_part
+from rigstream_protocols.formats.native.schema import Description, OtherPart
 from rigstream_protocols.formats.native.writer import RecordingWriter, folder_name, timestamp
 from rigstream_protocols.wire import limits, topics
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import read_positions
 from rigstream_protocols.wire.values import Block, Event, Gap, Result, Start
 from rigstream_services.recorder.destination import Destination, NotMounted, reason
@@ -103,11 +103,11 @@ class Part:
     """
 
     def __init__(
-        self, destination: Destination, details: Fields, writer: RecordingWriter | None = None
+        self, destination: Destination, details: Description, writer: RecordingWriter | None = None
     ) -> None:
         """Begin a new folder that has `details` in its description, or else resume `writer`'s."""
         self.destination, self._writer = destination, writer
-        self.details = deepcopy({key: details[key] for key in details if key not in _OF_ONE_FOLDER})
+        self.details = deepcopy(journal.without(details, _OF_ONE_FOLDER))
         self.folder = (
             writer.folder if writer else destination.folder / folder_name(details["subject"])
         )
@@ -115,7 +115,7 @@ class Part:
         # By run, when it was first recorded, which a part that is filled in later must keep.
         entries = writer.description["streams"] if writer else []
         self.started: dict[str, str] = {entry["run"]: entry["started"] for entry in entries}
-        self._editor = journal.Editor(self.details)
+        self._editor = journal.DescriptionEditor(self.details)
         self._unsaved: deque[_Unsaved] = deque()
         self._unwritten: deque[_Unsaved] = deque()
         self._left_behind: dict[str, Start] = {}  # runs that only earlier parts have
@@ -192,7 +192,7 @@ class Part:
         self._queued_bytes += unsaved.size
         self.settle()
 
-    def describe(self, **fields: object) -> None:
+    def describe(self, **fields: Unpack[Description]) -> None:
         """Merge these into the description. Entries of its lists are added to them."""
         self._editor.apply(deepcopy(fields))
         own = deepcopy(fields)
@@ -290,7 +290,7 @@ class Part:
         assert self._writer is not None
         return self._writer
 
-    def _create(self, details: Fields) -> None:
+    def _create(self, details: Description) -> None:
         self.destination.prepare()
         self._writer = RecordingWriter.create(self.destination.folder, details, self.folder.name)
         self.folder, self._is_open = self._writer.folder, True
@@ -310,16 +310,18 @@ def _run_of(item: Stored) -> str:
     return "" if isinstance(item, Result) else item.run if isinstance(item, Gap) else item.info.run
 
 
-def from_the_start(details: Fields) -> Fields:
+def from_the_start(details: Description) -> Description:
     """The details for a part that goes through the history again, from the recording's start."""
-    plan, changes = details["plan"], details.get("changes", [])
+    plan, changes = details["plan"].copy(), details.get("changes", [])
+    plan.pop("passed", None)
+    plan.pop("counted", None)
     return details | {
-        "plan": {key: plan[key] for key in plan if key not in ("passed", "counted")},
+        "plan": plan,
         "changes": [change for change in changes if "lost_runs" not in change],
     }
 
 
-def is_of_subject(details: Fields, subject: str | None) -> bool:
+def is_of_subject(details: Description, subject: str | None) -> bool:
     """Whether a recorder that is launched with `subject` may go on with this recording."""
     # The subject that it was launched with counts too: a command may have changed it since.
     return subject in (None, details["subject"], details["settings"]["subject"])

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.errors import RigstreamError, Unreachable
+from rigstream_protocols.formats.native.schema import RecordingPlan
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position
 
 EVENT_LEAD_SECONDS = 2.0  # an event is published before its sample, by a block at most
@@ -38,7 +38,7 @@ def history_reaches(link: Link, daemon: str, clock: int | None) -> bool:
 
 def plan_at(
     streams: list[StreamInfo], positions: Mapping[str, Position], duration: float | None
-) -> Fields:
+) -> RecordingPlan:
     """Start at `positions`. A topic that they do not name starts at its beginning."""
     starts = {
         info.run: positions.get(topics.samples(info), Position(0, info.start)).sample
@@ -54,8 +54,8 @@ def plan_at(
 
 
 def reach_back(
-    link: Link, daemon: str, streams: list[StreamInfo], plan: Fields, pre_roll: float
-) -> Fields:
+    link: Link, daemon: str, streams: list[StreamInfo], plan: RecordingPlan, pre_roll: float
+) -> RecordingPlan:
     """The same plan, beginning `pre_roll` seconds before its starts, to the sample."""
     firsts, wanted = {}, {}
     for info in streams:

@@ -2,28 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator
-from dataclasses import asdict
-from typing import TypedDict
 
-from rigstream_protocols.formats.native.losses import LostRuns
+from rigstream_protocols.formats.native.schema import (
+    ChangeEntry,
+    CountedRun,
+    Description,
+    RecordingPlan,
+)
 from rigstream_protocols.formats.native.writer import timestamp
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Start
 
 
-class Counted(TypedDict):
-    """A stream's run up to which all are accounted for."""
-
-    run: str | None
-    ordinal: int | None  # None if the daemon does not number its runs
-    stored: int  # how many of the stream's runs the recording had by then
-
-
-def first_runs(status: RigStatus, topics: Container[str]) -> dict[str, Counted]:
+def first_runs(status: RigStatus, topics: Container[str]) -> dict[str, CountedRun]:
     """Each stream's run at the moment when a recording begins in these topics."""
     return {
-        each["name"]: Counted(run=each["run"], ordinal=each.get("ordinal"), stored=0)
+        each["name"]: CountedRun(run=each["run"], ordinal=each.get("ordinal"), stored=0)
         for each in status["streams"]
         if f"samples/{each['name']}/{each['run']}/" in topics
     }
@@ -32,10 +26,10 @@ def first_runs(status: RigStatus, topics: Container[str]) -> dict[str, Counted]:
 class RunCounter:
     """Compares the runs that a recording has got with the numbers that the daemon gives them."""
 
-    def __init__(self, plan: Fields, stored: Iterable[Start]) -> None:
-        self._counted: dict[str, Counted] = plan.get("ordinals", {}) | plan.get("counted", {})
+    def __init__(self, plan: RecordingPlan, stored: Iterable[Start]) -> None:
+        self._counted: dict[str, CountedRun] = plan.get("ordinals", {}) | plan.get("counted", {})
         # An older recorder's plan does not say which runs came before it.
-        self._none_yet = Counted(run=None, ordinal=0 if "ordinals" in plan else None, stored=0)
+        self._none_yet = CountedRun(run=None, ordinal=0 if "ordinals" in plan else None, stored=0)
         self._stored: defaultdict[str, list[str]] = defaultdict(list)  # by stream
         self._begun: set[str] = set()
         for start in stored:
@@ -47,7 +41,7 @@ class RunCounter:
     def store(self, start: Start) -> None:
         self._stored[start.stream].append(start.info.run)
 
-    def count(self, status: RigStatus) -> Iterator[Fields]:
+    def count(self, status: RigStatus) -> Iterator[Description]:
         """The changes to the description that this heartbeat calls for."""
         streams: defaultdict[str, dict[str, int | None]] = defaultdict(dict)
         for each in status["streams"]:
@@ -60,7 +54,7 @@ class RunCounter:
                 if (ordinal := listed[run]) is None or ordinal > (last["ordinal"] or 0):
                     yield self._advance(name, run, listed)
 
-    def _advance(self, name: str, run: str, listed: dict[str, int | None]) -> Fields:
+    def _advance(self, name: str, run: str, listed: dict[str, int | None]) -> Description:
         last, stored = self._counted.get(name, self._none_yet), self._stored[name]
         at, between = last["stored"], list[str]()  # which were stored, but never seen listed
         while at < len(stored) and (stored[at] == last["run"] or stored[at] not in listed):
@@ -71,8 +65,12 @@ class RunCounter:
         lost = None if cut else 0
         if ordinal is not None and last["ordinal"] is not None:
             lost = max(ordinal - last["ordinal"] - 1 - len(between), 0)
-        self._counted[name] = Counted(run=run, ordinal=ordinal, stored=at)
-        change: Fields = {"plan": {"counted": {name: self._counted[name]}}}
+        self._counted[name] = CountedRun(run=run, ordinal=ordinal, stored=at)
+        change: Description = {"plan": {"counted": {name: self._counted[name]}}}
         if lost or cut:
-            change["changes"] = [{"time": timestamp(), **asdict(LostRuns(name, lost, cut, run))}]
+            change["changes"] = [
+                ChangeEntry(
+                    time=timestamp(), stream=name, lost_runs=lost, cut_run=cut, next_run=run
+                )
+            ]
         return change

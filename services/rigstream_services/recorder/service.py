@@ -3,14 +3,14 @@
 import logging
 import math
 import time
-from typing import Annotated, Unpack
+from typing import Annotated, Unpack, cast
 
 from pydantic import Field
 
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import Refused, Unreachable
-from rigstream_protocols.formats.native.parts import OtherPart
+from rigstream_protocols.formats.native.schema import Description, OtherPart, RecorderSettings
 from rigstream_protocols.wire import limits, topics
 from rigstream_protocols.wire.health import RecorderHealth, Role
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, read_positions
@@ -315,7 +315,7 @@ class RecorderService(Service):
             return
         elif left.daemon == daemon and not left.failure:
             why = "it could not be resumed when the recorder was restarted"
-            take = self._storage.begin(left.details, OtherPart(str(left.folder), why))
+            take = self._storage.begin(left.details, OtherPart(path=str(left.folder), why=why))
             take.part.started |= left.started
         else:
             self._interrupted = None if left.details["started_by"] == "ttl" else left
@@ -328,7 +328,7 @@ class RecorderService(Service):
         """Begin the sequel to a recording whose rig has ended, once there is a new daemon."""
         if left.daemon != self.subscription.status["daemon"]:
             why = f"a source failed ({left.failure})" if left.failure else "the daemon died"
-            earlier = OtherPart(str(left.folder), why)
+            earlier = OtherPart(path=str(left.folder), why=why)
             self._start_at({}, "the daemon's restart", 0.0, left.seconds_left, earlier=earlier)
 
     def _start_at(
@@ -351,14 +351,14 @@ class RecorderService(Service):
             run["run"]: run["changes"] for run in status["streams"] if run["changes"]
         }
         plan["ordinals"] = first_runs(status, positions)
-        details = {
+        stored = cast(RecorderSettings, self._settings.model_dump(include=STORED_SETTINGS))
+        details: Description = {
             "subject": self._subject,
             "daemon": daemon,
             "recorder": self._name,
             "boards": sum("board" in info.metadata for info in streams),
             "started_by": why,
-            "settings": {"pre_roll": pre_roll, "duration": self._duration}
-            | self._settings.model_dump(include=STORED_SETTINGS),
+            "settings": {"pre_roll": pre_roll, "duration": self._duration, **stored},
             "plan": plan,
         }
         self._interrupted = None

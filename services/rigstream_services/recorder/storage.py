@@ -4,12 +4,11 @@ import contextlib
 import logging
 import threading
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 
 from rigstream_protocols.formats.native.open_ephys_view import add_view
-from rigstream_protocols.formats.native.parts import OtherPart, name_next_part
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.formats.native.parts import name_next_part
+from rigstream_protocols.formats.native.schema import Description, OtherPart
 from rigstream_services.recorder.active_recording import ActiveRecording
 from rigstream_services.recorder.destination import DiskFailure
 from rigstream_services.recorder.disk_writer import STALL_SECONDS
@@ -58,17 +57,17 @@ class Storage:
         assert part is not None
         return part
 
-    def begin(self, details: Fields, earlier: OtherPart | None = None) -> ActiveRecording:
+    def begin(self, details: Description, earlier: OtherPart | None = None) -> ActiveRecording:
         """Begin a recording, perhaps as the sequel to one that no recorder has open."""
         if earlier is not None:
-            details = details | {"continues": asdict(earlier)}
+            details = details | {"continues": earlier}
         self.take, self.moved = ActiveRecording(part := self._disks.begin(details)), None
         if part.wait_for_folder():
             log.info("recording to %s", part.folder)
             _tell_earlier_part(part)
         self.first_folder = part.folder
         if earlier is not None:
-            self.moved = f"{earlier.path} goes on in a new folder, because {earlier.why}"
+            self.moved = f"{earlier['path']} goes on in a new folder, because {earlier['why']}"
             log.warning("%s", self.moved)
         return self.take
 
@@ -150,9 +149,9 @@ class Storage:
     def _link(self, part: Part, following: Part) -> None:
         why = part.trouble or "its disk did not respond for a while"
         if part.exists:
-            following.describe(continues=asdict(OtherPart(str(part.folder), why)))
+            following.describe(continues=OtherPart(path=str(part.folder), why=why))
             following.flush()
-            part.abandon(OtherPart(str(following.folder), why))
+            part.abandon(OtherPart(path=str(following.folder), why=why))
         else:
             part.discard()
             _tell_earlier_part(following)
@@ -179,10 +178,12 @@ def _tell_earlier_part(part: Part) -> None:
 
     def tell(earlier: OtherPart) -> None:
         with contextlib.suppress(OSError):
-            name_next_part(Path(earlier.path), OtherPart(str(part.folder), earlier.why))
+            name_next_part(
+                Path(earlier["path"]), OtherPart(path=str(part.folder), why=earlier["why"])
+            )
 
     if fields := part.details.get("continues"):
-        threading.Thread(target=tell, args=[OtherPart.from_fields(fields)], daemon=True).start()
+        threading.Thread(target=tell, args=[fields], daemon=True).start()
 
 
 def _needs_moving(part: Part, patience: float) -> bool:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rigstream_protocols.formats.model.stream import Segment
+from rigstream_protocols.formats.native.schema import ChecksumLine
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Checksums:
         folder: Path,
         info: StreamInfo,
         segments: list[Segment],
-        lines: list[Fields],
+        lines: list[ChecksumLine],
         warnings: list[str],
     ) -> None:
         """`lines` are the log's checksums, and `warnings` the recording's."""

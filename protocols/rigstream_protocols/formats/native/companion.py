@@ -10,24 +10,25 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.native import layout
-from rigstream_protocols.formats.pyphotometry.writer import BoardFile, Plan, local_time, stock_name
+from rigstream_protocols.formats.native.schema import BoardFileEntry, Description, StreamEntry
+from rigstream_protocols.formats.pyphotometry.writer import (
+    BoardFile,
+    BoardFilePlan,
+    default_file_name,
+    local_time,
+    subject_of,
+)
 from rigstream_protocols.names import unused
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event
 
 log = logging.getLogger(__name__)
 
 
-def subject_of(entry: Fields, description: Fields) -> str | None:
-    """Among several boards each one's own subject counts first; for a lone one, the recording's."""
-    own, shared = entry["metadata"].get("subject"), description.get("subject")
-    subject: str | None = (own or shared) if description.get("boards", 1) > 1 else (shared or own)
-    return subject
-
-
-def plan_companion(entry: Fields, description: Fields, taken: Container[str]) -> Fields | None:
-    """What a new stream's entry in the description says of its file, if it is to have one.
+def plan_companion(
+    entry: StreamEntry, description: Description, taken: Container[str]
+) -> BoardFileEntry | None:
+    """Choose the name and layout of a new stream's pyPhotometry file, if it is to have one.
 
     `taken` has the other such files' stems, in lower case.
     """
@@ -35,26 +36,26 @@ def plan_companion(entry: Fields, description: Fields, taken: Container[str]) ->
     if "board" not in entry["metadata"] or settings.get("board_file") not in ("ppd", "csv"):
         return None
     started, suffix = datetime.fromisoformat(entry["started"]), f".{settings['board_file']}"
-    own, used = entry["metadata"].get("subject"), subject_of(entry, description)
+    own, used = entry["metadata"].get("subject"), subject_of(entry["metadata"], description)
     if own not in (None, used):
         log.warning(
             "the board's subject is '%s', but its file gets the recorder's, '%s'", own, used
         )
-    wanted = stock_name(subject_of(entry, description), started)
+    wanted = default_file_name(used, started)
     name = wanted + unused(wanted.lower(), taken)[len(wanted.lower()) :] + suffix
     # Where 1.1 is wanted, a stream without baselines still gets the layout that it can fill.
     older = settings.get("ppd_layout") == "1.0.2"
     return {"name": name, "layout": "1.0.2" if older else None, "started": local_time(started)}
 
 
-class Companion:
-    """It is only a copy, so its failure is noted and the recording goes on."""
+class CompanionFile:
+    """A board's pyPhotometry file. If it fails, that is noted and the recording goes on."""
 
     def __init__(
         self,
         folder: Path,
-        entry: Fields,
-        description: Fields,
+        entry: StreamEntry,
+        description: Description,
         on_error: Callable[[str | None], None],
         stored: Stream | None = None,
     ) -> None:
@@ -65,14 +66,14 @@ class Companion:
         if about.get("error"):
             on_error(None)
         fields = {
-            "subject_ID": subject_of(entry, description) or "",
+            "subject_ID": subject_of(entry["metadata"], description) or "",
             "date_time": about["started"],
             "end_time": about["started"],
             "LED_current": info.metadata.get(CURRENT_EVENT),
         }
         with self._guarded():
             path = layout.inside(folder, "", about["name"])
-            plan = Plan.of(info, path.suffix, about["layout"])
+            plan = BoardFilePlan.of(info, path.suffix, about["layout"])
             self._file = BoardFile(path, plan, fields, None if stored is None else len(stored))
             if stored is not None:
                 self._file.copy_from(stored)
@@ -97,15 +98,15 @@ class Companion:
                 began = datetime.fromisoformat(self._file.fields["date_time"])
                 length = timedelta(seconds=self._file.frames / self._entry["rate"])
                 self._file.fields |= {
-                    "subject_ID": subject_of(self._entry, self._description) or "",
+                    "subject_ID": subject_of(self._entry["metadata"], self._description) or "",
                     "end_time": local_time(began + length),
                 }
                 self._file.sync()
                 self._file.save_header()
         self.close()
 
-    def rest(self) -> None:
-        """Give its descriptor back, until there is more to add."""
+    def release(self) -> None:
+        """Close its file until there is more to add."""
         if self._file is not None:
             with self._guarded():
                 self._file.close()

@@ -3,22 +3,24 @@
 import json
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Unpack
 
 from rigstream_protocols.formats.disk import AppendFile, replace_file
 from rigstream_protocols.formats.native import journal, layout, records
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.formats.native.schema import Description, JournalLine
+from rigstream_protocols.wire.fields import required
 
 # Beyond either of these, changes are appended to the journal.
 REWRITTEN_ENTRIES, REWRITTEN_BYTES = 100, 2**20
 WHOLE_BYTES = 2**25  # a longer description stays in its journal when it is closed
 
 
-class Description:
-    """Rewritten whole while it is short, and once more at the end, so that version 1 suffices."""
+class DescriptionWriter:
+    """Rewrites a description whole while it is short, and else appends changes to its journal."""
 
-    def __init__(self, folder: Path, fields: Fields) -> None:
+    def __init__(self, folder: Path, fields: Description) -> None:
         self.fields = fields
-        self._folder, self._editor = folder, journal.Editor(fields)
+        self._folder, self._editor = folder, journal.DescriptionEditor(fields)
         self._unsaved: list[bytes] = []
         self._journals: list[AppendFile] = []
         self._number = self._size = 0
@@ -30,18 +32,19 @@ class Description:
                 for name in journal.FILES
             ]
 
-    def change(self, **fields: object) -> None:
-        """Merge these in, as `journal.Editor` does. They reach the disk with the next `save`."""
+    def change(self, **fields: Unpack[Description]) -> None:
+        """Merge these into the description. They reach the disk with the next `save`."""
         if self._journals:
             self._number += 1
-            self._unsaved.append(records.line({"number": self._number, "change": fields}))
+            self._unsaved.append(records.line(JournalLine(number=self._number, change=fields)))
         self._editor.apply(fields)
         self._changed = True
 
     def save(self) -> None:
+        """Put any changes on the disk."""
         if not self._changed:
             return
-        entries = sum(len(self.fields[key]) for key in journal.LISTS)
+        entries = sum(len(required(self.fields, key, list)) for key in journal.LISTS)
         if self._journals:
             for file in self._journals:
                 file.write(b"".join(self._unsaved))
@@ -53,7 +56,7 @@ class Description:
         self._unsaved, self._changed = [], False
 
     def finish(self) -> None:
-        """Save it for the last time."""
+        """Save it for the last time, and whole if it can be, so that version 1 suffices."""
         if self._journals:
             self.save()
         if len(text := self._text(layout.WHOLE_VERSION)) <= WHOLE_BYTES:
@@ -62,6 +65,7 @@ class Description:
             self.save()
 
     def check_in_place(self) -> None:
+        """Raise FileNotFoundError if its files have been moved or deleted."""
         for file in self._journals:
             file.check_in_place()
         (self._folder / layout.DESCRIPTION).stat()

@@ -3,52 +3,37 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.native.parts import OtherPart
+from rigstream_protocols.formats.native.schema import ChangeEntry, Description, OtherPart
 from rigstream_protocols.names import counted
-from rigstream_protocols.wire.fields import Fields, maps, optional, required
+from rigstream_protocols.wire.fields import optional, required
 from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event
 
 
-@dataclass(frozen=True)
-class LostRuns:
-    """Runs of a stream that the daemon had forgotten before the recorder could ask for them."""
+def lost_runs_warning(change: ChangeEntry, names: dict[str, str]) -> str:
+    """Describe runs that the daemon had forgotten before the recorder could ask for them.
 
-    stream: str
-    lost_runs: int | None  # None if the daemon does not number its runs
-    cut_run: str | None  # the run before them, if its end may be missing too
-    next_run: str
-
-    @classmethod
-    def from_fields(cls, fields: Fields) -> "LostRuns":
-        return cls(
-            required(fields, "stream", str),
-            optional(fields, "lost_runs", int),
-            optional(fields, "cut_run", str),
-            required(fields, "next_run", str),
-        )
-
-    def in_words(self, names: dict[str, str]) -> str:
-        """`names` has the stream that each run is stored as."""
-        missing = []
-        if self.lost_runs != 0:
-            runs = counted(self.lost_runs, "run") if self.lost_runs else "an unknown number of runs"
-            place = f" before '{names[self.next_run]}'" if self.next_run in names else ""
-            missing.append(f"{runs} of '{self.stream}'{place}")
-        if self.cut_run is not None:
-            missing.append(f"perhaps the end of '{names.get(self.cut_run, self.stream)}'")
-        return f"missing, as older than the daemon's history: {', and '.join(missing)}"
+    `names` has the stream that each run is stored as.
+    """
+    stream, next_run = required(change, "stream", str), required(change, "next_run", str)
+    missing = []
+    if (count := optional(change, "lost_runs", int)) != 0:
+        runs = counted(count, "run") if count else "an unknown number of runs"
+        place = f" before '{names[next_run]}'" if next_run in names else ""
+        missing.append(f"{runs} of '{stream}'{place}")
+    if (cut := optional(change, "cut_run", str)) is not None:
+        missing.append(f"perhaps the end of '{names.get(cut, stream)}'")
+    return f"missing, as older than the daemon's history: {', and '.join(missing)}"
 
 
-def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[str]:
-    if (fields := optional(description, "continues", dict)) is not None:
-        earlier = OtherPart.from_fields(fields)
-        yield f"it continues {earlier.path}, which it may overlap, because {earlier.why}"
-    if goes_on is not None:
-        yield f"it goes on in {goes_on.path}, because {goes_on.why}"
+def description_warnings(description: Description, following: OtherPart | None) -> Iterator[str]:
+    """Yield what a description says about other parts, an unclosed end and failed sources."""
+    if (earlier := description.get("continues")) is not None:
+        yield f"it continues {earlier['path']}, which it may overlap, because {earlier['why']}"
+    if following is not None:
+        yield f"it goes on in {following['path']}, because {following['why']}"
     elif description.get("ended") is None:
         yield "it has not been closed: it is still growing, or its recorder died"
     if description.get("cut_off"):
@@ -56,19 +41,16 @@ def of_description(description: Fields, goes_on: OtherPart | None) -> Iterator[s
             "the daemon could not be heard when it was closed, so an unknown amount may be "
             "missing from its end"
         )
-    names = {
-        required(entry, "run", str): required(entry, "name", str)
-        for entry in maps(description, "streams")
-    }
-    for change in maps(description, "changes"):
+    names = {entry["run"]: entry["name"] for entry in description["streams"]}
+    for change in description.get("changes") or []:
         if "failed" in change:
             yield f"'{change.get('stream')}' broke off: {change['failed']}"
         elif "lost_runs" in change:
-            yield LostRuns.from_fields(change).in_words(names)
+            yield lost_runs_warning(change, names)
 
 
-def of_clients(streams: list[Stream]) -> Iterator[str]:
-    """The marks, results and decisions of clients that never reached the daemon."""
+def client_warnings(streams: list[Stream]) -> Iterator[str]:
+    """Yield which marks, results and decisions of clients never reached the daemon."""
     silent: dict[str, float] = {}  # by trigger, when the daemon first lost it
     reports: dict[tuple[str, int, PostCount], None] = {}  # one report is marked on every stream
     for stream in streams:

@@ -9,21 +9,22 @@ from pathlib import Path
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.model.stream import Segment
 from rigstream_protocols.formats.native import layout
-from rigstream_protocols.formats.native.reader import read_folder, stream_folder
+from rigstream_protocols.formats.native.reader import read_folder
+from rigstream_protocols.formats.native.schema import StreamEntry
 from rigstream_protocols.formats.open_ephys.writer import node_folder, write_node
-from rigstream_protocols.wire.fields import Fields
 
 log = logging.getLogger(__name__)
 
 SPARE_BYTES = 2**26
 
 
-def has_view(entry: Fields) -> bool:
+def has_view(entry: StreamEntry) -> bool:
+    """Say whether Open Ephys's layout can show a stream's samples as they are stored."""
     return (entry["kind"], entry["dtype"]) == ("extracellular", "int16")
 
 
 def add_view(folder: Path) -> None:
-    """It is only another way in, so a failure is said and leaves the recording as it was."""
+    """Add Open Ephys's layout. A failure is logged, and leaves the recording as it was."""
     nodes: list[Path] = []
     try:
         streams = read_folder(folder).streams
@@ -33,7 +34,7 @@ def add_view(folder: Path) -> None:
             if shutil.disk_usage(folder).free < 8 * len(stream) + SPARE_BYTES:
                 raise RigstreamError("the disk is nearly full")
             nodes.append(node_folder(folder, len(nodes)))
-            link = partial(_link, stream_folder(folder, entry))
+            link = partial(_link, layout.stream_folder(folder, entry))
             write_node(nodes[-1], stream, stream.info.scales, link, seconds=False)
     except (OSError, RigstreamError) as error:
         for node in nodes:

@@ -1,52 +1,41 @@
 """How the folders of a recording that had to change its place name each other."""
 
 import json
-from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from rigstream_protocols.errors import FormatError, Malformed
 from rigstream_protocols.formats.disk import check_in_place, sync_descriptor, write_all
+from rigstream_protocols.formats.native.schema import OtherPart
 from rigstream_protocols.textfiles import read_json
-from rigstream_protocols.wire.fields import Fields, required
+from rigstream_protocols.wire.fields import typed
 
 NEXT_PART = "next_part.json"
 _RESERVED_BYTES = 4096
 
 
-@dataclass(frozen=True)
-class OtherPart:
-    """The folder that a recording continues, or goes on in."""
-
-    path: str
-    why: str
-
-    @classmethod
-    def from_fields(cls, fields: Fields) -> "OtherPart":
-        return cls(required(fields, "path", str), required(fields, "why", str))
-
-
 def next_part(folder: Path) -> OtherPart | None:
+    """Return where a recording goes on, if it does."""
     try:
-        return OtherPart.from_fields(read_json(folder / NEXT_PART))
+        return typed(read_json(folder / NEXT_PART), OtherPart)
     except (FormatError, Malformed):  # there is no such file, or it is blank
         return None
 
 
 class NextPartFile:
-    """Made in advance and held open, so that it can be filled in on a full or unmounted disk."""
+    """The file that says where a recording goes on.
+
+    It is made in advance and held open, so that it can be filled in on a full or unmounted disk.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / NEXT_PART
         self._path.touch()
         self._file = self._path.open("r+b", buffering=0)
         try:
-            self._write({})
+            self.write(None)
         except OSError:
             self.close()
             raise
-
-    def name(self, part: OtherPart) -> None:
-        self._write(asdict(part))
 
     def check_in_place(self) -> None:
         check_in_place(self._file, self._path)
@@ -54,9 +43,9 @@ class NextPartFile:
     def close(self) -> None:
         self._file.close()
 
-    def _write(self, fields: Fields) -> None:
+    def write(self, part: OtherPart | None) -> None:
         self._file.seek(0)
-        write_all(self._file, json.dumps(fields).encode().ljust(_RESERVED_BYTES))
+        write_all(self._file, json.dumps(part or {}).encode().ljust(_RESERVED_BYTES))
         sync_descriptor(self._file.fileno())
 
 
@@ -64,6 +53,6 @@ def name_next_part(folder: Path, part: OtherPart) -> None:
     """Say where a recording goes on, while no recorder has it open."""
     file = NextPartFile(folder)
     try:
-        file.name(part)
+        file.write(part)
     finally:
         file.close()

@@ -2,10 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.bad_signal import LOG_KIND, BadSamples
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.model.stream import Segment, Stream, file_rows
-from rigstream_protocols.formats.native import layout, losses, records
+from rigstream_protocols.formats.native import journal, layout, losses, records
 from rigstream_protocols.formats.native.checksums import Checksums
 from rigstream_protocols.formats.native.parts import next_part
 from rigstream_protocols.formats.native.results import (
@@ -21,9 +20,10 @@ from rigstream_protocols.formats.native.results import (
     StoredResults,
     is_spike_batch,
 )
+from rigstream_protocols.formats.native.schema import ClockLine, GapEntry, StreamEntry
 from rigstream_protocols.wire.codec import event_from_fields
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, maps, optional, required
+from rigstream_protocols.wire.fields import Fields, optional, typed
 from rigstream_protocols.wire.values import Gap, Result
 
 
@@ -32,7 +32,7 @@ def recognises(path: Path) -> bool:
 
 
 def _recordings(path: Path) -> list[Path]:
-    """The recording at `path`, or else those directly inside it, as in a recorder's --out."""
+    """List the recording at `path`, or else those directly inside it, as in a recorder's --out."""
     if not path.is_dir():
         return [path.parent] if path.name in layout.DESCRIPTIONS else []
     if any((path / name).exists() for name in layout.DESCRIPTIONS):
@@ -52,58 +52,49 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def read_folder(folder: Path) -> Recording:
+    """Open the recording that is directly in a folder."""
     description, warnings = layout.read_description(folder)
-    goes_on = next_part(folder)
-    warnings += losses.of_description(description, goes_on)
-    gaps = [gap_from_fields(fields) for fields in maps(description, "gaps")]
+    following = next_part(folder)
+    warnings += losses.description_warnings(description, following)
+    gaps = [gap_of(entry) for entry in description["gaps"]]
     by_run = defaultdict(list)
     for gap in gaps:
         by_run[gap.run].append(gap)
     streams = [
-        _stream(folder, entry, by_run[required(entry, "run", str)], warnings)
-        for entry in maps(description, "streams")
+        _stream(folder, entry, by_run[entry["run"]], warnings) for entry in description["streams"]
     ]
-    warnings += losses.of_clients(streams)
+    warnings += losses.client_warnings(streams)
     files = [
         StoredResults(
-            required(entry, "service", str),
-            layout.inside(folder, layout.RESULTS, required(entry, "file", str)),
+            entry["service"],
+            layout.results_path(folder, entry),
             optional(entry, "count", int) or 0,
             warnings,
         )
-        for entry in maps(description, "results")
+        for entry in description["results"]
     ]
     for stream in streams:
         stream.spike_files.extend(PublishedSpikes(each, stream.info.run) for each in files)
-    metadata = {
-        key: value
-        for key, value in description.items()
-        if key not in ("streams", "results", "gaps")
-    }
+    metadata: Fields = dict(journal.without(description, ("streams", "results", "gaps")))
     metadata["streams_started"] = {
-        entry["name"]: entry.get("started") for entry in maps(description, "streams")
+        entry["name"]: entry.get("started") for entry in description["streams"]
     }
-    if goes_on is not None:
-        metadata["next_part"] = asdict(goes_on)
+    if following is not None:
+        metadata["next_part"] = following
     lost = [gap for gap in gaps if gap.kind == "results"]
     return Recording(
         folder, layout.FORMAT, named(streams), metadata, warnings, lost, partial(_results, files)
     )
 
 
-def gap_from_fields(fields: Fields) -> Gap:
-    kind: Any = required(fields, "kind", str)
-    start, stop, count = (required(fields, key, int) for key in ("start", "stop", "count"))
-    stream, reason, run = (required(fields, key, str) for key in ("stream", "reason", "run"))
-    return Gap(stream, start, stop, count, kind, reason, run)
+def gap_of(entry: GapEntry) -> Gap:
+    """Make a gap of a description's entry, which may have keys of a later release too."""
+    span = entry["start"], entry["stop"], entry["count"]
+    return Gap(entry["stream"], *span, entry["kind"], entry["reason"], entry["run"])
 
 
-def stream_folder(folder: Path, entry: Fields) -> Path:
-    return layout.inside(folder, layout.STREAMS, required(entry, "folder", str))
-
-
-def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -> Stream:
-    info, place = StreamInfo.from_fields(entry), stream_folder(folder, entry)
+def _stream(folder: Path, entry: StreamEntry, gaps: list[Gap], warnings: list[str]) -> Stream:
+    info, place = StreamInfo.from_fields(entry), layout.stream_folder(folder, entry)
     # Read before the samples are measured: while recording, the log never runs ahead of them.
     log, events = (records.read_lines(place / name) for name in (layout.LOG, layout.EVENTS))
     segments: list[Segment] = []
@@ -118,13 +109,14 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
     own = [replace(gap, stream=info.name) for gap in gaps]
     promised = [optional(entry, "stop", int) or info.start]
     promised += [gap.stop for gap in own if gap.kind == "samples"]
-    checksums = [line for line in log.good if line.get("kind") == "checksum"]
+    checksums = records.checksum_lines(log)
     promised += [line["stop"] for line in checksums]
     expected_events = optional(entry, "events", int) or 0
     if missing := max(events.damaged, expected_events - len(events.good)):
         reason = f"damaged or cut off in {layout.EVENTS}"
         own.append(Gap(info.name, info.start, max(promised), missing, "events", reason, info.run))
-    pairs = [(line["sample"], line["clock"]) for line in log.good if line.get("kind") == "clock"]
+    clock_lines = (typed(line, ClockLine) for line in log.good if line.get("kind") == "clock")
+    pairs = {line["sample"]: line["clock"] for line in clock_lines}
     if (copy := optional(entry, "board_file", dict) or {}).get("error"):
         warnings.append(f"{copy.get('name')} is incomplete; `rigstream export` makes it anew")
     if log.damaged:
@@ -135,13 +127,15 @@ def _stream(folder: Path, entry: Fields, gaps: list[Gap], warnings: list[str]) -
         known_gaps=own,
         known_bad=[BadSamples.from_fields(e, info) for e in log.good if e.get("kind") == LOG_KIND],
         checksums=Checksums(folder, info, segments, checksums, warnings),
-        clock_pairs=np.array(sorted(dict(pairs).items()), np.int64).reshape(-1, 2),
+        clock_pairs=np.array(sorted(pairs.items()), np.int64).reshape(-1, 2),
     )
 
 
 def _results(files: list[StoredResults]) -> Iterator[Result]:
     return (
-        Result(file.service, *(each[key] for key in ("name", "data", "interim", "seq", "clock")))
+        Result(
+            file.service, each["name"], each["data"], each["interim"], each["seq"], each["clock"]
+        )
         for file in files
         for each in file
         if "data" in each and not is_spike_batch(each)

@@ -4,13 +4,14 @@ import json
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, cast
 
 from rigstream_protocols.errors import Malformed
+from rigstream_protocols.formats.native.schema import ChecksumLine, ResultRecord
 from rigstream_protocols.wire import codec, limits
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import Fields, typed
 
 _LINE_END = len(b',"crc":"01234567"}\n')
 _FRAME = struct.Struct("<II")  # length, CRC-32
@@ -19,22 +20,25 @@ _SEARCH_BYTES = limits.MIB
 
 
 class Records(NamedTuple):
+    """What could be read of a file of records."""
+
     good: list[Fields]
     damaged: int  # whole records that fail their check; neighbouring frames count as one
     whole_bytes: int  # what follows is an unfinished record
 
 
-def line(fields: Fields) -> bytes:
-    """One line of JSON whose last key is the CRC-32 of the bytes before it."""
+def line(fields: Mapping[str, object]) -> bytes:
+    """Encode one line of JSON whose last key is the CRC-32 of the bytes before it."""
     text = json.dumps(fields, ensure_ascii=False, separators=(",", ":"), default=repr)
-    return _sealed(text[:-1].encode(errors="backslashreplace"))
+    return _with_crc(text[:-1].encode(errors="backslashreplace"))
 
 
-def _sealed(body: bytes) -> bytes:
+def _with_crc(body: bytes) -> bytes:
     return b'%s,"crc":"%08x"}\n' % (body, zlib.crc32(body))
 
 
 def read_lines(path: Path) -> Records:
+    """Read the lines that `line` encoded. A missing file has none."""
     good, damaged, whole = [], 0, 0
     if path.exists():
         with path.open("rb") as file:
@@ -43,16 +47,21 @@ def read_lines(path: Path) -> Records:
                     break
                 whole += len(raw)
                 text = raw.replace(b"\r\n", b"\n")  # a copy in text mode changes line ends
-                if text == _sealed(text[:-_LINE_END]):
+                if text == _with_crc(text[:-_LINE_END]):
                     good.append(json.loads(text[:-_LINE_END] + b"}"))
                 else:
                     damaged += 1
     return Records(good, damaged, whole)
 
 
-def frame(fields: Fields) -> bytes:
-    """A msgpack map after its length and CRC-32, for records that hold arrays. `seq` is first."""
-    packed = codec.pack(fields)
+def checksum_lines(log: Records) -> list[ChecksumLine]:
+    """Pick the checksums from a stream's log."""
+    return [typed(each, ChecksumLine) for each in log.good if each.get("kind") == "checksum"]
+
+
+def frame(fields: ResultRecord) -> bytes:
+    """Encode a result as a msgpack map after its length and CRC-32. `seq` must be its first key."""
+    packed = codec.pack(dict(fields))
     return _FRAME.pack(len(packed), zlib.crc32(packed)) + packed
 
 
@@ -61,7 +70,7 @@ def size_of(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def frames(path: Path, size: int) -> Iterator[tuple[Fields | None, int]]:
+def frames(path: Path, size: int) -> Iterator[tuple[ResultRecord | None, int]]:
     """Yield each whole record in the first `size` bytes, or None for damage, and where it ends."""
     if not path.exists():
         return
@@ -77,8 +86,8 @@ def frames(path: Path, size: int) -> Iterator[tuple[Fields | None, int]]:
             start = end
 
 
-def _frame_at(file: BinaryIO, start: int, size: int) -> tuple[Fields | None, int | None]:
-    """Its fields, if it passes its check, and its end, if that lies in the file."""
+def _frame_at(file: BinaryIO, start: int, size: int) -> tuple[ResultRecord | None, int | None]:
+    """Return a record, if it passes its check, and its end, if that lies in the file."""
     file.seek(start)
     if len(head := file.read(_FRAME.size)) < _FRAME.size:
         return None, None
@@ -88,7 +97,7 @@ def _frame_at(file: BinaryIO, start: int, size: int) -> tuple[Fields | None, int
         return None, None
     packed = file.read(length)
     try:
-        return codec.unpack(packed) if zlib.crc32(packed) == crc else None, end
+        return cast(ResultRecord, codec.unpack(packed)) if zlib.crc32(packed) == crc else None, end
     except Malformed:
         return None, end
 
@@ -103,7 +112,7 @@ def _next_good_frame(file: BinaryIO, first: int, size: int) -> int | None:
 
 
 def survey_frames(path: Path) -> Records:
-    """Only each record's number, since all their data need not fit in memory."""
+    """Read only each record's number, since all their data need not fit in memory."""
     good, damaged, whole = [], 0, 0
     for fields, end in frames(path, size_of(path)):
         whole, damaged = end, damaged + (fields is None)

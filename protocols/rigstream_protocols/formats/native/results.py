@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from rigstream_protocols.formats.model.spikes import Spikes
 from rigstream_protocols.formats.model.timeline import Timeline
 from rigstream_protocols.formats.native import records
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.formats.native.schema import ResultRecord
+from rigstream_protocols.wire.results import SpikeBatch
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.values import Event
 
@@ -26,7 +27,7 @@ class StoredResults:
         self.service, self.path, self.written, self.warnings = service, path, written, warnings
         self._size = records.size_of(path)
 
-    def __iter__(self) -> Iterator[Fields]:
+    def __iter__(self) -> Iterator[ResultRecord]:
         good = damaged = 0
         for record, _ in records.frames(self.path, self._size):
             if record is None:
@@ -43,7 +44,7 @@ class StoredResults:
 _ARRAYS = "spans", "samples", "channels", "amplitudes", "waveforms"
 
 
-def is_spike_batch(record: Fields) -> bool:
+def is_spike_batch(record: ResultRecord) -> bool:
     """Say whether a result is a batch of spikes, since any program may use that name."""
     data = record.get("data", {})
     arrays = all(isinstance(data.get(key), np.ndarray) for key in _ARRAYS)
@@ -70,7 +71,9 @@ class PublishedSpikes:
         spans: list[list[int]] = []
         columns: list[list[NDArray[Any]]] = []
         for batch, new in self._batches():
-            columns.append([batch[key][new] for key in ("samples", "channels", "amplitudes")])
+            columns.append(
+                [batch["samples"][new], batch["channels"][new], batch["amplitudes"][new]]
+            )
             peak = batch["waveform_peak"]
             for start, stop in batch["spans"].tolist():
                 if spans and start <= spans[-1][1]:
@@ -94,11 +97,11 @@ class PublishedSpikes:
         ]
         return np.concatenate(scaled, dtype=np.float32)
 
-    def _batches(self) -> Iterator[tuple[Fields, NDArray[np.bool_]]]:
+    def _batches(self) -> Iterator[tuple[SpikeBatch, NDArray[np.bool_]]]:
         """Yield each batch and which of its spikes are new, since a restart repeats some."""
         done = np.iinfo(np.int64).min
         for record in self._results:
             if is_spike_batch(record) and record["data"].get("run") == self._run:
-                batch = record["data"]
+                batch = cast(SpikeBatch, record["data"])
                 yield batch, batch["samples"] >= done
                 done = batch["spans"].max(initial=done)

@@ -9,17 +9,17 @@ import numpy as np
 from rigstream_protocols.formats.disk import AppendFile, sync_folder
 from rigstream_protocols.formats.model.bad_signal import BadSamples
 from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native.schema import ChecksumLine, ClockLine
 from rigstream_protocols.wire.clocks import SampleClock
 from rigstream_protocols.wire.codec import event_fields
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.values import Block, Event
 
 CHECKSUM_SECONDS = 5
 
 
 class StreamWriter:
-    """Continues from whatever the folder already holds, and ignores what it is given twice."""
+    """Appends to whatever a stream's folder holds, and ignores what it is given twice."""
 
     def __init__(self, folder: Path, info: StreamInfo) -> None:
         for each in (folder.parent, folder):  # never the recording's own, if that has gone
@@ -37,7 +37,7 @@ class StreamWriter:
         self._checksum_rows = max(1, round(info.rate * CHECKSUM_SECONDS))
         speed = info.metadata.get("speed", 1.0)
         self._clock = SampleClock(info, speed) if speed and not info.parent else None
-        self._pending_log: list[Fields] = []
+        self._pending_log: list[ChecksumLine | ClockLine] = []
         self._is_finished = False
 
         events, log = (records.read_lines(folder / name) for name in (layout.EVENTS, layout.LOG))
@@ -45,9 +45,9 @@ class StreamWriter:
         self.event_seq: int = events.good[-1]["seq"] if events.good else 0
         self._events = AppendFile(folder / layout.EVENTS, events.whole_bytes)
         self._log = AppendFile(folder / layout.LOG, log.whole_bytes)
-        self._continue_segments([line for line in log.good if line.get("kind") == "checksum"])
+        self._continue_segments(records.checksum_lines(log))
 
-    def _continue_segments(self, checksums: list[Fields]) -> None:
+    def _continue_segments(self, checksums: list[ChecksumLine]) -> None:
         covered = max((line["stop"] for line in checksums), default=self.info.start)
         row_bytes = self.info.row_bytes
         for start, path in layout.segment_paths(self._folder):
@@ -58,7 +58,7 @@ class StreamWriter:
             with path.open("rb") as file:
                 file.seek((self._checked - start) * row_bytes)
                 while chunk := file.read(row_bytes * 1024):
-                    self._check(memoryview(chunk))
+                    self._add_to_checksum(memoryview(chunk))
             self.position, self.samples = start + rows, self.samples + rows
 
     def block(self, block: Block) -> None:
@@ -71,7 +71,7 @@ class StreamWriter:
             self._segment_stop = self._checked = start
         content = np.ascontiguousarray(block.data[start - block.start :]).data.cast("B")
         self._segment.write(content)
-        self._check(content)
+        self._add_to_checksum(content)
         self.samples += block.stop - start
         self.position, self._is_finished = block.stop, False
         if self._clock is not None and block.clock:
@@ -87,7 +87,7 @@ class StreamWriter:
         self.log_lines += 1
 
     def sync(self) -> None:
-        """The log follows the samples to disk, so it never vouches for any that are not there."""
+        """Put everything on the disk, the log last, so that it lists no samples that are not."""
         if self._segment is not None:
             self._segment.sync()
         self._events.sync()
@@ -98,6 +98,7 @@ class StreamWriter:
         self._log.sync()
 
     def finish(self) -> None:
+        """Log the last checksum and clock pair, and put everything on the disk."""
         self._end_segment()
         if self._clock is not None and self._clock.pairs and not self._is_finished:
             self._log_pair(self._clock.pairs[-1])
@@ -110,7 +111,7 @@ class StreamWriter:
                 file.check_in_place()
 
     def close(self) -> None:
-        """Give its descriptors back. Whatever is added later opens its file again."""
+        """Close its files. Whatever is added later opens its file again."""
         with ExitStack() as files:
             for file in (self._segment, self._events, self._log):
                 if file is not None:
@@ -118,9 +119,9 @@ class StreamWriter:
 
     def _log_pair(self, pair: tuple[int, int] | None) -> None:
         if pair is not None:
-            self._pending_log.append({"kind": "clock", "sample": pair[0], "clock": pair[1]})
+            self._pending_log.append(ClockLine(kind="clock", sample=pair[0], clock=pair[1]))
 
-    def _check(self, content: memoryview) -> None:
+    def _add_to_checksum(self, content: memoryview) -> None:
         row_bytes = self.info.row_bytes
         while content:
             room = self._checksum_rows - self._segment_stop % self._checksum_rows
@@ -132,8 +133,10 @@ class StreamWriter:
 
     def _log_checksum(self) -> None:
         if self._segment_stop > self._checked:
-            span = {"start": self._checked, "stop": self._segment_stop}
-            self._pending_log.append({"kind": "checksum", **span, "crc32": self._crc})
+            start, stop = self._checked, self._segment_stop
+            self._pending_log.append(
+                ChecksumLine(kind="checksum", start=start, stop=stop, crc32=self._crc)
+            )
         self._checked, self._crc = self._segment_stop, 0
 
     def _end_segment(self) -> None:

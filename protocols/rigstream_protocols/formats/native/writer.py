@@ -8,30 +8,33 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, Unpack, cast
 
-from rigstream_protocols.formats.disk import (
-    AppendFile,
-    safe_name,
-    sync_folder,
-    try_lock,
-)
+from rigstream_protocols.formats.disk import AppendFile, safe_name, sync_folder, try_lock
 from rigstream_protocols.formats.model.bad_signal import BadSamples
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.native import journal, layout, records
-from rigstream_protocols.formats.native.companion import Companion, plan_companion
-from rigstream_protocols.formats.native.description import Description
-from rigstream_protocols.formats.native.parts import NEXT_PART, NextPartFile, OtherPart, next_part
-from rigstream_protocols.formats.native.reader import read_folder, stream_folder
+from rigstream_protocols.formats.native import layout, records
+from rigstream_protocols.formats.native.companion import CompanionFile, plan_companion
+from rigstream_protocols.formats.native.description import DescriptionWriter
+from rigstream_protocols.formats.native.parts import NEXT_PART, NextPartFile, next_part
+from rigstream_protocols.formats.native.reader import gap_of, read_folder
+from rigstream_protocols.formats.native.schema import (
+    Description,
+    GapEntry,
+    OtherPart,
+    ResultRecord,
+    StreamEntry,
+)
 from rigstream_protocols.formats.native.stream_writer import StreamWriter
 from rigstream_protocols.names import unused
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import typed
 from rigstream_protocols.wire.values import Block, Event, Gap, Result
 
 
 def timestamp() -> str:
+    """Return the local time, with its zone, as a description holds it."""
     return datetime.now().astimezone().isoformat(timespec="milliseconds")
 
 
@@ -44,32 +47,32 @@ class _ResultsFile:
         self.file = AppendFile(path, found.whole_bytes)
 
     def add(self, result: Result) -> None:
-        fields = {"seq": result.seq, "clock": result.clock, "name": result.name}
-        self._write(fields | {"interim": result.interim, "data": result.data})
+        first = ResultRecord(seq=result.seq, clock=result.clock, name=result.name)
+        self._write({**first, "interim": result.interim, "data": result.data})
 
-    def pass_over(self, result: Result) -> None:
+    def add_number(self, result: Result) -> None:
         """Keep only its number, or a resumed recorder would take it for lost."""
         self._write({"seq": result.seq})
 
-    def _write(self, fields: Fields) -> None:
+    def _write(self, fields: ResultRecord) -> None:
         self.file.write(records.frame(fields))
         self.count, self.seq = self.count + 1, max(self.seq, fields["seq"])
 
 
 def folder_name(subject: str | None) -> str:
-    """The name for a recording that begins now."""
+    """Name a recording that begins now."""
     name = datetime.now().strftime("%Y-%m-%d_%H%M%S")
     return f"{name}_{safe_name(subject)}" if subject else name
 
 
 class RecordingWriter:
-    """Belongs to one thread at a time. Only each stream's latest run keeps its files open."""
+    """Writes one folder, from one thread at a time. Only the latest runs keep their files open."""
 
-    def __init__(self, folder: Path, description: Fields, lock: BinaryIO | None) -> None:
+    def __init__(self, folder: Path, description: Description, lock: BinaryIO | None) -> None:
         self.folder, self.description = folder, description
         self.streams: dict[str, StreamWriter] = {}  # by run
         self.results: dict[str, _ResultsFile] = {}
-        self._companions: dict[str, Companion] = {}
+        self._companions: dict[str, CompanionFile] = {}
         self._interim: dict[tuple[str, str], Result] = {}
         self._latest: dict[str, str] = {}  # each source's run
         self._open: set[str] = set()  # the runs that may have files open
@@ -79,14 +82,16 @@ class RecordingWriter:
             if lock is not None:
                 files.enter_context(lock)
             self._next_part = files.enter_context(closing(NextPartFile(folder)))
-            self._saved = files.enter_context(closing(Description(folder, description)))
+            self._saved = files.enter_context(closing(DescriptionWriter(folder, description)))
             files.callback(self._close_data_files)
-            self._take_up()
+            self._resume_files()
             self._files = files.pop_all()
 
     @classmethod
-    def create(cls, parent: Path, details: Fields, name: str | None = None) -> "RecordingWriter":
-        """A new folder inside `parent`, by default named by the time and the subject."""
+    def create(
+        cls, parent: Path, details: Description, name: str | None = None
+    ) -> "RecordingWriter":
+        """Make a new folder inside `parent`, by default named by the time and the subject."""
         parent.mkdir(parents=True, exist_ok=True)
         name = name or folder_name(details.get("subject"))
         taken: set[str] = set()
@@ -98,7 +103,7 @@ class RecordingWriter:
             except FileExistsError:
                 taken.add(folder.name)
         sync_folder(parent)
-        description = {
+        description: Description = {
             "format": layout.FORMAT,
             "version": layout.WHOLE_VERSION,
             "software": f"rigstream {__version__}",
@@ -106,7 +111,11 @@ class RecordingWriter:
             "ended": None,
             "subject": None,
             **details,
-            **{key: details.get(key, []) for key in journal.LISTS},
+            "notes": details.get("notes", []),
+            "changes": details.get("changes", []),
+            "gaps": [],
+            "streams": [],
+            "results": [],
         }
         try:
             with ExitStack() as undo:
@@ -122,7 +131,7 @@ class RecordingWriter:
 
     @classmethod
     def reopen(cls, folder: Path) -> "RecordingWriter | None":
-        """Continue a recording that was never closed. None while its recorder still lives."""
+        """Continue a recording that was never closed, or return None if its recorder lives."""
         lock = try_lock(folder / layout.LOCK)
         if lock is None:
             return None
@@ -133,7 +142,7 @@ class RecordingWriter:
         return cls(folder, description, lock)
 
     def add_stream(self, info: StreamInfo, first_sample: int, started: str | None = None) -> None:
-        """`started` is the time of its first sample, if that is not now."""
+        """Begin a run of a stream. `started` is the time of its first sample, if not now."""
         if info.run in self.streams:
             return
         name = info.name
@@ -141,25 +150,27 @@ class RecordingWriter:
             number = self._run_counts[info.name]
             names = (f"{info.name}_{n}" for n in itertools.count(max(number + 1, 2)))
             name = next(each for each in names if each not in self._names)
-        entry = replace(info, name=name, start=first_sample).to_fields() | {
+        entry = cast(StreamEntry, replace(info, name=name, start=first_sample).to_fields())
+        entry |= {
             "source_name": info.name,
             "started": started or timestamp(),
             "folder": _free_file_name(name, self._folders),
         }
         if (board_file := plan_companion(entry, self.description, self._board_files)) is not None:
             entry["board_file"] = board_file
-        self.append("streams", entry)
+        self.describe(streams=[entry])
         self._saved.save()  # first, so that no sample is ever on disk undescribed
         self._open_stream(entry)
 
     def add(self, item: Block | Event | Result | Gap | BadSamples) -> None:
+        """Append an item to the file that it belongs in."""
         if isinstance(item, Gap):
             self._add_gap(item)
         elif isinstance(item, Result):
             self._add_result(item)
         else:
             if (run := item.info.run) not in self._open:  # an event may come after its run
-                self._rest_earlier_runs()
+                self._release_earlier_runs()
                 self._open.add(run)
             if isinstance(item, BadSamples):
                 self.streams[run].bad_samples(item)
@@ -171,16 +182,12 @@ class RecordingWriter:
             if run in self._companions:
                 self._companions[run].add(item)
 
-    def describe(self, **fields: Any) -> None:
-        """Set these in the description. A map is merged into the map that is there."""
+    def describe(self, **fields: Unpack[Description]) -> None:
+        """Merge these into the description. Entries of its lists are added to them."""
         self._saved.change(**fields)
 
-    def append(self, key: str, entry: Fields) -> None:
-        """Add to one of the description's lists."""
-        self._saved.change(**{key: [entry]})
-
     def sync(self) -> None:
-        """Afterwards all that was added is on the disk, in this folder, or else it raises."""
+        """Put all that was added on the disk, in this folder, or else raise."""
         for run in self._open:
             self.streams[run].sync()
             self.streams[run].check_in_place()
@@ -194,7 +201,7 @@ class RecordingWriter:
         self._saved.save()
 
     def close(self) -> None:
-        """Seal the last checksums and note the totals. A recording opens without this, too.
+        """Log the last checksums and note the totals. A recording opens without this, too.
 
         If it fails, `name_next_part` still works, and `abandon` must follow.
         """
@@ -206,10 +213,10 @@ class RecordingWriter:
             stream.close()
             if run in self._companions:
                 self._companions[run].finish(stream.position)
-            totals = {"stop": stream.position, "events": stream.events, "log": stream.log_lines}
-            self.append("streams", {"run": run, **totals})
+            stop, events, log = stream.position, stream.events, stream.log_lines
+            self.describe(streams=[{"run": run, "stop": stop, "events": events, "log": log}])
         for service, results in self.results.items():
-            self.append("results", {"service": service, "count": results.count})
+            self.describe(results=[{"service": service, "count": results.count}])
         self.describe(ended=timestamp())
         self._saved.finish()
         self.abandon()
@@ -218,7 +225,7 @@ class RecordingWriter:
 
     def name_next_part(self, part: OtherPart) -> None:
         """Say where the recording goes on. It can then no longer be resumed here."""
-        self._next_part.name(part)
+        self._next_part.write(part)
 
     def abandon(self) -> None:
         """Let go of the files, leaving the recording unclosed."""
@@ -233,24 +240,25 @@ class RecordingWriter:
             for results in self.results.values():
                 files.callback(results.file.close)
 
-    def _take_up(self) -> None:
+    def _resume_files(self) -> None:
         """Go on from whatever the folder holds already."""
         entries = self.description["streams"]
         has_boards = any(entry.get("board_file") for entry in entries)
         stored = read_folder(self.folder).streams if has_boards else None
         for entry in entries:
             self._open_stream(entry, stored[entry["name"]] if stored else None)
-        for entry in self.description["results"]:
-            path = layout.inside(self.folder, layout.RESULTS, entry["file"])
-            self.results[entry["service"]] = _ResultsFile(path)
+        for results in self.description["results"]:
+            self.results[results["service"]] = _ResultsFile(
+                layout.results_path(self.folder, results)
+            )
         for gap in self.description["gaps"]:
-            self._pass_over(Gap(**gap))
+            self._skip_gap(gap_of(gap))
 
-    def _open_stream(self, entry: Fields, stored: Stream | None = None) -> None:
+    def _open_stream(self, entry: StreamEntry, stored: Stream | None = None) -> None:
         run, source = entry["run"], entry["source_name"]
         self._latest[source] = run
-        self._rest_earlier_runs()
-        place = stream_folder(self.folder, entry)
+        self._release_earlier_runs()
+        place = layout.stream_folder(self.folder, entry)
         self.streams[run] = StreamWriter(place, StreamInfo.from_fields(entry))
         self._open.add(run)
         self._run_counts[source] += 1
@@ -260,17 +268,19 @@ class RecordingWriter:
             self._board_files.add(Path(board_file["name"]).stem.lower())
 
             def note(error: str | None) -> None:
-                self.append("streams", {"run": run, "board_file": {"error": error}})
+                self.describe(streams=[{"run": run, "board_file": {"error": error}}])
 
-            self._companions[run] = Companion(self.folder, entry, self.description, note, stored)
+            self._companions[run] = CompanionFile(
+                self.folder, entry, self.description, note, stored
+            )
 
-    def _rest_earlier_runs(self) -> None:
+    def _release_earlier_runs(self) -> None:
         for run in self._open - set(self._latest.values()):
             self.streams[run].check_in_place()
             self.streams[run].finish()
             self.streams[run].close()
             if run in self._companions:
-                self._companions[run].rest()
+                self._companions[run].release()
             self._open.remove(run)
 
     def _add_result(self, result: Result) -> None:
@@ -279,19 +289,19 @@ class RecordingWriter:
         if result.interim:
             self._interim[result.service, result.name] = result
         if result.seq > results.seq:
-            (results.pass_over if result.interim else results.add)(result)
+            (results.add_number if result.interim else results.add)(result)
 
     def _add_gap(self, gap: Gap) -> None:
         if gap.kind == "samples":
             start = max(gap.start, self.streams[gap.run].position)
             gap = replace(gap, start=start, count=gap.stop - start)
         if gap.count > 0:
-            self.append("gaps", asdict(gap))
-            self._pass_over(gap)
+            self.describe(gaps=[typed(asdict(gap), GapEntry)])
+            self._skip_gap(gap)
             if gap.kind != "samples":  # unlike lost samples, these leave no trace in other files
                 self._saved.save()
 
-    def _pass_over(self, gap: Gap) -> None:
+    def _skip_gap(self, gap: Gap) -> None:
         if gap.kind == "samples":
             stream = self.streams[gap.run]
             stream.position = max(stream.position, gap.stop)
@@ -300,12 +310,12 @@ class RecordingWriter:
         if service not in self.results:
             stems = [entry["file"].removesuffix(".bin") for entry in self.description["results"]]
             name = _free_file_name(service, stems) + ".bin"
-            self.append("results", {"service": service, "file": name})
+            self.describe(results=[{"service": service, "file": name}])
             self._saved.save()
             self.results[service] = _ResultsFile(self.folder / layout.RESULTS / name)
         return self.results[service]
 
 
 def _free_file_name(text: str, taken: Container[str]) -> str:
-    """In lower case, because Windows and macOS do not tell cases apart."""
+    # In lower case, because Windows and macOS do not tell cases apart.
     return unused(safe_name(text).lower(), taken)

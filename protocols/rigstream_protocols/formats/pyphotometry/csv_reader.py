@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rigstream_protocols.devices.board import COUNTS, MODES, VOLTS_PER_COUNT, Layout
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording
-from rigstream_protocols.formats.pyphotometry.header import Header, interpret_header
+from rigstream_protocols.formats.pyphotometry.header import PpdHeader, interpret_header
 from rigstream_protocols.formats.pyphotometry.reader import from_words
 from rigstream_protocols.formats.tables.cells import TABLE_SUFFIXES
 from rigstream_protocols.formats.tables.number_table import is_time
@@ -62,7 +62,7 @@ def _sibling(path: Path, suffix: str) -> Path | None:
     return next((each for each in spellings if each.is_file()), None)
 
 
-def _header(path: Path, rate: float | None, signals: int) -> Header:
+def _header(path: Path, rate: float | None, signals: int) -> PpdHeader:
     if (described := _sibling(path, ".json")) is not None:
         header = interpret_header(described, read_json(described), 0)
         return replace(header, layout=Layout(header.layout.mode, paired=False))  # in any version
@@ -72,7 +72,7 @@ def _header(path: Path, rate: float | None, signals: int) -> Header:
             "put that back, or give the rate (--rate, or rate= in Python)"
         )
     mode = MODES["3EX_2EM_pulsed" if signals == 3 else "2EX_2EM_continuous"]
-    return Header({}, 0, Layout(mode, False), rate, (0, 3), [VOLTS_PER_COUNT] * mode.signals)
+    return PpdHeader({}, 0, Layout(mode, False), rate, (0, 3), [VOLTS_PER_COUNT] * mode.signals)
 
 
 def _chunks(path: Path, size: int = CHUNK_BYTES) -> Iterator[list[str]]:

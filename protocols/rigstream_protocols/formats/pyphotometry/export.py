@@ -8,8 +8,13 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.native.companion import subject_of
-from rigstream_protocols.formats.pyphotometry.writer import BoardFile, Plan, local_time, stock_name
+from rigstream_protocols.formats.pyphotometry.writer import (
+    BoardFile,
+    BoardFilePlan,
+    default_file_name,
+    local_time,
+    subject_of,
+)
 from rigstream_protocols.names import unused
 from rigstream_protocols.wire.fields import Fields
 
@@ -27,11 +32,14 @@ def export_board_stream(
     if mode is not None and info.metadata.get("mode") not in (None, mode):
         raise FormatError(f"'{info.name}' was recorded in mode {info.metadata['mode']}, not {mode}")
     info = replace(info, metadata=info.metadata | ({"mode": mode} if mode else {}))
-    plan, (fields, started) = Plan.of(info, suffix, version), _header_fields(recording, stream)
+    plan, (fields, started) = (
+        BoardFilePlan.of(info, suffix, version),
+        _header_fields(recording, stream),
+    )
     endings = (".csv", ".json") if suffix == ".csv" else (suffix,)
     if out.suffix.lower() != suffix or out.is_dir():
         out.mkdir(parents=True, exist_ok=True)
-        name = stock_name(fields["subject_ID"], started) if started else recording.path.stem
+        name = default_file_name(fields["subject_ID"], started) if started else recording.path.stem
         taken = [each.stem for each in out.iterdir() if each.suffix.lower() in endings]
         out = out / (unused(name, taken) + suffix)
     paths = [out, *(out.with_suffix(ending) for ending in endings[1:])]
@@ -57,7 +65,7 @@ def _header_fields(recording: Recording, stream: Stream) -> tuple[Fields, dateti
     if metadata.get("ppd") and "replay_of" not in metadata:
         fields |= metadata["ppd"]
     else:
-        fields["subject_ID"] = subject_of({"metadata": metadata}, recording.metadata) or ""
+        fields["subject_ID"] = subject_of(metadata, recording.metadata) or ""
         own = recording.metadata.get("streams_started", {}).get(stream.name)
         fields["date_time"] = own or recording.metadata.get("started") or ""
     try:

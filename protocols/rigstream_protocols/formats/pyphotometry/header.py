@@ -17,7 +17,7 @@ OWN_KEY = "rigstream"  # what our own files add to the header
 
 
 @dataclass(frozen=True)
-class Header:
+class PpdHeader:
     fields: Fields  # as written
     data_offset: int
     layout: Layout
@@ -26,7 +26,7 @@ class Header:
     scales: list[float]  # one for each analog signal
 
 
-def read_header(path: Path, rate: float | None) -> Header:
+def read_header(path: Path, rate: float | None) -> PpdHeader:
     with path.open("rb") as file:
         size = int.from_bytes(file.read(2), "little")
         raw = file.read(size)
@@ -40,7 +40,7 @@ def read_header(path: Path, rate: float | None) -> Header:
     elif rate is not None:
         # The first few days' files are bare words: two channels, and nothing about them.
         layout = Layout(MODES["2EX_2EM_continuous"], paired=False)
-        return Header({}, 0, layout, rate, (), [VOLTS_PER_COUNT] * 2)
+        return PpdHeader({}, 0, layout, rate, (), [VOLTS_PER_COUNT] * 2)
     else:
         raise FormatError(
             f"{path} has no pyPhotometry header; if it is one of the headerless files of "
@@ -60,7 +60,7 @@ def _fixed_fields(raw: bytes) -> Fields:
     }
 
 
-def interpret_header(path: Path, fields: Fields, data_offset: int) -> Header:
+def interpret_header(path: Path, fields: Fields, data_offset: int) -> PpdHeader:
     written = required(fields, "mode", str)
     mode = find_mode(written)
     if mode is None:
@@ -86,6 +86,6 @@ def interpret_header(path: Path, fields: Fields, data_offset: int) -> Header:
     ]
     version = tuple(int(part) for part in number[1].split("."))
     layout = Layout(mode, mode.pulsed and version >= (1, 1))
-    return Header(
+    return PpdHeader(
         fields, data_offset, layout, required(fields, "sampling_rate", float), version, scales
     )

@@ -12,7 +12,7 @@ from rigstream_protocols.devices.board import CURRENT_EVENT, Layout
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.model.recording import ReadOptions, Recording, named
 from rigstream_protocols.formats.model.stream import Rows, Segment, Stream, file_rows
-from rigstream_protocols.formats.pyphotometry.header import OWN_KEY, Header, read_header
+from rigstream_protocols.formats.pyphotometry.header import OWN_KEY, PpdHeader, read_header
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, optional
 from rigstream_protocols.wire.values import Event, Gap
@@ -37,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def from_words(
-    path: Path, header: Header, words: Rows, frames: int, warnings: list[str]
+    path: Path, header: PpdHeader, words: Rows, frames: int, warnings: list[str]
 ) -> Recording:
     layout, own = header.layout, optional(header.fields, OWN_KEY, dict) or {}
     holes = _holes(header, own, words, frames)
@@ -86,7 +86,7 @@ def _listed(own: Fields, key: str, width: int) -> list[list[int]]:
     return rows
 
 
-def _holes(header: Header, own: Fields, words: Rows, frames: int) -> list[tuple[int, int]]:
+def _holes(header: PpdHeader, own: Fields, words: Rows, frames: int) -> list[tuple[int, int]]:
     """Our own files list them, as far as the header has room. The stock recorder's do not."""
     found = [(max(start, 0), min(stop, frames)) for start, stop in _listed(own, "gaps", 2)]
     if own and not own.get("lists_complete"):

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -26,7 +27,7 @@ LISTED_WHILE_GROWING = 256  # gaps in the header, which is written anew for each
 
 
 @dataclass(frozen=True)
-class Plan:
+class BoardFilePlan:
     """How one stream goes into one kind of file."""
 
     info: StreamInfo
@@ -34,7 +35,7 @@ class Plan:
     version: str  # the release whose layout it has; importers go by this
 
     @classmethod
-    def of(cls, info: StreamInfo, suffix: str, version: str | None = None) -> "Plan":
+    def of(cls, info: StreamInfo, suffix: str, version: str | None = None) -> "BoardFilePlan":
         """By default the newest layout that the stream has the readings for."""
         names, mode = info.channel_names, find_mode(str(info.metadata.get("mode")))
         if "analog_1" not in names or info.dtype != "int16":
@@ -58,7 +59,17 @@ class Plan:
         )
 
 
-def stock_name(subject: str | None, started: datetime) -> str:
+def subject_of(stream_metadata: Fields, recording_metadata: Mapping[str, Any]) -> str | None:
+    """Choose a board's subject: among several boards its own first, and else the recording's."""
+    own, shared = stream_metadata.get("subject"), recording_metadata.get("subject")
+    subject: str | None = (
+        (own or shared) if recording_metadata.get("boards", 1) > 1 else (shared or own)
+    )
+    return subject
+
+
+def default_file_name(subject: str | None, started: datetime) -> str:
+    """Name a file as pyPhotometry's own software does, without the suffix."""
     return f"{safe_name(subject or 'unnamed')}-{started:%Y-%m-%d-%H%M%S}"
 
 
@@ -69,7 +80,9 @@ def local_time(moment: datetime) -> str:
 class BoardFile:
     """Row 0 is the stream's first sample. A gap is stored as zeros, and listed in the header."""
 
-    def __init__(self, path: Path, plan: Plan, fields: Fields, keep: int | None = None) -> None:
+    def __init__(
+        self, path: Path, plan: BoardFilePlan, fields: Fields, keep: int | None = None
+    ) -> None:
         """`fields` go into the header. With `keep`, a file is continued after that many frames."""
         self.path, self.fields = path, fields
         self._plan, self._is_csv = plan, path.suffix.lower() == ".csv"
