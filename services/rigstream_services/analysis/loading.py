@@ -15,7 +15,7 @@ from rigstream_protocols.formats.model.recording import Recording, named
 from rigstream_protocols.formats.model.sampled import TimedEvent, with_timed_events
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables import added_tables, event_table, number_table
-from rigstream_protocols.names import choices
+from rigstream_protocols.names import choices, spelled_as
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.analysis import guppy
 from rigstream_services.analysis.channels import (
@@ -24,7 +24,6 @@ from rigstream_services.analysis.channels import (
     StreamChannel,
     pairings,
     sources_of,
-    spelled_as,
 )
 from rigstream_services.analysis.events import chosen_events
 from rigstream_services.analysis.quality import bad_stretches
