@@ -23,7 +23,7 @@ _MARKS = (
 
 
 def encoding_of(beginning: bytes) -> str | None:
-    """The encoding that a text's first four bytes give away, if any."""
+    """Return the encoding that a text's first four bytes give away, if any."""
     marked = next((name for mark, name in _MARKS if beginning.startswith(mark)), None)
     if marked is None and b"\0" in beginning[:2]:
         return "utf-16-be" if beginning[0] == 0 else "utf-16-le"
@@ -31,7 +31,7 @@ def encoding_of(beginning: bytes) -> str | None:
 
 
 def decode_text(raw: bytes, where: object = "some text") -> str:
-    """By its byte-order mark, else as UTF-8, else (with a warning) as Western Windows."""
+    """Decode by the byte-order mark, else as UTF-8, else (with a warning) as Windows-1252."""
     encoding = encoding_of(raw[:4])
     try:
         text = raw.decode(encoding or "utf-8")
@@ -47,6 +47,7 @@ def decode_text(raw: bytes, where: object = "some text") -> str:
 
 
 def read_text(path: Path, max_bytes: int = 64 * 2**20) -> str:
+    """Read a text file in any common encoding, with its line ends as newlines."""
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -58,6 +59,7 @@ def read_text(path: Path, max_bytes: int = 64 * 2**20) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
     try:
         content = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -68,6 +70,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file. An error says how to mend the common mistakes."""
     text = read_text(path, max_bytes=2**20)
     try:
         return tomllib.loads(text)

@@ -14,7 +14,7 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats import read
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.native import layout
-from rigstream_protocols.formats.native.verify import verify as check_sums
+from rigstream_protocols.formats.native.verify import verify
 from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.processing.quality.quality_log import said
@@ -25,7 +25,7 @@ MOST_LISTED = 20
 def run(
     path: RecordingArgument,
     as_json: JsonOption = False,
-    verify: Annotated[
+    checks: Annotated[
         bool, typer.Option("--verify", help="Check a rigstream recording against its checksums.")
     ] = False,
     rate: RateOption = None,
@@ -33,21 +33,21 @@ def run(
 ) -> None:
     """Describe a recording: its streams, events and gaps."""
     recording = read(path, rate=rate, leds=leds)
-    if verify and recording.format != layout.FORMAT:
+    if checks and recording.format != layout.FORMAT:
         raise FormatError(f"{recording.format} recordings hold no checksums to verify")
-    verdict = check_sums(recording) if verify else None
+    found = verify(recording) if checks else None
     if as_json:
-        checked = {"verify": asdict(verdict)} if verdict else {}
+        checked = {"verify": asdict(found)} if found else {}
         print(json.dumps(_fields(recording) | checked, indent=1))
     else:
         print("\n".join(_lines(recording)))
-        if verdict is not None:
-            unchecked = f"; the last {verdict.unchecked} have none yet" if verdict.unchecked else ""
-            print(f"Checked {verdict.checked} samples against their checksums{unchecked}")
-            print("\n".join(f"DAMAGE: {each}" for each in verdict.damage) or "No damage found")
-    if verdict is not None and verdict.damage:
+        if found is not None:
+            unchecked = f"; the last {found.unchecked} have none yet" if found.unchecked else ""
+            print(f"Checked {found.checked} samples against their checksums{unchecked}")
+            print("\n".join(f"DAMAGE: {each}" for each in found.damage) or "No damage found")
+    if found is not None and found.damage:
         raise FormatError(
-            f"{path} is damaged in {len(verdict.damage)} places; restore it from a copy"
+            f"{path} is damaged in {len(found.damage)} places; restore it from a copy"
         )
 
 

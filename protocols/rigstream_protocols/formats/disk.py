@@ -21,13 +21,14 @@ _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 def safe_name(text: str) -> str:
-    """`text` as one file name that Windows, macOS and Linux all accept."""
+    """Turn text into one file name that Windows, macOS and Linux all accept."""
     name = re.sub(r"[^\w.+-]+", "_", unicodedata.normalize("NFC", text)).strip("._-")[:50]
     name = name.rstrip(".") or "unnamed"
     return f"_{name}" if _RESERVED.fullmatch(name) else name
 
 
 def sync_descriptor(descriptor: int) -> None:
+    """Wait until what was written to an open file is on the disk."""
     if sys.platform == "darwin":
         try:  # a plain fsync leaves the data in the drive's cache
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
@@ -50,7 +51,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Afterwards `path` holds either all of the old content or all of the new."""
+    """Write a file so that it holds either all of the old content or all of the new."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.new")  # ours alone
     try:
         with temporary.open("wb", buffering=0) as file:
@@ -70,6 +71,7 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def write_all(file: BinaryIO, content: bytes | memoryview) -> None:
+    """Write all the bytes to an unbuffered file, which may take them in parts."""
     view = memoryview(content).cast("B")
     while view:
         view = view[file.write(view) :]
@@ -87,7 +89,7 @@ def check_in_place(file: BinaryIO, path: Path) -> None:
 
 
 class AppendFile:
-    """Unbuffered, so that what was written survives the death of the process."""
+    """A file that only grows. It is unbuffered, so what was written outlives the process."""
 
     def __init__(self, path: Path, keep: int | None = None) -> None:
         """Create the file or, with `keep`, continue it after that many bytes."""
@@ -122,7 +124,7 @@ class AppendFile:
             check_in_place(self._file, self._path)
 
     def close(self) -> None:
-        """Give its descriptor back. Another `write` opens it again."""
+        """Sync and close the file. Another `write` opens it again."""
         try:
             self.sync()
         finally:
@@ -131,7 +133,7 @@ class AppendFile:
 
 
 def try_lock(path: Path) -> BinaryIO | None:
-    """An open file that holds the lock until it is closed or its process dies; None if taken."""
+    """Lock a file until it is closed or the process dies. Return None if another has the lock."""
     file = path.open("ab")
     try:
         if sys.platform == "win32":

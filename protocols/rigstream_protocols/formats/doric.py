@@ -39,8 +39,8 @@ def load(path: Path, options: ReadOptions) -> FileContents:
     for (clock, stamps, place, values), name in zip(found, names, strict=True):
         if stamps != values:
             contents.warnings.append(f"'{name}' has {values} values and {stamps} times")
-        times = hdf5.Dataset(path, clock, min(stamps, values), np.float64, flat=True)
-        column = hdf5.Dataset(path, place, len(times), flat=True)
+        times = hdf5.LazyDataset(path, clock, min(stamps, values), np.float64, flat=True)
+        column = hdf5.LazyDataset(path, place, len(times), flat=True)
         if _DIGITAL.search(place):
             contents.add_line(name, times, column)
         else:
@@ -50,7 +50,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
 
 
 def _channels(file: Any) -> Iterator[tuple[Any, Any]]:
-    """Each channel's times and values."""
+    """Yield each channel's times and values."""
     for group in hdf5.groups(file):
         if group.name.startswith("/Configurations"):
             continue
@@ -69,7 +69,7 @@ def _is_column(item: Any) -> bool:
 
 
 def _short_names(places: list[str]) -> list[str]:
-    """As much of the end of each one's path as tells it from the others."""
+    """Name each dataset by as much of the end of its path as tells it from the others."""
     paths = [list(dict.fromkeys(place.removesuffix("/Values").split("/"))) for place in places]
     lengths = [1] * len(paths)
     while True:

@@ -14,6 +14,8 @@ CHUNK_BYTES = 2**22
 
 
 class ExportProgress:
+    """Counts the values that an export has handled, and shows their share of all."""
+
     def __init__(self, streams: list[Stream], show: Callable[[float], None]) -> None:
         self._total = sum(len(each) * len(each.channels) for each in streams) or 1
         self._done, self._show = 0, show
@@ -26,6 +28,7 @@ class ExportProgress:
         self._total += values
 
     def blocks(self, stream: Stream, first: int, last: int) -> Iterator[Block]:
+        """Yield a stream's blocks between two samples, and count them."""
         for block in stream.blocks(first, last, max(1, CHUNK_BYTES // stream.info.row_bytes)):
             yield block
             self.add(block.data.size)
@@ -33,7 +36,7 @@ class ExportProgress:
 
 @contextmanager
 def whole_or_absent(path: Path) -> Iterator[Path]:
-    """Where to write the file or folder `path`. A part of it would pass for the whole."""
+    """Give a scratch path to write to, which becomes `path` only if the writing succeeds."""
     if path.exists():
         raise FormatError(f"{path} already exists; choose another --out")
     path.parent.mkdir(parents=True, exist_ok=True)

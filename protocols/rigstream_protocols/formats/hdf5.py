@@ -16,6 +16,7 @@ SUFFIXES = (".doric", ".nwb", ".h5", ".hdf5")
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    """Open an HDF5 file for reading, and turn any failure into a FormatError."""
     import h5py
 
     try:
@@ -32,7 +33,7 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def has_any(path: Path, suffix: str, *roots: str) -> bool:
-    """A file with the format's own suffix counts, so that its reader says what is wrong."""
+    """Say whether a file has a format's own suffix, or is HDF5 with one of these groups."""
     if not path.is_file() or path.suffix.lower() not in SUFFIXES:
         return False
     if path.suffix.lower() in SUFFIXES[:2]:
@@ -42,23 +43,25 @@ def has_any(path: Path, suffix: str, *roots: str) -> bool:
 
 
 def groups(group: Any) -> Iterator[Any]:
-    """It and all below it, each once."""
+    """Yield a group and every group below it, each once."""
     found = [group]
     group.visititems(lambda _, each: found.append(each) if hasattr(each, "keys") else None)
     return iter(found)
 
 
 def is_numbers(item: Any) -> bool:
+    """Say whether an item is a dataset with rows of numbers."""
     return hasattr(item, "dtype") and item.dtype.kind in "biuf" and bool(item.shape)
 
 
 def text(value: Any) -> str:
+    """Decode an attribute or a cell, which may be stored as bytes."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 @dataclass(frozen=True)
-class Dataset:
-    """No file is held open between reads."""
+class LazyDataset:
+    """A dataset whose rows are read when they are sliced. No file stays open between reads."""
 
     path: Path
     name: str

@@ -10,6 +10,7 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions
 from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns
 from rigstream_protocols.formats.model.timestamps import Doubles, grid_of
+from rigstream_protocols.formats.tables.added_tables import COMPUTER_CLOCK, DAY_MS
 from rigstream_protocols.formats.tables.cells import SPACES, number_in
 from rigstream_protocols.formats.tables.number_table import (
     TableLayout,
@@ -19,71 +20,7 @@ from rigstream_protocols.formats.tables.number_table import (
 )
 from rigstream_protocols.wire.description import Channel
 
-UNKNOWN = -1
-FRAMES_COMPARED, LONGEST_CYCLE = 5000, 4
-CLEARLY = 5.0  # how much more alike frames of one LED must be than others, to overrule anyone
-
-
-def led_in_name(path: Path) -> int | None:
-    found = set(re.findall(r"(?<!\d)(405|410|415|465|470|560)(?!\d)", path.stem))
-    return int(found.pop()) if len(found) == 1 else None
-
-
-def leds_in_turn(
-    path: Path,
-    times: Doubles,
-    frames: Doubles | None,
-    regions: list[Doubles],
-    options: ReadOptions,
-    contents: FileContents,
-) -> NDArray[np.int64]:
-    """Dropped frames are counted in, so that no LED slips."""
-    order = options.leds
-    if cycle := order and _other_cycle(regions, len(order)):
-        raise FormatError(
-            f"{path}: its brightness repeats every {cycle} frames, so name {cycle} LEDs, "
-            f"not {len(order)} (0 is a dark frame)"
-        )
-    # The 470 in a name may be an animal's number.
-    if not order and (led := led_in_name(path)) and not _other_cycle(regions, 1):
-        order = (led,)
-    if not order:
-        contents.metadata["leds_unknown"] = True
-        contents.warnings.append(
-            "it does not say which LED lit each frame, so they are all mixed; give their order "
-            "from the first row on, as in --leds 470,415"
-        )
-        return np.full(len(times), UNKNOWN)
-    if len(times) < 2:
-        return np.full(len(times), order[0])
-    if frames is None or np.isnan(frames).any():
-        grid = grid_of(times, None, str(path))
-        skipped = np.repeat(
-            grid.run_samples - grid.run_rows, np.diff(grid.run_rows, append=grid.rows)
-        )
-        frames = np.arange(grid.rows, dtype=np.float64) + skipped
-    return np.asarray(np.take(order, (frames - frames[0]).astype(np.int64) % len(order)))
-
-
-def _other_cycle(regions: list[Doubles], assumed: int) -> int | None:
-    """After how many frames the brightness repeats, if it clearly does not after `assumed`."""
-    for values in regions:
-        some = values[:FRAMES_COMPARED]
-        some = some[~np.isnan(some)]
-        if len(some) < 5 * max(assumed, LONGEST_CYCLE):
-            continue
-        unlike = {
-            lag: float(np.median(np.abs(some[lag:] - some[:-lag])))
-            for lag in (*range(1, LONGEST_CYCLE + 1), assumed)
-        }
-        for lag in range(2, LONGEST_CYCLE + 1):
-            if 0 < CLEARLY * unlike[lag] < min(unlike[assumed], unlike[1]):
-                return lag
-    return None
-
-
 FORMAT = "Neurophotometrics"
-COMPUTER_CLOCK = "computer_clock"  # in the metadata: ms since midnight, and our seconds at each
 LEDS = {1: 415, 2: 470, 4: 560}
 LINES = {
     "Input0": 512,
@@ -94,7 +31,9 @@ LINES = {
     "Line2": 64,
     "Line3": 128,
 }
-DAY_MS = 86_400_000
+UNKNOWN_LED = -1
+FRAMES_COMPARED, LONGEST_CYCLE = 5000, 4
+CLEAR_RATIO = 5.0  # how much more alike frames of one LED must be than others, to overrule anyone
 _REGION = re.compile(r"region\d+([gr])|([gr])\d+", re.IGNORECASE)
 _CLOCKS = ("systemtimestamp", "timestamp", "time", "mstimestamp", "computertimestamp")
 
@@ -110,7 +49,7 @@ def recognises(path: Path) -> bool:
     is_theirs = "ledstate" in keys or (
         has_regions and not {"flags", "framecounter"}.isdisjoint(keys)
     )
-    return (is_theirs or (has_regions and bool(led_in_name(path)))) and _clock(keys) is not None
+    return (is_theirs or (has_regions and bool(_led_in_name(path)))) and _clock(keys) is not None
 
 
 def has_no_titles(path: Path) -> bool:
@@ -123,7 +62,7 @@ def is_one_led(path: Path) -> bool:
     layout = layout_of(path)
     assert layout is not None
     if (state := _state(_keys(layout))) is None:
-        return led_in_name(path) is not None
+        return _led_in_name(path) is not None
     return len({int(number_in(cell) or 0) & 7 for cell in layout.head(state)} & set(LEDS)) == 1
 
 
@@ -140,7 +79,7 @@ def _state(keys: list[str]) -> int | None:
 
 
 def _is_headerless(layout: TableLayout) -> bool:
-    """Bonsai's plain writer: the time of day in ms, then more numbers."""
+    """Say whether a table looks like Bonsai's: the time of day in ms, then more numbers."""
     times = [number_in(cell) for cell in layout.head(0)]
     if layout.width < 2 or len(times) < 20 or None in times:
         return False
@@ -153,7 +92,7 @@ def _is_headerless(layout: TableLayout) -> bool:
 
 
 def _varies(layout: TableLayout, column: int) -> bool:
-    """As light does, unlike an event's code or the time of its end."""
+    """Say whether a column varies as light does, unlike an event's code or the time of its end."""
     times, values = (np.array([*map(number_in, layout.head(at))], float) for at in (0, column))
     is_end = ((times <= values)[:-1] & (values[:-1] <= times[1:])).all()
     return not is_end and (len(set(values)) > len(values) / 2 or bool((values % 1 > 0).any()))
@@ -162,10 +101,10 @@ def _varies(layout: TableLayout, column: int) -> bool:
 def load(path: Path, options: ReadOptions) -> FileContents:
     layout = layout_of(path)
     assert layout is not None
-    return _titled(layout, options) if layout.titles else _headerless(layout, options)
+    return _load_titled(layout, options) if layout.titles else _load_headerless(layout, options)
 
 
-def _titled(layout: TableLayout, options: ReadOptions) -> FileContents:
+def _load_titled(layout: TableLayout, options: ReadOptions) -> FileContents:
     keys = _keys(layout)
     clock, state = _clock(keys), _state(keys)
     assert clock is not None
@@ -192,7 +131,7 @@ def _titled(layout: TableLayout, options: ReadOptions) -> FileContents:
     }
     frames = by_key.get("framecounter")
     if state is None:
-        leds = leds_in_turn(layout.path, times, frames, [*regions.values()], options, contents)
+        leds = _alternating_leds(layout.path, times, frames, [*regions.values()], options, contents)
     else:
         states = columns[state].astype(np.int64)
         leds = np.array([LEDS.get(bits, 0) for bits in range(8)])[states & 7]
@@ -206,10 +145,10 @@ def _titled(layout: TableLayout, options: ReadOptions) -> FileContents:
         steps = np.diff(frames)
         if dropped := int((steps[steps > 1] - 1).sum()):
             contents.warnings.append(f"{dropped} frames were dropped, says FrameCounter")
-    return _split(layout.path, times, leds, regions, contents)
+    return _split_by_led(layout.path, times, leds, regions, contents)
 
 
-def _headerless(layout: TableLayout, options: ReadOptions) -> FileContents:
+def _load_headerless(layout: TableLayout, options: ReadOptions) -> FileContents:
     table = read_table(layout, [at for at in range(layout.width) if any(layout.head(at))])
     contents = FileContents(FORMAT, warnings=table.warnings)
     clock, *columns = table.numbers.values()
@@ -219,11 +158,11 @@ def _headerless(layout: TableLayout, options: ReadOptions) -> FileContents:
     times, camera = _seconds(clock, contents, "ms"), None
     if _is_counter(columns[0]):
         camera = _camera_seconds(columns.pop(0), times)
-    leds = leds_in_turn(
+    leds = _alternating_leds(
         layout.path, times if camera is None else camera, None, columns, options, contents
     )
     regions = {f"Region{number}": values for number, values in enumerate(columns)}
-    return _split(layout.path, times, leds, regions, contents)
+    return _split_by_led(layout.path, times, leds, regions, contents)
 
 
 def _is_counter(values: Doubles) -> bool:
@@ -231,7 +170,7 @@ def _is_counter(values: Doubles) -> bool:
 
 
 def _camera_seconds(counter: Doubles, times: Doubles) -> Doubles | None:
-    """The camera's own stamp, which does not jitter: seconds, 8,000ths, and 3,072ths of those."""
+    """Decode the camera's jitter-free stamp: seconds, 8,000ths, and 3,072ths of those."""
     packed = counter.astype(np.int64)
     seconds = (packed >> 25) + ((packed >> 12 & 0x1FFF) + (packed & 0xFFF) / 3072) / 8000
     steps = np.diff(seconds)
@@ -241,7 +180,7 @@ def _camera_seconds(counter: Doubles, times: Doubles) -> Doubles | None:
 
 
 def _seconds(clock: Doubles, contents: FileContents, unit: str | None = None) -> Doubles:
-    """No camera is as slow as a frame a second, so such steps are ms."""
+    """Convert times to seconds. Steps of 1 or more are ms, since no camera is that slow."""
     is_ms = unit == "ms" or (len(clock) > 1 and np.median(np.diff(clock)) >= 1)
     contents.metadata["time_unit"] = "ms" if is_ms else "s"
     if not is_ms:
@@ -256,7 +195,7 @@ def _past_midnight(clock: Doubles, day: float = DAY_MS) -> Doubles:
 
 
 def _clock_pairs(computer: Doubles, times: Doubles) -> list[list[float]]:
-    """The median of each part, since the computer's stamps jitter."""
+    """Pair the computer's clock with the device's by medians, since its stamps jitter."""
     known = ~np.isnan(computer)
     computer, times = _past_midnight(computer[known]), times[known]
     if len(times) < 4 or not np.median(np.diff(computer)) > 0:  # as when rounded to 3.6E+07
@@ -270,14 +209,14 @@ def _clock_pairs(computer: Doubles, times: Doubles) -> list[list[float]]:
     return pairs
 
 
-def _split(
+def _split_by_led(
     path: Path,
     times: Doubles,
     leds: NDArray[np.int64],
     regions: dict[str, Doubles],
     contents: FileContents,
 ) -> FileContents:
-    """A stream for each LED, since each has times of its own."""
+    """Make a stream for each LED, since each has times of its own."""
     if not regions:
         raise FormatError(f"{path} has no column of a region, such as Region0G")
     for led in sorted(set(leds.tolist()) - {0}, key=lambda nm: abs(nm - 470)):
@@ -291,3 +230,61 @@ def _split(
         name = f"{led}nm" if led > 0 else "frames"
         contents.signals.append(TimedColumns(name, times[own], channels, [*columns]))
     return contents
+
+
+def _led_in_name(path: Path) -> int | None:
+    found = set(re.findall(r"(?<!\d)(405|410|415|465|470|560)(?!\d)", path.stem))
+    return int(found.pop()) if len(found) == 1 else None
+
+
+def _alternating_leds(
+    path: Path,
+    times: Doubles,
+    frames: Doubles | None,
+    regions: list[Doubles],
+    options: ReadOptions,
+    contents: FileContents,
+) -> NDArray[np.int64]:
+    """Give each frame its LED from the LEDs' order, counting dropped frames so that none slips."""
+    order = options.leds
+    if cycle := order and _other_cycle(regions, len(order)):
+        raise FormatError(
+            f"{path}: its brightness repeats every {cycle} frames, so name {cycle} LEDs, "
+            f"not {len(order)} (0 is a dark frame)"
+        )
+    # The 470 in a name may be an animal's number.
+    if not order and (led := _led_in_name(path)) and not _other_cycle(regions, 1):
+        order = (led,)
+    if not order:
+        contents.metadata["leds_unknown"] = True
+        contents.warnings.append(
+            "it does not say which LED lit each frame, so they are all mixed; give their order "
+            "from the first row on, as in --leds 470,415"
+        )
+        return np.full(len(times), UNKNOWN_LED)
+    if len(times) < 2:
+        return np.full(len(times), order[0])
+    if frames is None or np.isnan(frames).any():
+        grid = grid_of(times, None, str(path))
+        skipped = np.repeat(
+            grid.run_samples - grid.run_rows, np.diff(grid.run_rows, append=grid.rows)
+        )
+        frames = np.arange(grid.rows, dtype=np.float64) + skipped
+    return np.asarray(np.take(order, (frames - frames[0]).astype(np.int64) % len(order)))
+
+
+def _other_cycle(regions: list[Doubles], assumed: int) -> int | None:
+    """Find after how many frames the brightness repeats, if it is clearly not `assumed`."""
+    for values in regions:
+        some = values[:FRAMES_COMPARED]
+        some = some[~np.isnan(some)]
+        if len(some) < 5 * max(assumed, LONGEST_CYCLE):
+            continue
+        unlike = {
+            lag: float(np.median(np.abs(some[lag:] - some[:-lag])))
+            for lag in (*range(1, LONGEST_CYCLE + 1), assumed)
+        }
+        for lag in range(2, LONGEST_CYCLE + 1):
+            if 0 < CLEAR_RATIO * unlike[lag] < min(unlike[assumed], unlike[1]):
+                return lag
+    return None

@@ -23,7 +23,7 @@ MOST_BYTES = 2**29
 _COLUMNS = ["time", "type", "subtype", "content"]
 
 
-class _Row(NamedTuple):
+class _LogRow(NamedTuple):
     seconds: float
     kind: str
     content: Any
@@ -83,7 +83,7 @@ def _new_rows(
     title: tuple[int, str, list[int]],
     about: Fields,
     warnings: list[str],
-) -> Iterator[_Row]:
+) -> Iterator[_LogRow]:
     skipped, separator, places = title
     is_resaved = separator != "\t" or lines[skipped].startswith('"')
     content_is_last = places[-1] == lines[skipped].count("\t")
@@ -107,14 +107,14 @@ def _new_rows(
         elif seconds is None or not kind or (kind in ("state", "event") and not content):
             raise FormatError(f"{path}, line {number}: {line[:60]!r} lacks a time, type or name")
         elif kind in ("state", "event", "print", "variable"):
-            yield _Row(seconds, kind, _parsed(content) if kind == "variable" else content)
+            yield _LogRow(seconds, kind, _parsed(content) if kind == "variable" else content)
     if "end_time" not in about:
         warnings.append("it has no end_time, so the session may have been cut short")
 
 
 def _old_rows(
     path: Path, lines: list[str], about: Fields, declared: list[str], warnings: list[str]
-) -> Iterator[_Row]:
+) -> Iterator[_LogRow]:
     ids: dict[int, tuple[str, str]] = {}
     for number, line in enumerate(lines, 1):
         letter, rest = [*line.split(maxsplit=1), "", ""][:2]
@@ -129,12 +129,12 @@ def _old_rows(
                 ids |= {int(id_): (kind, str(name)) for name, id_ in names.items()}
                 declared += map(str, names)
             elif letter == "D":
-                yield _Row(int(time) / 1000, *ids[int(text)])
+                yield _LogRow(int(time) / 1000, *ids[int(text)])
             elif letter == "P" and time.isdecimal():
-                yield _Row(int(time) / 1000, "print", text)
+                yield _LogRow(int(time) / 1000, "print", text)
             elif letter == "V" and time.isdecimal():  # -1 stands for after the run
                 name, _, value = text.partition(" ")
-                yield _Row(int(time) / 1000, "variable", {name: _parsed(value)})
+                yield _LogRow(int(time) / 1000, "variable", {name: _parsed(value)})
             elif letter == "!":
                 warnings.append(f"pyControl's error: {rest[:200]}")
         except (ValueError, SyntaxError, KeyError, TypeError, AttributeError, MemoryError):

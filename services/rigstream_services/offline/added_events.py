@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def with_table(recording: Recording, stream: Stream, path: Path) -> Stream:
-    """Its times are taken to be on the stream's clock already."""
+    """Add a table's events to a stream, taking their times to be on its clock."""
     table = open_recording(path)
     if table.format != event_table.FORMAT:
         raise BadSetting(f"{path} is on a clock of its own; add its events with --align")
@@ -34,7 +34,7 @@ def with_table(recording: Recording, stream: Stream, path: Path) -> Stream:
 
 
 def check_clock(recording: Recording, streams: list[Stream], path: Path, clocks: list[str]) -> None:
-    """A table that `align` wrote says which stream's clock it is on."""
+    """Refuse a table that `align` has put on another stream's clock."""
     ours = [event_table.clock_name(recording, stream) for stream in streams]
     if other := next((each for each in clocks if each not in ours), None):
         raise BadSetting(
@@ -44,7 +44,7 @@ def check_clock(recording: Recording, streams: list[Stream], path: Path, clocks:
 
 
 def with_aligned(recording: Recording, stream: Stream, path: Path) -> Stream:
-    """By the sync pulses in the stream or, if it is derived, in its source."""
+    """Add another file's events by the sync pulses in the stream, or in its source if derived."""
     sources = (each for each in recording.streams.values() if each.info.run == stream.info.parent)
     source = next(sources, stream) if stream.info.parent else stream
     found = align(open_recording(path), replace(recording, streams=named([source])))

@@ -1,4 +1,4 @@
-"""What the commands that work on a recording share."""
+"""Opening a recording for a command, going through it, and writing the results."""
 
 import logging
 import math
@@ -17,6 +17,8 @@ from rigstream_protocols.formats.tables.cells import TABLE_SUFFIXES
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event, Gap
+
+log = logging.getLogger(__name__)
 
 
 class Written(NamedTuple):
@@ -53,10 +55,8 @@ def write_each(writers: Mapping[Path, Callable[[Path], object]]) -> Written:
     return written
 
 
-log = logging.getLogger(__name__)
-
-
 def open_recording(path: Path, rate: float | None = None, leds: str | None = None) -> Recording:
+    """Read a recording, and log its warnings."""
     recording = formats.read(path, rate=rate, leds=leds)
     for warning in recording.warnings:
         log.warning("%s: %s", recording.path.name, warning)
@@ -64,7 +64,7 @@ def open_recording(path: Path, rate: float | None = None, leds: str | None = Non
 
 
 def described(recording: Recording) -> dict[str, StreamInfo]:
-    """With every event that a stream has among its lines."""
+    """Describe a recording's streams, each with all its events among its lines."""
     streams = recording.streams.items()
     return {name: replace(stream.info, lines=tuple(stream.events)) for name, stream in streams}
 
@@ -76,7 +76,7 @@ def items_of(
     spikes: bool = False,
     rows: int | None = None,
 ) -> Iterator[Block | Event | Gap]:
-    """As they would come live: each gap and event before the block that follows or holds it."""
+    """Yield a stream's items as they would come live, each gap and event before its block."""
     gaps = sorted((gap for gap in stream.gaps if first <= gap.start < last), key=lambda g: -g.start)
     start, stop = int(max(first, stream.info.start)), int(min(last, stream.stop))
     for block in stream.blocks(start, stop, rows or max(1, limits.MIB // stream.info.row_bytes)):
@@ -101,7 +101,7 @@ def _is_part_of(path: Path, source: Path) -> bool:
 
 
 def check_destination(path: Path, *inputs: Path | None) -> None:
-    """Fail now, not after the experiment."""
+    """Raise now, not after the experiment, if a result cannot or must not be written there."""
     if source := next((each for each in inputs if each and _is_part_of(path, each)), None):
         what = "an input" if path.samefile(source) else f"there already, and may belong to {source}"
         raise RigstreamError(f"{path} is {what}; write the result elsewhere")

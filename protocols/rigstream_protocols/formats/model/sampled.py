@@ -50,14 +50,14 @@ class TimedEvent(NamedTuple):
 def with_ends(onsets: Iterable[tuple[TimedEvent, float | None]]) -> list[TimedEvent]:
     """Turn onsets that have an end into rising and falling edges, in order of time."""
     # An end after the next onset is left out, as it would be taken for that one's.
-    moments, following = list[TimedEvent](), dict[str, float]()
+    events, following = list[TimedEvent](), dict[str, float]()
     for onset, end in sorted(onsets, key=lambda each: each[0].seconds)[::-1]:
         if end is not None and end <= following.get(onset.name, end) + _ABUTTING:
             at = min(end, following.get(onset.name, end))
-            moments.append(TimedEvent(at, onset.name, "falling"))
-        moments.append(onset if end is None else onset._replace(edge="rising"))
+            events.append(TimedEvent(at, onset.name, "falling"))
+        events.append(onset if end is None else onset._replace(edge="rising"))
         following[onset.name] = onset.seconds
-    return moments[::-1]
+    return events[::-1]
 
 
 @dataclass
@@ -129,13 +129,13 @@ def streams_of(path: Path, contents: FileContents) -> list[Stream]:
     return streams
 
 
-def with_timed_events(stream: Stream, moments: Sequence[TimedEvent]) -> Stream:
+def with_timed_events(stream: Stream, events: Sequence[TimedEvent]) -> Stream:
     """Add events to a stream, each on its nearest sample and with its distance from it."""
-    places = stream.timeline.samples(np.array([each.seconds for each in moments], np.float64))
+    places = stream.timeline.samples(np.array([each.seconds for each in events], np.float64))
     places = np.clip(places, -(2.0**61), 2.0**61).tolist()
     added = [
         Event(stream.info, name, round(at), edge, value, FROM_FILE, {"fraction": at - round(at)})
-        for (_, name, edge, value), at in zip(moments, places, strict=True)
+        for (_, name, edge, value), at in zip(events, places, strict=True)
     ]
     return replace(stream, records=sorted([*stream.records, *added], key=lambda e: e.place))
 

@@ -147,12 +147,12 @@ class Stream:
         """Every stretch without samples, then any lost events."""
         stored = {gap.stop: gap.reason for gap in self.known_gaps if gap.kind == "samples"}
         edges = [self.info.start, *(edge for each in self.segments for edge in each[:2]), self.stop]
-        holes = [
+        missing = [
             Gap(self.name, a, b, b - a, "samples", stored.get(b, "not in the file"), self.info.run)
             for a, b in zip(edges[::2], edges[1::2], strict=True)
             if b > a
         ]
-        return holes + [gap for gap in self.known_gaps if gap.kind != "samples"]
+        return missing + [gap for gap in self.known_gaps if gap.kind != "samples"]
 
     @cached_property
     def bad_signal(self) -> list[BadSignal]:

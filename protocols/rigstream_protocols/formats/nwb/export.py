@@ -37,6 +37,7 @@ def export_nwb(
     progress: ExportProgress,
     details: NwbMetadata,
 ) -> None:
+    """Write the streams, their events and their gaps as one NWB file."""
     channels = [name for stream in streams for name in stream.channels]
     known = {*channels, *(f"{each.name}/{name}" for each in streams for name in each.channels)}
     if wrong := next((name for name in details.channels if name not in known), None):
@@ -98,7 +99,7 @@ def _described(recording: Recording, streams: list[Stream], details: NwbMetadata
 
 
 def _time_zero(recording: Recording, stream: Stream) -> datetime:
-    """Times stay as rigstream gives them, so the session begins at sample number 0."""
+    """Return the date and time of sample number 0, from which rigstream's times count."""
     about = recording.metadata
     stated = about.get("streams_started", {}).get(stream.name) or about.get("started")
     try:

@@ -18,6 +18,8 @@ class _TomlTable(BaseModel):
 
 
 class SubjectMetadata(_TomlTable):
+    """The table `subject` of the metadata file."""
+
     subject_id: str | None = None
     species: str | None = None
     sex: Literal["M", "F", "O", "U"] = "U"
@@ -29,6 +31,8 @@ class SubjectMetadata(_TomlTable):
 
 
 class ChannelMetadata(_TomlTable):
+    """What the metadata file says of one channel."""
+
     location: str = UNKNOWN
     indicator: str = UNKNOWN
     fiber: str = "fiber"
@@ -37,6 +41,8 @@ class ChannelMetadata(_TomlTable):
 
 
 class NwbMetadata(_TomlTable):
+    """The content of a metadata file."""
+
     session_description: str | None = None
     experiment_description: str | None = None
     experimenter: list[str] | str | None = None
@@ -49,6 +55,7 @@ class NwbMetadata(_TomlTable):
 
 
 def read_metadata(path: Path) -> NwbMetadata:
+    """Read and check the TOML file that `export --metadata` names."""
     try:
         details = NwbMetadata.model_validate(_lowered(read_toml(path)))
     except ValidationError as error:

@@ -33,10 +33,10 @@ _NOT_SIGNALS = ("SpikeEventSeries", "LabeledEvents", "TTLs", "IntervalSeries")
 
 
 @dataclass(frozen=True)
-class _Shifted:
+class _OffsetSeries:
     """A series with an offset, which a channel's scale cannot express."""
 
-    stored: hdf5.Dataset
+    stored: hdf5.LazyDataset
     scales: NDArray[np.float64]
     offset: float
 
@@ -65,19 +65,19 @@ def load(path: Path, options: ReadOptions) -> FileContents:
             if is_timed and kind not in _NOT_SIGNALS and hdf5.is_numbers(data) and data.ndim <= 2:
                 _add_series(path, group, _KINDS.get(kind, "other"), contents, taken)
             else:
-                contents.events += _moments(group, kind)
+                contents.events += _events(group, kind)
     return contents
 
 
 def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken: set[str]) -> None:
-    """`taken` has the names of the channels so far, and gains this series'."""
+    """Add one series. `taken` has the names of the channels so far, and gains this one's."""
     data, name = group["data"], group.name.rpartition("/")[2]
     times: Times
     if "timestamps" in group:
         count = min(len(data), len(group["timestamps"]))
         if count != max(len(data), len(group["timestamps"])):
             contents.warnings.append(f"'{name}' has more values than times, or fewer")
-        times = hdf5.Dataset(path, f"{group.name}/timestamps", count, np.float64)
+        times = hdf5.LazyDataset(path, f"{group.name}/timestamps", count, np.float64)
         # Positions and the like may be timed in ways that no signal is.
         if kind == "other" and not (np.diff(times[:]) > 0).all():
             contents.warnings.append(f"'{name}' is left out, as its times do not run forwards")
@@ -95,10 +95,10 @@ def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken
         unit, factor = "uV", 1e6
     scales = np.full(width, float(data.attrs.get("conversion", 1.0)) * factor)
     scales *= group["channel_conversion"][:] if "channel_conversion" in group else 1.0
-    stored = hdf5.Dataset(path, f"{group.name}/data", len(times))
+    stored = hdf5.LazyDataset(path, f"{group.name}/data", len(times))
     column: Sliceable = stored
     if offset := float(data.attrs.get("offset", 0.0)):
-        column, scales = _Shifted(stored, scales, offset * factor), np.ones(width)
+        column, scales = _OffsetSeries(stored, scales, offset * factor), np.ones(width)
     names = _column_names(group, name, width)
     names = [f"{name}_{each}" for each in names] if taken & set(names) else names
     taken.update(names)
@@ -107,7 +107,7 @@ def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken
 
 
 def _column_names(group: Any, series: str, width: int) -> list[str]:
-    """As our own export lists them, or by place and wavelength, or else by number."""
+    """Name a series' columns as our export lists them, by place and wavelength, or by number."""
     about = hdf5.text(group.attrs.get("description", ""))
     if about.startswith("Columns: ") and len(listed := about[9:].split(", ")) == width:
         return listed
@@ -124,7 +124,7 @@ def _column_names(group: Any, series: str, width: int) -> list[str]:
     return [series] if width == 1 else [f"{series}_ch{number + 1}" for number in range(width)]
 
 
-def _moments(group: Any, kind: str) -> Iterator[TimedEvent]:
+def _events(group: Any, kind: str) -> Iterator[TimedEvent]:
     name = printable(group.name.rpartition("/")[2])
     if kind.endswith("EventsTable") and "timestamp" in group:
         times = group["timestamp"][:]

@@ -20,13 +20,13 @@ CHUNK_BYTES, CHUNK_COLUMNS = 2**21, 64
 _VOLTS = {"uV": 1e-6, "µV": 1e-6, "mV": 1e-3, "V": 1.0}
 
 
-class _Pieces(AbstractDataChunkIterator):  # type: ignore[misc]
+class _ChunkIterator(AbstractDataChunkIterator):  # type: ignore[misc]
     """Arrays that follow one another down a dataset."""
 
     def __init__(self, pieces: Iterator[NDArray[Any]], shape: tuple[int, ...], dtype: Any) -> None:
         self._pieces, self._shape, self._dtype, self._row = pieces, shape, np.dtype(dtype), 0
 
-    def __iter__(self) -> "_Pieces":
+    def __iter__(self) -> "_ChunkIterator":
         return self
 
     def __len__(self) -> int:
@@ -55,6 +55,8 @@ class _Pieces(AbstractDataChunkIterator):  # type: ignore[misc]
 
 
 class SeriesWriter:
+    """Adds streams to an NWB file, with the devices and tables that they refer to."""
+
     def __init__(
         self,
         file: Any,
@@ -68,10 +70,10 @@ class SeriesWriter:
             name="fiber_photometry_table", description="One row for each recorded signal."
         )
         self._responses: list[Any] = []  # they can be added only after their table
-        self._parts: dict[tuple[Any, object], Any] = {}
+        self._devices: dict[tuple[Any, object], Any] = {}
 
     def add(self, stream: Stream) -> None:
-        """A series has one unit, and only electrodes may have a scale each."""
+        """Add a stream as one series for each unit and scale. Electrodes may differ in scale."""
         info, groups = stream.info, defaultdict[tuple[bool, str, float], list[int]](list)
         for column, channel in enumerate(info.channels):
             is_main = not (channel.auxiliary or info.parent)
@@ -99,7 +101,10 @@ class SeriesWriter:
                 self._file.add_acquisition(pynwb.TimeSeries(**fields))
 
     def finish(self) -> None:
-        if indicators := [part for part in self._parts.values() if type(part) is optics.Indicator]:
+        """Add the photometry series, after the table that describes them."""
+        if indicators := [
+            part for part in self._devices.values() if type(part) is optics.Indicator
+        ]:
             self._file.add_lab_meta_data(
                 photometry.FiberPhotometry(
                     name="fiber_photometry",
@@ -123,7 +128,7 @@ class SeriesWriter:
         return _compressed(pieces(), (_stored(stream), len(columns)), stream.info.sample_type)
 
     def _timing(self, stream: Stream) -> dict[str, Any]:
-        """A gap has no rows, so then each row needs its time."""
+        """Time a series by its rate or, if it has gaps or an uneven clock, row by row."""
         first, last = stream.segments[0].start, stream.segments[-1].stop
         samples = np.linspace(first, last, 1024)
         seconds = stream.timeline.seconds(samples)
@@ -166,14 +171,14 @@ class SeriesWriter:
                 location=site.location,
                 excitation_wavelength_in_nm=site.excitation_nm,
                 emission_wavelength_in_nm=site.emission_nm,
-                indicator=self._part(
+                indicator=self._device(
                     optics.Indicator, f"indicator_{site.indicator}", label=site.indicator
                 ),
-                optical_fiber=self._part(
+                optical_fiber=self._device(
                     optics.OpticalFiber, f"{stream.name}_{site.fiber}", fiber_insertion=insertion
                 ),
-                excitation_source=self._part(optics.ExcitationSource, f"{own}_light"),
-                photodetector=self._part(optics.Photodetector, f"{own}_detector"),
+                excitation_source=self._device(optics.ExcitationSource, f"{own}_light"),
+                photodetector=self._device(optics.Photodetector, f"{own}_detector"),
             )
         rows = [*range(first, len(self._fibers))]
         region = self._fibers.create_fiber_photometry_table_region(rows, fields["description"])
@@ -181,13 +186,13 @@ class SeriesWriter:
             fiber_photometry_table_region=region, **fields
         )
 
-    def _part(self, kind: Any, name: str, **fields: Any) -> Any:
-        if (kind, name) not in self._parts:
+    def _device(self, kind: Any, name: str, **fields: Any) -> Any:
+        if (kind, name) not in self._devices:
             part = kind(name=self._name_for(name), description=name.replace("_", " "), **fields)
-            self._parts[kind, name] = part
+            self._devices[kind, name] = part
             if kind is not optics.Indicator:
                 self._file.add_device(part)
-        return self._parts[kind, name]
+        return self._devices[kind, name]
 
     def _site(self, stream: Stream, channel: str) -> ChannelMetadata:
         sites = self._details.channels
@@ -205,5 +210,5 @@ def _stored(stream: Stream) -> int:
 
 def _compressed(pieces: Iterator[NDArray[Any]], shape: tuple[int, ...], dtype: Any) -> Any:
     return pynwb.H5DataIO(
-        _Pieces(pieces, shape, dtype), compression="gzip", compression_opts=1, shuffle=True
+        _ChunkIterator(pieces, shape, dtype), compression="gzip", compression_opts=1, shuffle=True
     )

@@ -40,7 +40,7 @@ def export_open_ephys(
 
 
 def _steps(stream: Stream, progress: ExportProgress) -> NDArray[np.float64]:
-    """What a count is to be worth: the source's own step if there was one, so that none is lost."""
+    """Choose each channel's value of one count: the source's own step, if there was one."""
     progress.expect(len(stream) * len(stream.channels))
     peaks, steps, not_finite = np.zeros(len(stream.channels)), None, 0
     for block in progress.blocks(stream, stream.info.start, stream.stop):

@@ -73,7 +73,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def _started(folder: Path) -> str | None:
-    """GUI 0.6 and later note it."""
+    """Read when the recording began, which GUI 0.6 and later note."""
     path = folder / "sync_messages.txt"
     found = re.search(rb"1970 UTC\): (\d{13})\b", path.read_bytes()) if path.is_file() else None
     return found and datetime.fromtimestamp(int(found[1]) / 1000, UTC).isoformat(
@@ -88,7 +88,7 @@ def _add_spikes(
     described: list[Fields],
     warnings: list[str],
 ) -> None:
-    """Those in the layout before GUI 0.6 do not say which channels they are from."""
+    """Add the electrodes. Those before GUI 0.6 are left out, as they do not name their channels."""
     names = UniqueNames()
     for entry in (entry for entry in entries if "folder" in entry):
         name = names.add(str(entry.get("name") or "Electrode"))
@@ -117,7 +117,7 @@ def _top(entry: Fields) -> str:
 
 
 def _folder(parent: Path, entry: Fields) -> Path | None:
-    """The entry's folder, whose name the GUI sometimes gives in the wrong case."""
+    """Find an entry's folder, whose name the GUI sometimes gives in the wrong case."""
     for part in _parts(entry):
         children = list(parent.iterdir()) if parent.is_dir() else []
         alike = [child for child in children if child.name.lower() == part.lower()]
@@ -150,7 +150,7 @@ def _describe(entry: Fields, taken: list[str]) -> StreamInfo:
 
 
 def _sample_numbers(folder: Path) -> NDArray[np.int64] | None:
-    """The old layout calls them timestamps; the new one uses that name for seconds."""
+    """Map the sample numbers, which the old layout calls timestamps."""
     for name in ("sample_numbers.npy", "timestamps.npy"):
         if (folder / name).exists() and (numbers := map_npy(folder / name)).dtype.kind in "iu":
             return numbers.reshape(-1)
@@ -193,7 +193,7 @@ def _segments(folder: Path, info: StreamInfo, warnings: list[str]) -> list[Segme
 
 
 def _owner(entry: Fields, streams: list[Fields], warnings: list[str]) -> int:
-    """Which stream's sample numbers an event source counts in."""
+    """Find the stream whose sample numbers an event source counts in."""
     own_folder = [index for index, stream in enumerate(streams) if _top(stream) == _top(entry)]
     candidates = own_folder or list(range(len(streams)))
     for key in ("stream_name", "sample_rate"):

@@ -31,14 +31,14 @@ WriteSamples = Callable[[Segment, Path], None]
 
 
 def node_folder(parent: Path, index: int) -> Path:
-    """Each stream is a record node, since their rates, channels and gaps all differ."""
+    """Name a stream's folder. Each is a record node, since rates, channels and gaps differ."""
     return parent / f"Record Node {FIRST_NODE + index}"
 
 
 def write_node(
     node: Path, stream: Stream, scales: NDArray[np.float64], samples: WriteSamples, seconds: bool
 ) -> None:
-    """With `seconds`, each sample's time is stored too, which only python-tools looks at."""
+    """Write one stream. With `seconds`, each sample's time is stored too, for python-tools."""
     name = re.sub(r"\W", "_", stream.name, flags=re.ASCII)[:50]
     folder_name = f"rigstream-100.{(name := name if name[0].isalpha() else f'stream_{name}')}"
     lines = line_numbers(dict.fromkeys(event.name for event in stream.records if event.edge))
@@ -62,7 +62,7 @@ def write_node(
 
 
 def _events_by_segment(stream: Stream) -> list[list[Event]]:
-    """As whole pulses, each where it begins, since neo drops a line whose edges do not pair up."""
+    """Put each whole pulse where it begins, since neo drops a line with unpaired edges."""
     starts = [segment.start for segment in stream.segments]
     parts: list[list[Event]] = [[] for _ in starts]
     high: dict[str, tuple[list[Event], Event]] = {}
@@ -138,7 +138,7 @@ def _structure(
 
 
 def _channels(stream: Stream, scales: NDArray[np.float64]) -> Iterator[Fields]:
-    """neo acts on ADC and SYNC in a name, and fails unless such channels come last."""
+    """Describe the channels. neo acts on ADC and SYNC in a name, and fails unless they are last."""
     names = stream.channels
     adc_is_last = sorted(names, key=lambda name: "ADC" in name) == names
     for channel, scale in zip(stream.info.channels, scales.tolist(), strict=True):

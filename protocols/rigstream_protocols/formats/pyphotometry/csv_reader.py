@@ -76,7 +76,7 @@ def _header(path: Path, rate: float | None, signals: int) -> PpdHeader:
 
 
 def _chunks(path: Path, size: int = CHUNK_BYTES) -> Iterator[list[str]]:
-    """Whole lines, with their ends."""
+    """Yield whole lines, with their ends, some at a time."""
     with path.open("rb") as file:
         encoding = encoding_of(file.read(4)) or "utf-8"
     with path.open(encoding=encoding, errors="replace") as text:
@@ -85,7 +85,7 @@ def _chunks(path: Path, size: int = CHUNK_BYTES) -> Iterator[list[str]]:
 
 
 def _find_title(lines: list[str]) -> tuple[int, str | None, dict[str, int]] | None:
-    """The line that names the columns, its separator, and each known column's place."""
+    """Find the line that names the columns, its separator, and each known column's place."""
     for number, line in enumerate(lines[:TITLE_LINES]):
         separator = next((each for each in ",;\t|" if each in line), None)
         cells = [cell.strip(" \t\n#") for cell in line.split(separator)]

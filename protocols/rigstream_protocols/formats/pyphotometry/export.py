@@ -27,7 +27,7 @@ def export_board_stream(
     version: str | None = None,
     mode: str | None = None,
 ) -> Path:
-    """`out` is the file, if it ends in `suffix`, and else a folder. Nothing is overwritten."""
+    """Write one stream to a new file: `out` if that ends in `suffix`, and else one inside it."""
     info = stream.info
     if mode is not None and info.metadata.get("mode") not in (None, mode):
         raise FormatError(f"'{info.name}' was recorded in mode {info.metadata['mode']}, not {mode}")

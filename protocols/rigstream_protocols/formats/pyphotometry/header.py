@@ -18,6 +18,8 @@ OWN_KEY = "rigstream"  # what our own files add to the header
 
 @dataclass(frozen=True)
 class PpdHeader:
+    """A file's header, and what follows from it for reading the samples."""
+
     fields: Fields  # as written
     data_offset: int
     layout: Layout
@@ -27,6 +29,7 @@ class PpdHeader:
 
 
 def read_header(path: Path, rate: float | None) -> PpdHeader:
+    """Read the header of a .ppd file. `rate` is for the earliest files, which have none."""
     with path.open("rb") as file:
         size = int.from_bytes(file.read(2), "little")
         raw = file.read(size)
@@ -61,6 +64,7 @@ def _fixed_fields(raw: bytes) -> Fields:
 
 
 def interpret_header(path: Path, fields: Fields, data_offset: int) -> PpdHeader:
+    """Check a header's fields, from a .ppd or a .json, and work out the layout."""
     written = required(fields, "mode", str)
     mode = find_mode(written)
     if mode is None:

@@ -39,13 +39,14 @@ def read(path: Path, options: ReadOptions) -> Recording:
 def from_words(
     path: Path, header: PpdHeader, words: Rows, frames: int, warnings: list[str]
 ) -> Recording:
+    """Make a recording of a file's 16-bit words."""
     layout, own = header.layout, optional(header.fields, OWN_KEY, dict) or {}
-    holes = _holes(header, own, words, frames)
-    edges = [0, *(edge for hole in holes for edge in hole), frames]
+    missing = _gaps(header, own, words, frames)
+    edges = [0, *(edge for gap in missing for edge in gap), frames]
     spans = [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]
     changes = [list(_changes(words, spans, column)) for column in layout.line_words]
-    bugged = header.version[:2] == (1, 0) and header.version < (1, 0, 2)
-    if bugged and layout.mode.name == "2EX_1EM_pulsed" and changes[0] == changes[1]:
+    is_faulty = header.version[:2] == (1, 0) and header.version < (1, 0, 2)
+    if is_faulty and layout.mode.name == "2EX_1EM_pulsed" and changes[0] == changes[1]:
         warnings.append(
             "digital_2 is left out: releases 1.0 and 1.0.1 stored digital 1 in its place"
         )
@@ -70,7 +71,7 @@ def from_words(
     for row, *currents in _listed(own, "LED_current_changes", 3):
         events.append(Event(info, CURRENT_EVENT, row, value=currents))
     segments = [Segment(a, b, partial(_counts, words, layout, a)) for a, b in spans]
-    gaps = [Gap(info.name, a, b, b - a, reason=LOST_CHUNK) for a, b in holes]
+    gaps = [Gap(info.name, a, b, b - a, reason=LOST_CHUNK) for a, b in missing]
     stream = replace(Stream.of(info, segments, events), stop=frames, known_gaps=gaps)
     metadata = {
         "subject": header.fields.get("subject_ID"),
@@ -86,18 +87,18 @@ def _listed(own: Fields, key: str, width: int) -> list[list[int]]:
     return rows
 
 
-def _holes(header: PpdHeader, own: Fields, words: Rows, frames: int) -> list[tuple[int, int]]:
-    """Our own files list them, as far as the header has room. The stock recorder's do not."""
+def _gaps(header: PpdHeader, own: Fields, words: Rows, frames: int) -> list[tuple[int, int]]:
+    """Find the gaps: in our own files' header, as far as it had room, and else among the zeros."""
     found = [(max(start, 0), min(stop, frames)) for start, stop in _listed(own, "gaps", 2)]
     if own and not own.get("lists_complete"):
         found += _lost_chunks(lambda first, last: words(first, last) & 0xFFFE, frames)
     elif not own and header.version >= (0, 3):
         found += _lost_chunks(words, frames)
-    holes: list[tuple[int, int]] = []
+    missing: list[tuple[int, int]] = []
     for start, stop in sorted(each for each in found if each[0] < each[1]):
-        earlier = holes.pop() if holes and start <= holes[-1][1] else (start, stop)
-        holes.append((earlier[0], max(earlier[1], stop)))
-    return holes
+        earlier = missing.pop() if missing and start <= missing[-1][1] else (start, stop)
+        missing.append((earlier[0], max(earlier[1], stop)))
+    return missing
 
 
 def _counts(words: Rows, layout: Layout, origin: int, first: int, last: int) -> NDArray[np.int16]:
@@ -105,7 +106,7 @@ def _counts(words: Rows, layout: Layout, origin: int, first: int, last: int) -> 
 
 
 def _changes(words: Rows, spans: list[tuple[int, int]], column: int) -> Iterator[tuple[int, bool]]:
-    """Each frame at which a digital line differs from the frame before, and its new level."""
+    """Yield each frame at which a digital line changes, and its new level."""
     level = None
     for start, stop in spans:
         for at in range(start, stop, SCAN_FRAMES):
@@ -116,7 +117,7 @@ def _changes(words: Rows, spans: list[tuple[int, int]], column: int) -> Iterator
 
 
 def _lost_chunks(words: Rows, frames: int) -> Iterator[tuple[int, int]]:
-    """Runs of all-zero frames amid a clear signal. Darkness reads zero too, but less abruptly."""
+    """Yield runs of all-zero frames amid a clear signal. Darkness reads zero less abruptly."""
     turns: list[int] = []
     for at in range(0, frames, SCAN_FRAMES):
         empty = ~words(at, min(at + SCAN_FRAMES, frames)).any(axis=1)

@@ -36,7 +36,7 @@ class BoardFilePlan:
 
     @classmethod
     def of(cls, info: StreamInfo, suffix: str, version: str | None = None) -> "BoardFilePlan":
-        """By default the newest layout that the stream has the readings for."""
+        """Plan a file, by default in the newest layout that the stream has the readings for."""
         names, mode = info.channel_names, find_mode(str(info.metadata.get("mode")))
         if "analog_1" not in names or info.dtype != "int16":
             raise FormatError(f"'{info.name}' does not hold a pyPhotometry board's signals")
@@ -74,16 +74,17 @@ def default_file_name(subject: str | None, started: datetime) -> str:
 
 
 def local_time(moment: datetime) -> str:
+    """Format a time as pyPhotometry's headers do, without its zone."""
     return moment.replace(tzinfo=None).isoformat(timespec="milliseconds")
 
 
 class BoardFile:
-    """Row 0 is the stream's first sample. A gap is stored as zeros, and listed in the header."""
+    """A pyPhotometry file that is being written. A gap is zeros, and is listed in the header."""
 
     def __init__(
         self, path: Path, plan: BoardFilePlan, fields: Fields, keep: int | None = None
     ) -> None:
-        """`fields` go into the header. With `keep`, a file is continued after that many frames."""
+        """Begin a file with `fields` in its header or, with `keep`, go on after so many frames."""
         self.path, self.fields = path, fields
         self._plan, self._is_csv = plan, path.suffix.lower() == ".csv"
         info, layout = plan.info, plan.layout
@@ -132,6 +133,7 @@ class BoardFile:
             self._changes += [] if [row, *value] in self._changes[-8:] else [[row, *value]]
 
     def skip_to(self, sample: int) -> None:
+        """Fill the file with zeros up to a sample, and list them as a gap."""
         stop = sample - self._plan.info.start
         if stop <= self.frames:
             return
@@ -180,7 +182,7 @@ class BoardFile:
         self.frames, self._levels = self.frames + len(counts), levels[-1:]
 
     def _measure(self, most: int) -> tuple[int, int]:
-        """The whole frames that the file holds, up to `most`, and where they end."""
+        """Count the whole frames that the file holds, up to `most`, and find where they end."""
         if not self._is_csv:
             width = 2 * self._plan.layout.words
             frames = min((self.path.stat().st_size - 2 - HEADER_BYTES) // width, most)
@@ -228,7 +230,7 @@ class BoardFile:
 
 
 class _LevelsFromEdges:
-    """For a stream that has its digital lines only as events."""
+    """The levels of digital lines that a stream has only as events."""
 
     def __init__(self, stream: Stream, layout: Layout) -> None:
         steady = stream.info.metadata.get("high_at_start", [])

@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"[+-]?\d{1,3}([,. \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]
 
 
 def first_lines(path: Path) -> list[str]:
-    """Of what may be a table or a log, to recognise it by."""
+    """Read the start of what may be a table or a log, to recognise it by."""
     if not path.is_file() or path.suffix.lower() not in TABLE_SUFFIXES:
         return []
     with path.open("rb") as file:
@@ -35,7 +35,7 @@ def _lines_of(raw: bytes) -> list[str]:
 
 
 def number_in(cell: str) -> float | None:
-    """With a decimal point or comma."""
+    """Read a cell's number, which has a decimal point or comma. Return None if it has none."""
     text = cell.strip(BLANKS + "'").replace("−", "-")
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
@@ -44,12 +44,12 @@ def number_in(cell: str) -> float | None:
 
 
 def is_ambiguous(lines: list[str]) -> bool:
-    """Each line, such as 12,5, may have a decimal comma or two columns."""
+    """Say whether each line, such as 12,5, may have a decimal comma or two columns."""
     return all(re.fullmatch(r"\s*\d+,\d+\s*", line) for line in lines)
 
 
 def separator_of(lines: list[str]) -> str:
-    """The one that most of the later lines have, since a title may hold anything."""
+    """Find the separator that most of the later lines have, since a title may hold anything."""
     later = [line for line in lines[len(lines) // 2 :] if line.strip(BLANKS)] or lines
     for separator in "\t;|":
         if sum(separator in line.strip(" ") for line in later) > len(later) / 2:
@@ -62,6 +62,7 @@ def separator_of(lines: list[str]) -> str:
 
 
 def split(line: str, separator: str) -> list[str]:
+    """Split a line into its cells, without the blanks around them."""
     if separator == SPACES:
         return line.split()
     try:

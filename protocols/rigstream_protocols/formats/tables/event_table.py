@@ -56,7 +56,7 @@ _UNIT_CELL = re.compile(rf"[(\[]?({'|'.join(_UNITS)}|-*)[)\]]?", re.IGNORECASE) 
 _TIMES = ("time", "end", "length")
 
 
-class _Title(NamedTuple):
+class _EventLayout(NamedTuple):
     skipped: int  # lines before the first row
     separator: str
     columns: dict[str, tuple[int, float]]  # each role's place, and its unit in seconds
@@ -68,7 +68,7 @@ def events_only(
     records: Iterable[tuple[float, str, Edge | None, Any]],
     declared: Iterable[str] = (),
 ) -> Stream:
-    """A stream without samples, whose rate is only how finely its events are timed."""
+    """Make a stream without samples, whose rate is only how finely its events are timed."""
     info = StreamInfo(name, rate, (Channel("empty", auxiliary=True),), "uint8", lines=(*declared,))
     return Stream.of(info, [], (Event(info, n, round(at * rate), e, v) for at, n, e, v in records))
 
@@ -78,11 +78,12 @@ def recognises(path: Path) -> bool:
 
 
 def has_ends(path: Path) -> bool:
+    """Say whether a table of events also says when they end."""
     title = _title(first_lines(path))
     return title is not None and not {"end", "length", "state"}.isdisjoint(title.columns)
 
 
-def _title(lines: list[str]) -> _Title | None:
+def _title(lines: list[str]) -> _EventLayout | None:
     for number, line in enumerate(lines[:TITLE_LINES]):
         separator = next((each for each in "\t;|," if each in line), _NO_SEPARATOR)
         cells = [cell.strip(BLANKS + "#\"'").lower() for cell in line.split(separator)]
@@ -101,7 +102,7 @@ def _title(lines: list[str]) -> _Title | None:
         is_whole = len(known) == len([*filter(None, cells)])
         is_log = "value" in columns and _has_switches(lines[number + 1 :], separator, columns)
         if "time" in columns and (is_whole or is_log or "name" in columns or "onset" in cells):
-            return _Title(number + 1, separator, columns)
+            return _EventLayout(number + 1, separator, columns)
     return _untitled([line for line in lines[:-1] or lines if line.strip(BLANKS)])
 
 
@@ -110,8 +111,8 @@ def _has_switches(lines: list[str], separator: str, columns: dict[str, tuple[int
     return any(cells) and cells <= {"true", "false", ""}
 
 
-def _untitled(lines: list[str]) -> _Title | None:
-    """Times alone, a time and a label in either order, onsets and offsets, or Bonsai's five."""
+def _untitled(lines: list[str]) -> _EventLayout | None:
+    """Recognise times alone, times with labels, onsets with offsets, or Bonsai's five columns."""
     if not lines or is_ambiguous(lines):
         return None
     separator = next((s for s in "\t;|, " if all(s in line.strip() for line in lines)), None)
@@ -135,7 +136,7 @@ def _untitled(lines: list[str]) -> _Title | None:
                 times = [number_in(row[places["time"]]) or 0.0 for row in rows]
                 places[_role_of(labels, times)] = at
             columns = {role: (place, 1.0) for role, place in places.items()}
-            return _Title(0, separator or _NO_SEPARATOR, columns)
+            return _EventLayout(0, separator or _NO_SEPARATOR, columns)
     return None
 
 
@@ -152,15 +153,16 @@ def read(path: Path, options: ReadOptions) -> Recording:
 
 
 def read_several(path: Path, tables: list[Path]) -> Recording:
+    """Read tables of events as one recording, which has no samples."""
     found = [events_in(table) for table in tables]
-    stream = events_only("events", RATE, (moment for moments, _ in found for moment in moments))
+    stream = events_only("events", RATE, (event for events, _ in found for event in events))
     clocks = list(dict.fromkeys(clock for _, clocks in found for clock in clocks))
-    warnings = [warning for moments, _ in found for warning in near_namesakes(moments)]
+    warnings = [warning for events, _ in found for warning in similar_name_warnings(events)]
     return Recording(path, FORMAT, named([stream]), {"clocks": clocks}, warnings)
 
 
 def events_in(path: Path) -> tuple[list[TimedEvent], list[str]]:
-    """Its events, and the clocks that it says they are on."""
+    """Read a table's events, and the clocks that it says they are on."""
     lines = read_text(path, MOST_BYTES).split("\n")
     if (title := _title(lines[:1000])) is None:
         raise FormatError(
@@ -206,17 +208,17 @@ def events_in(path: Path) -> tuple[list[TimedEvent], list[str]]:
 
 
 def _is_total(onsets: list[tuple[TimedEvent, float | None]]) -> bool:
-    """A spreadsheet's last row, with the sum of the times above it."""
+    """Say whether the last row is a spreadsheet's sum of the times above it."""
     if len(onsets) < 3 or onsets[-1][0].name.lower().strip(":") not in ("total", "sum"):
         return False
-    *others, last = (moment.seconds for moment, _ in onsets)
+    *others, last = (event.seconds for event, _ in onsets)
     return math.isclose(last, sum(others), rel_tol=1e-4)
 
 
-def near_namesakes(moments: list[TimedEvent]) -> list[str]:
-    """Warnings of names that were probably meant to be one. Keys such as "a" and "A" are not."""
+def similar_name_warnings(events: list[TimedEvent]) -> list[str]:
+    """Warn of names that were probably meant to be one. Keys such as "a" and "A" are not."""
     spellings = defaultdict[str, list[str]](list)
-    for name in dict.fromkeys(each.name for each in moments):
+    for name in dict.fromkeys(each.name for each in events):
         spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
     return [
         f"the events {' and '.join(map(repr, names))} are counted apart; are they one?"
@@ -226,7 +228,7 @@ def near_namesakes(moments: list[TimedEvent]) -> list[str]:
 
 
 def _edge_and_value(cells: dict[str, str]) -> tuple[Edge | None, object]:
-    """A log of True and False has both edges of each pulse, and only True is an onset."""
+    """Read a row's edge and value. In a log of True and False, only True is an onset."""
     state, value = cells.get("state", "").lower(), cells.get("value", "")
     if "name" not in cells and value.lower() in ("true", "false"):
         state, value = value.lower(), ""
@@ -256,13 +258,13 @@ def _value(cell: str | None) -> object:
 
 
 def clock_name(recording: Recording, stream: Stream) -> str:
-    """A derived stream's seconds are its source's."""
+    """Name a stream's clock for a table. A derived stream is on its source's."""
     name = stream.info.metadata.get("derived_from") if stream.info.parent else stream.name
     return f"{recording.path.name}/{name}"
 
 
 def write_events(path: Path, events: Iterable[tuple[Event, float]], clock: str) -> None:
-    """A row for each onset, with the end of its pulse."""
+    """Write a table with a row for each onset, and the end of its pulse."""
     rows: list[list[object]] = []
     high: dict[str, list[object]] = {}
     far: dict[str, None] = {}

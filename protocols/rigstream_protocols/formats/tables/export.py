@@ -19,6 +19,7 @@ _DIGITS = {"float32": 9, "float64": 17, "int32": 12, "uint32": 12}  # enough to 
 def export_tables(
     recording: Recording, streams: list[Stream], folder: Path, progress: ExportProgress
 ) -> None:
+    """Write a new folder with tables of each stream's values and events, and of the gaps."""
     folder.mkdir()
     taken = {"gaps"}
     for stream in streams:
@@ -45,7 +46,7 @@ def export_tables(
 
 
 def _write_values(path: Path, stream: Stream, progress: ExportProgress) -> None:
-    """A gap's rows have their times, and empty cells."""
+    """Write a stream's samples. A gap's rows have their times, and empty cells."""
     channels = stream.info.channels
     titles = [f"{each.name} ({each.unit})" if each.unit else each.name for each in channels]
     row = "%.9f" + f",%.{_DIGITS.get(stream.info.dtype, 9)}g" * len(channels) + "\r\n"

@@ -44,11 +44,12 @@ def parsing_with(parser: PlainParser) -> Iterator[None]:
 
 
 def is_time(title: str) -> bool:
+    """Say whether a column's title means that it holds times."""
     return bool(_TIME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower()))
 
 
 def is_text(cell: str) -> bool:
-    """Whether it cannot stand in a column of numbers."""
+    """Say whether a cell cannot stand in a column of numbers."""
     try:
         float(cell)
     except ValueError:
@@ -57,13 +58,15 @@ def is_text(cell: str) -> bool:
 
 
 def time_unit(title: str) -> str | None:
-    """As in "Time(ms)", "time_s" or "msTimestamp"."""
+    """Find the unit in a title such as "Time(ms)", "time_s" or "msTimestamp"."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower())
     return next((u for word in words if (u := _SPELLED.get(word, word)) in SECONDS_IN), None)
 
 
 @dataclass(frozen=True)
 class TableLayout:
+    """How a table is written, as its first lines show."""
+
     path: Path
     separator: str
     titles: list[str]  # empty if it has none
@@ -75,6 +78,7 @@ class TableLayout:
         return len(self.titles) or len(self.sample[0])
 
     def head(self, column: int) -> list[str]:
+        """Return a column's cells in the first rows."""
         return [row[column] if column < len(row) else "" for row in self.sample]
 
     def is_numeric(self, column: int) -> bool:
@@ -84,17 +88,21 @@ class TableLayout:
 
 
 class NumberTable(NamedTuple):
+    """The columns that were read, by their places."""
+
     numbers: dict[int, NDArray[np.float64]]  # NaN where blank
     texts: dict[int, list[tuple[int, str]]]  # the rows that are not blank
     warnings: list[str]
 
 
 class NotANumber(FormatError):
+    """A column of numbers has a cell that is none."""
+
     column = -1  # in which it was found
 
 
 def layout_of(path: Path) -> TableLayout | None:
-    """None unless it is a table with rows of numbers."""
+    """Work out a file's layout, or return None unless it is a table with rows of numbers."""
     return _layout_of(path, tuple(cells.first_lines(path)[:600]))
 
 
@@ -105,7 +113,7 @@ def _layout_of(path: Path, beginning: tuple[str, ...]) -> TableLayout | None:
     rows = [cells.split(line, separator) for line in lines]
     counts = [sum(number_in(cell) is not None for cell in row) for row in rows]
     # A title row has text where the rows that follow have numbers. What is above it is ignored.
-    titled = [at for at in range(min(len(rows), TITLE_LINES)) if _heads_numbers(rows, at)]
+    titled = [at for at in range(min(len(rows), TITLE_LINES)) if _is_title_row(rows, at)]
     timed = [at for at in titled if any(map(is_time, rows[at]))]
     if titled:
         at = next((each for each in timed if _titles(rows[each]) == _titles(rows[timed[-1]])), None)
@@ -132,7 +140,7 @@ def _titles(row: list[str]) -> list[str]:
     return [cell.lstrip("#").strip(cells.BLANKS + "\"'") for cell in row]
 
 
-def _heads_numbers(rows: list[list[str]], at: int) -> bool:
+def _is_title_row(rows: list[list[str]], at: int) -> bool:
     title = rows[at]
     following = (row for row in rows[at + 1 : at + 8] if any(number_in(c) is not None for c in row))
     below = next(following, [])
@@ -146,8 +154,8 @@ def _heads_numbers(rows: list[list[str]], at: int) -> bool:
 def read_table(
     layout: TableLayout, numeric: Sequence[int], textual: Sequence[int] = ()
 ) -> NumberTable:
-    """Rows without any number are left out."""
-    reader = _Reader(layout, list(numeric), list(textual))
+    """Read some columns as numbers and others as text. Rows without any number are left out."""
+    reader = _ChunkParser(layout, list(numeric), list(textual))
     columns = [np.empty(0) for _ in numeric]
     count, size, line, seen = 0, layout.path.stat().st_size, layout.skipped + 1, 0
     for chunk in _chunks(layout):
@@ -165,7 +173,7 @@ def read_table(
 
 
 def _chunks(layout: TableLayout) -> Iterator[bytes]:
-    """Whole lines from the first row on, as UTF-8 or a single-byte encoding."""
+    """Yield whole lines from the first row on, as UTF-8 or a single-byte encoding."""
     with layout.path.open("rb") as file:
         beginning = file.read(2**16)
         file.seek(0)
@@ -184,7 +192,9 @@ def _chunks(layout: TableLayout) -> Iterator[bytes]:
                 yield (some + text.readline(CHUNK_BYTES)).encode()
 
 
-class _Reader:
+class _ChunkParser:
+    """Parses whole lines with polars and, where that fails, cell by cell."""
+
     def __init__(self, layout: TableLayout, numeric: list[int], textual: list[int]) -> None:
         self._layout, self._numeric = layout, numeric
         self.texts: dict[int, list[tuple[int, str]]] = {place: [] for place in textual}
@@ -194,14 +204,14 @@ class _Reader:
         self._points = any(re.fullmatch(r"[+-]?\d*\.\d+", cell) for cell in heads)
 
     def parse(self, chunk: bytes, line: int, row: int) -> tuple[list[NDArray[np.float64]], int]:
-        """The columns, and how many lines that was."""
+        """Return a chunk's columns, and how many lines it had."""
         if not chunk.endswith(b"\n"):
-            chunk = self._finished(chunk)
-        if (fast := self._plain(chunk) or self._fast(chunk, row)) is not None:
+            chunk = self._with_whole_last_row(chunk)
+        if (fast := self._plain(chunk) or self._parse_with_polars(chunk, row)) is not None:
             return fast
-        return self._careful(chunk, line, row), chunk.count(b"\n")
+        return self._parse_by_cell(chunk, line, row), chunk.count(b"\n")
 
-    def _finished(self, chunk: bytes) -> bytes:
+    def _with_whole_last_row(self, chunk: bytes) -> bytes:
         whole, _, last = chunk.rstrip(b"\x1a\0").rpartition(b"\n")
         found = cells.split(last.decode(errors="replace"), self._layout.separator)
         while found and not found[-1]:
@@ -214,7 +224,7 @@ class _Reader:
         return chunk.rstrip(b"\x1a\0") + b"\n"
 
     def _is_cut(self, line: bytes, found: list[str]) -> bool:
-        """In its last number, which then has fewer decimals than that column ever has."""
+        """Say whether the last number was cut, so that it has fewer decimals than those above."""
         above = [cell for cell in self._layout.head(len(found) - 1)[:-1] if number_in(cell)]
         fewest = min(map(_decimals, above)) if len(above) >= 10 else 0
         is_open = line.endswith(found[-1].encode()) and found[-1].lower() not in NO_VALUE
@@ -234,8 +244,10 @@ class _Reader:
         count = parser(text, ord(layout.separator), point, places, columns)
         return None if count < 0 else (list(columns), count)
 
-    def _fast(self, chunk: bytes, row: int) -> tuple[list[NDArray[np.float64]], int] | None:
-        """None unless every cell is plainly a number or blank."""
+    def _parse_with_polars(
+        self, chunk: bytes, row: int
+    ) -> tuple[list[NDArray[np.float64]], int] | None:
+        """Parse a chunk, or return None unless every cell is plainly a number or blank."""
         import polars as pl  # slow to import, and most commands read no table
 
         layout = self._layout
@@ -275,7 +287,7 @@ class _Reader:
             found += [(row + at, text.strip()) for at, text in enumerate(texts) if text]
         return columns, len(frame)
 
-    def _careful(self, chunk: bytes, first_line: int, row: int) -> list[NDArray[np.float64]]:
+    def _parse_by_cell(self, chunk: bytes, first_line: int, row: int) -> list[NDArray[np.float64]]:
         layout, rows = self._layout, list[list[float]]()
         try:
             lines = chunk.decode().split("\n")

@@ -44,6 +44,7 @@ _WITH_UNIT = re.compile(r"(.+?) ?[(\[](V|mV|uV|µV|%|z|a\.?u\.?|n\.a\.|nW|pW|mA|
 
 
 def is_guppy(layout: TableLayout) -> bool:
+    """Say whether a table has GuPPy's titles."""
     return {_plain(title) for title in layout.titles} >= _GUPPY_TITLES
 
 
@@ -52,6 +53,7 @@ def _plain(title: str) -> str:
 
 
 def is_doric(layout: TableLayout) -> bool:
+    """Say whether a table has the titles of Doric's exports."""
     return any(map(_DORIC_TITLE.match, layout.titles))
 
 
@@ -61,7 +63,7 @@ def is_general(path: Path) -> bool:
 
 
 def _layout(path: Path) -> TableLayout | None:
-    """Without titles, the first column must be that of a signal's times."""
+    """Return a table's layout. Without titles, its first column must be a signal's times."""
     layout = layout_of(path)
     if layout is None or layout.titles:
         return layout
@@ -91,7 +93,7 @@ def recognises(path: Path) -> bool:
 
 
 def _is_sampled(layout: TableLayout, clock: int, unit: str) -> bool:
-    """Its rows are evenly spaced, and too close or too many for trials."""
+    """Say whether a table's rows are evenly spaced, and too close or too many for trials."""
     steps = np.diff([at for at in map(number_in, layout.head(clock)) if at is not None])
     if len(steps) < FEWEST_ROWS or (usual := float(np.median(steps))) <= 0:
         return False
@@ -100,12 +102,13 @@ def _is_sampled(layout: TableLayout, clock: int, unit: str) -> bool:
 
 
 def is_one_channel(path: Path) -> bool:
+    """Say whether a table has just one column of values beside its times."""
     layout = _layout(path)
     return layout is not None and (is_guppy(layout) or list(map(len, _columns(layout))) == [1, 1])
 
 
 def _columns(layout: TableLayout) -> tuple[list[int], list[int]]:
-    """Those of times, and those of values."""
+    """List the columns of times, and the columns of values."""
     named = [at for at, title in enumerate(layout.titles) if not _COUNTER_TITLE.fullmatch(title)]
     numeric = [at for at in named if layout.is_numeric(at)]
     clocks = [at for at in numeric if is_time(layout.titles[at])]
@@ -135,7 +138,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
             "call one 'time', or give the rate (--rate, or rate= in Python)"
         )
     marks = sorted({at for at, t in enumerate(titles) if _EVENT_TITLE.fullmatch(t)} - {*values})
-    _refuse_turns(layout)
+    _refuse_interleaved(layout)
     table = _read(layout, clocks, values, marks)
     values = [at for at in values if at in table.numbers]
     contents = FileContents(DORIC if is_doric(layout) else PLAIN, warnings=table.warnings)
@@ -143,11 +146,11 @@ def load(path: Path, options: ReadOptions) -> FileContents:
         t for at, t in enumerate(titles) if t and not (at in table.texts or layout.is_numeric(at))
     ]:
         contents.warnings.append(f"columns of text were left out: {', '.join(left)}")
-    owners = _owners(titles, clocks, values)
+    owners = _values_by_clock(titles, clocks, values)
     used = [at for at in clocks if at in owners]
     # A short column of times that no value has is a list of events, set beside the signal.
     lists = [at for at in clocks if at not in owners and np.isnan(table.numbers[at]).mean() > 0.5]
-    mark_owners = _owners(titles, sorted([*used, *lists]), marks)
+    mark_owners = _values_by_clock(titles, sorted([*used, *lists]), marks)
     for clock, own in owners.items():
         if clock is None:
             times = SteadyTimes(0.0, options.rate or 1.0, len(table.numbers[values[0]]))[:]
@@ -179,11 +182,11 @@ def load(path: Path, options: ReadOptions) -> FileContents:
         for at in labelled:
             _add_labels(table.texts[at], times, contents, joined=False)
     labels = [each for each in contents.events if each.edge is None]
-    contents.warnings += event_table.near_namesakes(labels)
+    contents.warnings += event_table.similar_name_warnings(labels)
     return contents
 
 
-def _refuse_turns(layout: TableLayout) -> None:
+def _refuse_interleaved(layout: TableLayout) -> None:
     for at, title in enumerate(layout.titles):
         cells = layout.head(at) if _SOURCE_TITLE.fullmatch(title) else []
         if 1 < len(set(cells)) <= 8 and sum(a != b for a, b in pairwise(cells)) > len(cells) * 0.9:
@@ -196,7 +199,7 @@ def _refuse_turns(layout: TableLayout) -> None:
 def _read(
     layout: TableLayout, clocks: list[int], values: list[int], marks: list[int]
 ) -> NumberTable:
-    """A column that begins blank may turn out to hold remarks."""
+    """Read the table, leaving out columns that begin blank and turn out to hold remarks."""
     try:
         return read_table(layout, [*clocks, *values], marks)
     except NotANumber as error:
@@ -241,11 +244,10 @@ def _guppy(layout: TableLayout) -> FileContents:
     return contents
 
 
-def _owners(titles: list[str], clocks: list[int], values: list[int]) -> dict[int | None, list[int]]:
-    """Each clock's values.
-
-    A value's clock has its wavelength or name in its title, or else is nearest to its left.
-    """
+def _values_by_clock(
+    titles: list[str], clocks: list[int], values: list[int]
+) -> dict[int | None, list[int]]:
+    """Give each value the clock that shares a word of its title, or the nearest to its left."""
 
     def words(at: int) -> set[str]:
         return set(re.findall(r"\d{3}|[a-z]{3,}", titles[at].lower()))
@@ -301,7 +303,7 @@ def _unit(
 def _timed(
     times: NDArray[np.float64], columns: list[NDArray[np.float64]], contents: FileContents
 ) -> list[NDArray[np.float64]]:
-    """Without the rows that have no time, as below the end of a shorter column."""
+    """Drop the rows that have no time, as below the end of a shorter column."""
     known = ~np.isnan(times)
     if known.all():
         return [times, *columns]
@@ -311,7 +313,7 @@ def _timed(
 
 
 def _is_line(name: str, values: NDArray[np.float64]) -> bool:
-    """Two levels, of which the lower is zero. One that never moves needs a line's name."""
+    """Say whether a column has two levels, the lower 0. A steady one needs a line's name."""
     top = np.fmax.reduce(values, initial=0.0)
     is_two_level = bool(((values == 0) | (values == top) | np.isnan(values)).all())
     return is_two_level and bool((top > 0 and (values == 0).any()) or _LINE_TITLE.match(name))
@@ -323,7 +325,7 @@ def _add_labels(
     contents: FileContents,
     joined: bool = True,
 ) -> None:
-    """If `joined`, text that goes on for several rows is one event."""
+    """Add labels as events. If `joined`, text that goes on for several rows is one event."""
     labels = [
         TimedEvent(float(times[row]), printable(unicodedata.normalize("NFC", text)))
         for (row, text), before in zip(texts, [None, *texts], strict=False)

@@ -13,11 +13,12 @@ from rigstream_protocols.formats.disk import replace_file
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a small table, replacing any file of that name in one step."""
     replace_file(path, table_bytes(header, rows))
 
 
 def table_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    """None and NaN are empty cells."""
+    """Encode a table, with None and NaN as empty cells."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_cell, header))
@@ -26,7 +27,7 @@ def table_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> byte
 
 
 def write_columns(path: Path, blocks: Sequence[Mapping[str, object]]) -> None:
-    """For long tables. In a block, each column is an array, or one value for all its rows."""
+    """Write a long table. In a block, each column is an array, or one value for all its rows."""
     import polars as pl  # slow to import
 
     def column(title: str, value: object) -> pl.Expr:
