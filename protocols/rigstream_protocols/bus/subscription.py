@@ -12,10 +12,11 @@ from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.repair import HistoryBatch, Repair
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.names import some_of
 from rigstream_protocols.wire import codec, limits, topics
 from rigstream_protocols.wire.continuity import Continuity
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import maps, typed
+from rigstream_protocols.wire.fields import Fields, maps, optional, typed
 from rigstream_protocols.wire.heartbeat import Heartbeat, Position, Stage
 from rigstream_protocols.wire.requests import DescribeReply, SubscriptionReport
 from rigstream_protocols.wire.status import empty_status
@@ -63,11 +64,19 @@ class Subscriber:
         self._suspected: float | None = None
         self._described = self._silent = self._ended = self._closed = False
         self._unreported, self._reports_often = 0, False
+        self._backlog_until = 0  # the daemon's clock when it was last found to have dropped a run
 
     @property
     def streams(self) -> dict[str, StreamInfo]:
         """The latest run of each of the rig's streams."""
         return {info.name: info for info in self._continuity.runs.values()}
+
+    @property
+    def description(self) -> str:
+        """What it follows, and whether it still does."""
+        wanted = some_of([prefix.rstrip("/") for prefix in self._prefixes])
+        state = ", closed" if self._closed else ", ended" if self._ended else ""
+        return f"{wanted} at {self._link.address}{state}"
 
     @property
     def can_wait(self) -> bool:
@@ -232,16 +241,9 @@ class Subscriber:
         try:
             daemon, seq, message = codec.decode(header, payload, continuity.runs)
         except codec.UnknownRun as unknown:
-            if (
-                codec.unpack(header)["daemon"] != self._daemon
-                or unknown.args[0] in continuity.forgotten
-            ):
+            if not self._learn_run(unknown.args[0], codec.unpack(header), repaired):
                 return
-            self._describe()  # the heartbeat that announced this run was lost
-            try:
-                daemon, seq, message = codec.decode(header, payload, continuity.runs)
-            except codec.UnknownRun:
-                raise Malformed("the daemon does not know this message's run") from None
+            daemon, seq, message = codec.decode(header, payload, continuity.runs)
         if isinstance(message, Heartbeat):
             self._heartbeat(message)
             return
@@ -260,6 +262,19 @@ class Subscriber:
             continuity.live(topic, seq, message)
         self._progressed()
 
+    def _learn_run(self, run: str, header: Fields, repaired: bool) -> bool:
+        """Ask for a run whose heartbeat was missed. False if it is over, and no longer listed."""
+        continuity, clock = self._continuity, optional(header, "clock", int) or 0
+        if header["daemon"] != self._daemon or run in continuity.forgotten:
+            return False
+        # A backlog may hold thousands of such runs, and asking for each would take minutes.
+        if clock < self._backlog_until and not repaired:
+            return False
+        self._describe()
+        if run not in continuity.runs:
+            self._backlog_until = continuity.learned
+        return run in continuity.runs
+
     def _progressed(self) -> None:
         self._heard = now()
         if self._reports_often:
@@ -276,7 +291,8 @@ class Subscriber:
         self._reports_often = self._lossless and beat.status.get("unpaced") is True
         if self._silent:
             self._hear_again()
-        if {run.run for run in beat.runs} - continuity.runs.keys() - continuity.forgotten:
+        unknown = {run.run for run in beat.runs} - continuity.runs.keys() - continuity.forgotten
+        if unknown and beat.clock >= continuity.learned:  # or else they are gone by now
             self._describe()
         self._described = True
         if caught_up:
@@ -299,7 +315,7 @@ class Subscriber:
         if self._daemon is not None:
             self._continuity.give_up()
             self._ready.append(Restart(beat.daemon))
-        self._daemon, self._silent = beat.daemon, False
+        self._daemon, self._silent, self._backlog_until = beat.daemon, False, 0
         self._begin_at(begin)
         self._link.nudge()
 

@@ -68,11 +68,11 @@ class Continuity:
         self._superseded: dict[str, tuple[Position | None, str | None]] = {}  # how each ended
         self._states: dict[str, str] = {}  # by run, once its Start has been given
         self._unended: dict[str, dict[str, StreamInfo]] = {}  # by stream and run, oldest first
-        self._learned = 0  # the daemon's clock at its last description
+        self.learned = 0  # the daemon's clock at its last description
 
     def learn(self, runs: Iterable[StreamInfo], status: Heartbeat) -> None:
         """Take the daemon's description. Nothing of a run can be accepted before it is in one."""
-        self._learned = max(self._learned, status.clock)
+        self.learned = max(self.learned, status.clock)
         for info in runs:
             if info.run in self.runs or info.run in self.forgotten:
                 continue
@@ -182,7 +182,7 @@ class Continuity:
         for run in beat.runs:
             if run.run in self.runs:
                 self._update_state(self.runs[run.run], run, beat)
-        if len(self.runs) > len(beat.runs) and beat.clock > self._learned:
+        if len(self.runs) > len(beat.runs) and beat.clock > self.learned:
             self._forget(self.runs.keys() - {run.run for run in beat.runs})
 
     def give_up(self) -> None:

@@ -69,17 +69,26 @@ def test_no_run_is_called_lost_while_the_history_holds_it(rig):
     assert np.array_equal(numbers, np.arange(1500))
 
 
-def test_a_subscriber_forgets_the_runs_that_the_daemon_has(rig):
+@pytest.mark.parametrize("stalls", [False, True])
+def test_a_subscriber_forgets_the_runs_that_the_daemon_has(rig, monkeypatch, stalls):
     rig.spawn(sys.executable, "-c", RESTARTING, rig.address, 0.1)
     subscription = rig.client.subscribe()
+    inner, described = subscription._inner, []
+    describe = inner._describe
+    monkeypatch.setattr(inner, "_describe", lambda: described.append(describe()))
+
+    def is_over(status):
+        runs = status["streams"]
+        return runs[-1]["ordinal"] == 1501 and len(runs) == limits.PAST_RUNS + 1
 
     def is_small_again():
         while subscription.get(0):
             pass
-        inner = subscription._inner
-        is_over = inner.status["streams"][-1].get("ordinal") == 1501
-        return is_over and len(inner._continuity.runs) == limits.PAST_RUNS + 1
+        return is_over(inner.status) and len(inner._continuity.runs) == limits.PAST_RUNS + 1
 
-    wait_until(is_small_again, timeout=30)
+    if stalls:  # so that its socket fills with the blocks of runs that nobody can describe
+        wait_until(lambda: is_over(rig.status()))
+    wait_until(is_small_again)
+    assert not stalls or len(described) <= 2, "one question shows the whole backlog to be past"
     assert len(subscription._inner.report()["positions"]) == 2
     assert subscription.refused == 0
