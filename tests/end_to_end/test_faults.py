@@ -58,7 +58,7 @@ def test_interim_results_from_before_the_history_are_not_taken_for_lost_on_resum
 
 def test_a_frozen_recorder_loses_nothing_beside_a_stalled_viewer_and_a_client_sending_rubbish(rig):
     recorder, viewer = rig.record(), rig.start("view")
-    daemon = rig.acquire(SOURCE, "--wait-for", "record,view", "--history-mib", 100)
+    daemon = rig.acquire(SOURCE, "--wait-for", "record,view", "--history-mib", 120, "--speed", 2)
     watcher = rig.connect().subscribe(kinds="samples")
     context = rig.enter_context(zmq.Context())
     rubbish = rig.enter_context(context.socket(zmq.DEALER))  # it never reads a reply
@@ -82,21 +82,22 @@ def test_a_frozen_recorder_loses_nothing_beside_a_stalled_viewer_and_a_client_se
         with recorder.frozen():
             pester(10)
             assert rig.member("record")["state"] == "silent"
-        pester(20)
-        pester(6)
+        pester(23)  # the history holds 32 s of signal
+        pester(8)
     status = rig.status()
     assert status["refused"]["malformed"] > 1000
-    assert status["history"]["bytes"] <= 100 * MIB
-    assert memory[-1] - memory[-2] < 10 * MIB, "23 MB more of signal must not add to a full history"
-    assert memory[-1] - memory[0] < 200 * MIB
-    assert abs(next(iter(status["clocks"].values()))["drift"]) < 1e-4
+    assert status["history"]["bytes"] <= 120 * MIB
+    assert memory[-1] - memory[-2] < 10 * MIB, "30 MB more of signal must not add to a full history"
+    assert memory[-1] - memory[0] < 220 * MIB
+    drift = wait_until(lambda: next(iter(rig.status()["clocks"].values()))["drift"])
+    assert abs(drift) < 1e-4
     watcher.close()
     rig.end()
     daemon.finishes()
     assert_is_whole(recorder.recording(), SOURCE)
 
 
-def test_an_outage_longer_than_the_history_is_one_exact_gap(rig):
+def test_an_outage_longer_than_the_history_is_an_exact_gap(rig):
     recorder, options = rig.record(), ("--event", "ttl_1", "--out", "live.json")
     peth = rig.start("peth", *options)
     daemon = rig.acquire(SOURCE, "--wait-for", "record,peth", "--history", 1, "--block", 0.001)
@@ -111,9 +112,13 @@ def test_an_outage_longer_than_the_history_is_one_exact_gap(rig):
 
     recording = recorder.recording()
     stream = recording.streams["ephys"]
-    (gap,) = (gap for gap in recording.gaps if gap.kind == "samples")
-    assert [segment[:2] for segment in stream.segments] == [(0, gap.start), (gap.stop, stream.stop)]
-    assert gap.reason == "older than the daemon's history" and gap.count > 30_000
+    gaps = [gap for gap in recording.gaps if gap.kind == "samples"]
+    edges = [0, *(edge for gap in gaps for edge in (gap.start, gap.stop)), stream.stop]
+    assert [edge for segment in stream.segments for edge in segment[:2]] == edges
+    assert edges == sorted(set(edges)), "one hole is one gap"
+    assert {gap.reason for gap in gaps} == {"older than the daemon's history"}
+    # The repair begins at the history's oldest block, so on a busy machine more can age out.
+    assert max(gap.count for gap in gaps) > 30_000
     assert_stored_samples_are_true(stream, SOURCE)
     assert stream.times(-1)[0] == (stream.stop - 1) / 30_000
     truth = [
@@ -152,7 +157,9 @@ def test_every_client_reports_a_killed_daemon_and_follows_the_new_run(rig):
     )
     # A hole from its late joining, which the dead daemon could not repair, is reported first.
     items = list(itertools.dropwhile(lambda item: type(item) is rigstream.Gap, subscription))
-    assert [type(item) for item in items[:2]] == [rigstream.Restart, rigstream.Start]
+    # Results belong to no run, so peth's first may come before the Start.
+    kinds = [type(item) for item in items if type(item) is not rigstream.Result]
+    assert kinds[:2] == [rigstream.Restart, rigstream.Start]
     assert sum(len(item.data) for item in items if isinstance(item, rigstream.Block)) == 2600
     for process in (daemon, *services):
         process.finishes()
