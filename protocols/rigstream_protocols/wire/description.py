@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.errors import Malformed
+from rigstream_protocols.names import counted
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.fields import Fields, label, maps, optional, required, topic_name
 
@@ -19,28 +20,64 @@ DTYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "flo
 
 @dataclass(frozen=True)
 class Channel:
-    """One column of a stream. A stored number times `scale` is a value in `unit`."""
+    """One column of a stream.
+
+    Attributes
+    ----------
+    name : str
+    unit : str
+        Such as "uV" or "V".
+    scale : float
+        A stored number times `scale` is a value in `unit`.
+    auxiliary : bool
+        Whether it is recorded, but left out of analyses unless it is asked for.
+    """
 
     name: str
     unit: str = ""
     scale: float = 1.0
-    auxiliary: bool = False  # recorded, but left out of analyses unless asked for
+    auxiliary: bool = False
 
 
 @dataclass(frozen=True)
 class StreamInfo:
-    """One run of one stream. Sample `n` lies at `n / rate` seconds."""
+    """The description of one run of one stream. Sample `n` lies at `n / rate` seconds.
+
+    Attributes
+    ----------
+    name : str
+    rate : float
+        The sampling rate in Hz.
+    channels : tuple of Channel
+    dtype : str
+        The NumPy type of the stored numbers.
+    kind : {"other", "photometry", "extracellular"}
+    lines : tuple of str
+        The events that the source is known to send.
+    start : int
+        The number of the run's first sample.
+    run : str
+        The run's id, which the daemon sets.
+    metadata : dict
+        Whatever else the source says about itself.
+    parent : str
+        For a derived stream, the run that it is computed from. Their seconds agree.
+    """
 
     name: str
     rate: float
     channels: tuple[Channel, ...]
     dtype: str = "int16"
-    kind: str = "other"  # or "photometry", "extracellular"
-    lines: tuple[str, ...] = ()  # the events that the source is known to send
-    start: int = 0  # the run's first sample
-    run: str = ""  # set by the daemon
+    kind: str = "other"
+    lines: tuple[str, ...] = ()
+    start: int = 0
+    run: str = ""
     metadata: Fields = field(default_factory=dict)
-    parent: str = ""  # the run that a service works this one out from; their seconds agree
+    parent: str = ""
+
+    def __repr__(self) -> str:
+        shape = f"{counted(len(self.channels), 'channel')} of {self.dtype} at {self.rate:g} Hz"
+        return f"<StreamInfo {self.name!r}, {shape}{f', run {self.run}' if self.run else ''}>"
 
     def __post_init__(self) -> None:
         topic_name(self.name, "a stream's name")
@@ -75,11 +112,13 @@ class StreamInfo:
         return main or list(range(len(self.channels)))
 
     def to_fields(self) -> Fields:
+        """The description as the wire and a recording hold it."""
         fields = asdict(self)
         return fields | {"channels": list(fields["channels"]), "lines": list(self.lines)}
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "StreamInfo":
+        """Read and check what `to_fields` gave."""
         channels = tuple(
             Channel(
                 required(channel, "name", str),

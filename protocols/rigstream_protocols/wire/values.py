@@ -1,11 +1,13 @@
 """What a subscriber receives. Loss, silence, restart and end are values like any other."""
 
+import reprlib
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields, optional
 
@@ -43,14 +45,35 @@ class PostCount:
 
 @dataclass(slots=True, eq=False)
 class Block:
-    """Consecutive samples of a stream."""
+    """Consecutive samples of a stream.
+
+    Attributes
+    ----------
+    info : StreamInfo
+    stream : str
+        The stream's name.
+    start, stop : int
+        The number of the first sample, and of the one after the last.
+    data : ndarray
+        Samples × channels, unscaled and read-only.
+    clock : int
+        The daemon's clock, in ns, when the source handed the block over.
+    age : float
+        The seconds from then until this process received it.
+    repaired : bool
+        Whether it was fetched from the daemon's history, and not received live.
+    """
 
     info: StreamInfo
-    start: int  # the index of the first sample
-    data: NDArray[Any]  # samples x channels, as the source gave them; read-only
-    clock: int = 0  # the daemon's clock, in ns, when the source handed the block over
-    age: float = 0.0  # seconds from then until this process received it
-    repaired: bool = False  # fetched from the daemon's history, not received live
+    start: int
+    data: NDArray[Any]
+    clock: int = 0
+    age: float = 0.0
+    repaired: bool = False
+
+    def __repr__(self) -> str:
+        channels = counted(len(self.info.channels), "channel")
+        return f"<Block of {self.stream!r}, samples {self.start} to {self.stop}, {channels}>"
 
     @property
     def stream(self) -> str:
@@ -61,29 +84,75 @@ class Block:
         return self.start + len(self.data)
 
     def values(self) -> NDArray[np.float64]:
-        """Samples x channels, in each channel's unit."""
+        """Scale the samples.
+
+        Returns
+        -------
+        ndarray
+            Samples × channels, in each channel's unit.
+        """
         return np.asarray(self.data * self.info.scales, np.float64)
 
     def times(self) -> NDArray[np.float64]:
-        """Each sample's time in seconds."""
+        """Compute the samples' times.
+
+        Returns
+        -------
+        ndarray
+            The seconds of each sample on the stream's clock.
+        """
         return np.arange(self.start, self.stop) / self.info.rate
 
 
 @dataclass(slots=True)
 class Event:
-    """A TTL edge, or a named moment with an optional value, on a sample of a stream."""
+    """A TTL edge, or a named moment with an optional value, on a sample of a stream.
+
+    Attributes
+    ----------
+    info : StreamInfo
+    stream : str
+        The stream's name.
+    name : str
+    sample : int
+    time : float
+        The seconds on the stream's clock.
+    edge : {"rising", "falling", None}
+    is_onset : bool
+        True for a rising edge and for a named moment.
+    value
+        Anything that JSON can hold.
+    origin : str or None
+        The program that marked it, or None if the source itself saw it.
+    timing : dict or None
+        How a mark's sample was estimated.
+    uncertainty : float or None
+        The seconds by which a mark may be misplaced.
+    seq : int
+        Its number among the run's events, from 1.
+    clock : int
+        The daemon's clock, in ns, when it happened.
+    age, repaired
+        As for a `Block`.
+    """
 
     info: StreamInfo
     name: str
     sample: int
     edge: Edge | None = None
     value: Any = None
-    origin: str | None = None  # who marked it; None if the source itself saw it
-    timing: Fields | None = None  # how a mark's sample was worked out
-    seq: int = 0  # its number among the run's events, from 1
-    clock: int = 0  # the daemon's clock, in ns, when it happened
+    origin: str | None = None
+    timing: Fields | None = None
+    seq: int = 0
+    clock: int = 0
     age: float = 0.0
     repaired: bool = False
+
+    def __repr__(self) -> str:
+        extras = {"edge": self.edge, "value": self.value, "origin": self.origin}
+        said = "".join(f", {k}={reprlib.repr(v)}" for k, v in extras.items() if v is not None)
+        place = f"sample {self.sample} ({self.time:.4f} s)"
+        return f"<Event {self.name!r} of {self.stream!r} at {place}{said}>"
 
     @property
     def stream(self) -> str:
@@ -113,25 +182,53 @@ class Event:
 
 @dataclass(slots=True, eq=False)
 class Result:
-    """Something that a service worked out. `data` may hold NumPy arrays."""
+    """Something that a service or a script has computed.
+
+    Attributes
+    ----------
+    service : str
+        The name of the program that published it.
+    name : str
+    data : dict
+        It may hold NumPy arrays.
+    interim : bool
+        Whether the next result of this name replaces it.
+    seq : int
+        Its number among the service's results, from 1.
+    clock, age, repaired
+        As for a `Block`.
+    """
 
     service: str
     name: str
     data: Fields
-    interim: bool = False  # the next result of this name replaces it
+    interim: bool = False
     seq: int = 0
     clock: int = 0
     age: float = 0.0
     repaired: bool = False
 
+    def __repr__(self) -> str:
+        keys = some_of([str(key)[:30] for key in self.data]) or "no keys"
+        return f"<Result {self.name!r} of {self.service!r}{', interim' * self.interim}: {keys}>"
+
 
 @dataclass(frozen=True, slots=True)
 class Gap:
-    """Something that will never arrive.
+    """Samples, events or results that will never arrive.
 
-    kind "samples": samples `start` to `stop - 1` of `stream`.
-    kind "events":  `count` events, published while `stream` went from sample `start` to `stop`.
-    kind "results": the results numbered `start` to `stop - 1` of the service named by `stream`.
+    Attributes
+    ----------
+    stream : str
+        The stream's name or, for results, the service's.
+    start, stop : int
+        The missing samples or results are those numbered `start` to `stop - 1`. Missing events
+        were published while the stream went from sample `start` to `stop`.
+    count : int
+        How many are missing. It is exact unless `reason` says "at most".
+    kind : {"samples", "events", "results"}
+    reason : str
+    run : str
     """
 
     stream: str
@@ -150,10 +247,19 @@ class Gap:
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """Comes before anything else of a run. Sample numbers of different runs are unrelated."""
+    """The first item of each run. The sample numbers of different runs are unrelated.
+
+    Attributes
+    ----------
+    info : StreamInfo
+    stream : str
+        The stream's name.
+    sample : int
+        The sample at which this subscriber begins.
+    """
 
     info: StreamInfo
-    sample: int  # where this subscriber begins
+    sample: int
 
     @property
     def stream(self) -> str:
@@ -162,31 +268,59 @@ class Start:
 
 @dataclass(frozen=True, slots=True)
 class End:
-    """A stream has no more samples or, if `stream` is None, the whole rig has finished."""
+    """A stream has no more samples or, if `stream` is None, the whole rig has finished.
+
+    Attributes
+    ----------
+    stream : str or None
+    sample : int or None
+        The number of the sample after the run's last.
+    error : str or None
+        Why the source failed, if it did.
+    run : str
+    """
 
     stream: str | None = None
     sample: int | None = None
-    error: str | None = None  # why the source failed, if it did
+    error: str | None = None
     run: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Silence:
-    """A source has stopped delivering or, if `stream` is None, the daemon cannot be heard."""
+    """A source has stopped delivering, or the daemon cannot be heard.
+
+    Attributes
+    ----------
+    stream : str or None
+        The source's stream, or None for the daemon.
+    """
 
     stream: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Resumed:
-    """The silence is over."""
+    """A `Silence` is over.
+
+    Attributes
+    ----------
+    stream : str or None
+        The source's stream, or None for the daemon.
+    """
 
     stream: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Restart:
-    """Another daemon now serves this address. Its streams follow as new runs."""
+    """Another daemon now serves this address. Its streams follow as new runs.
+
+    Attributes
+    ----------
+    daemon : str
+        The new daemon's id.
+    """
 
     daemon: str
 
