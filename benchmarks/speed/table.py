@@ -12,6 +12,7 @@ import psutil
 # Each is also the heading under which the page gives the method.
 TITLES = {
     "hop": "One hop",
+    "receiver": "Local receiver",
     "closed_loop": "Closed loop",
     "detection": "Detection",
     "whole_rig": "Whole rig",
