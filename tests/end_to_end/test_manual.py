@@ -57,7 +57,8 @@ def test_the_python_examples_run(rig):
         {0: [number % 400 > 350 for number in range(7800)]},
     )
     rig.acquire("sim:photometry", "--seconds", 1, "--wait-for", "client")
-    code = "".join(text for _, text in manual.blocks(PROJECT / "docs/python.md", "python"))
+    texts = [text for _, text in manual.blocks(PROJECT / "docs/python.md", "python")]
+    code = "".join(text for text in texts if ".derive(" not in text)  # it needs a rig of its own
     done = rig.spawn(sys.executable, "-c", code.replace("127.0.0.1:5750", str(rig.address)))
     *followed, described, _ = done.finishes().out.splitlines()
     assert followed[-1].startswith("photometry 129 ")

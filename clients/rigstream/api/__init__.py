@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from rigstream.api.analysis import analyze, analyze_batch
 from rigstream.api.export import export
+from rigstream.api.derived import DerivedStream
 from rigstream.api.rig import Rig, Subscription, connect
 from rigstream_protocols.devices.output import Output
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
@@ -37,6 +38,7 @@ __all__ = [
     "Alignment",
     "Block",
     "Channel",
+    "DerivedStream",
     "End",
     "Event",
     "Events",

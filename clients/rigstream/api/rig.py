@@ -4,14 +4,15 @@ import logging
 import math
 import operator
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 from weakref import WeakSet, finalize
 
 from rigstream.api import links
+from rigstream.api.derived import DerivedStream, derived_info
 from rigstream.api.inbox import Inbox
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
@@ -19,7 +20,8 @@ from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.publishing import post_result
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.devices.board import pulse_outputs
-from rigstream_protocols.errors import Malformed, RigstreamError, Unreachable
+from rigstream_protocols.errors import Malformed, Refused, RigstreamError, Unreachable
+from rigstream_protocols.names import choices
 from rigstream_protocols.wire import codec, topics
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import (
@@ -33,14 +35,29 @@ from rigstream_protocols.wire.fields import (
     typed,
 )
 from rigstream_protocols.wire.health import Role, is_armed, role_of
+from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.posts import EventPost, MarkPlace, PostOutcome
 from rigstream_protocols.wire.requests import LatestReply
 from rigstream_protocols.wire.status import AddressedStatus
 from rigstream_protocols.wire.values import DISARM_EVENT, Event, Gap, Item, Result
 
+log = logging.getLogger("rigstream")
+
+CLOSE_SECONDS = 3.0  # for which a rig that takes nothing is waited for, at most
+
 
 class Subscription:
-    """Iterate over it, or poll it with `get`. It belongs to one thread, but any may close it."""
+    """A rig's items in order, which `Rig.subscribe` makes. Iterate over it, or poll `get`.
+
+    Iteration stops after the rig's `End`. It belongs to one thread, but any may close it.
+
+    Attributes
+    ----------
+    streams : dict of str to StreamInfo
+        The latest run of each of the rig's streams.
+    refused : int
+        How many messages were malformed.
+    """
 
     def __init__(self, inner: Subscriber, rig: object) -> None:
         self._inner = inner
@@ -56,6 +73,9 @@ class Subscription:
         """How many messages were malformed."""
         return self._inner.refused
 
+    def __repr__(self) -> str:
+        return f"<Subscription to {self._inner.description}>"
+
     def __enter__(self) -> Self:
         return self
 
@@ -67,14 +87,28 @@ class Subscription:
         yield from self._inner
 
     def get(self, timeout: float | None = None) -> Item | None:
-        """The next item, or None if `timeout` seconds pass without one."""
+        """Take the next item.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The seconds to wait for one. By default it waits for ever.
+
+        Returns
+        -------
+        Block, Event, Result, Gap, Start, End, Silence, Resumed, Restart or None
+            None if nothing came in time.
+
+        Raises
+        ------
+        RigstreamError
+            If the subscription has been closed.
+        """
         return self._inner.get(timeout)
 
     def close(self) -> None:
+        """Stop following the rig. An unpaced source no longer waits for this subscription."""
         self._inner.close()
-
-
-log = logging.getLogger("rigstream")
 
 
 def connect(
@@ -84,29 +118,51 @@ def connect(
     key: str | Path | None = None,
     timeout: float = 10.0,
 ) -> "Rig":
-    """Join the rig at HOST[:PORT]. Returns at once; the daemon need not be running yet.
+    """Join a rig. This returns at once, so the daemon need not be running yet.
 
-    `address` and `key` default to RIGSTREAM_RIG and RIGSTREAM_KEY. `name` is how this program
-    appears on the roster and in its marks. `timeout` bounds each wait for an answer, in seconds.
+    Parameters
+    ----------
+    address : str, optional
+        The daemon's HOST[:PORT]. By default RIGSTREAM_RIG, or else this machine.
+    name : str
+        How this program appears in the status, and as the origin of its marks.
+    key : str or Path, optional
+        The key file for a rig that needs one. By default RIGSTREAM_KEY.
+    timeout : float
+        The seconds to wait for each answer.
+
+    Returns
+    -------
+    Rig
     """
     return Rig(Link(Address.parse(address), name, Key.find(key), role=Role.SCRIPT), timeout)
 
 
 class Rig:
-    """Made by `connect`. Any thread may call its methods.
+    """A connection to a running rig, which `connect` makes. Any thread may call its methods.
 
     Once nothing refers to it or to its subscriptions, it delivers its last marks and leaves.
+    A method that waits for the daemon raises `Unreachable` if there is no answer in time.
     """
 
     def __init__(self, link: Link, timeout: float) -> None:
         self._link, self._timeout = link, timeout
         self._subscriptions: WeakSet[Subscriber] = WeakSet()
+        self._derived: dict[str, DerivedStream] = {}  # those that are open, by name
         self._inbox: Inbox | None = None
         self._lock = threading.RLock()
         self._warnings = links.LossWarnings()
-        self._patience = min(timeout, 3.0)
-        links.keep(link, self._patience)
+        self._close_seconds = min(timeout, CLOSE_SECONDS)
+        links.keep(link, self._close_seconds)
         finalize(self, links.release, link).atexit = False
+
+    def __repr__(self) -> str:
+        link = self._link
+        state = "closed" if link.has_left else "online" if link.online.is_set() else "waiting"
+        return f"<Rig at {link.address}, {state}>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Rig cannot be pickled; call rigstream.connect in the other process")
 
     def __enter__(self) -> Self:
         return self
@@ -117,12 +173,17 @@ class Rig:
     def close(self) -> None:
         """Deliver what is still on its way, and leave the rig."""
         with self._lock:
-            subscriptions = list(self._subscriptions)
+            subscriptions, streams = list(self._subscriptions), list(self._derived.values())
+        for stream in streams:
+            try:
+                stream.close()
+            except RigstreamError as error:
+                log.warning("%s", error)
         for subscription in subscriptions:
             subscription.close()
         if self._inbox is not None:
             self._inbox.close()
-        self._link.close(self._patience)
+        self._link.close(self._close_seconds)
 
     def subscribe(
         self,
@@ -134,11 +195,26 @@ class Rig:
         max_age: float = 0.5,
         timeout: float | None = None,
     ) -> Subscription:
-        """Follow the rig. Returns once the subscription is live, waiting for the daemon if need be.
+        """Follow the rig. This returns once nothing that is published can be missed in silence.
 
-        `kinds` picks among "samples", "events" and "results". A lossless subscription repairs
-        holes from the daemon's history, and may begin `past` seconds ago. Otherwise blocks
-        older than `max_age` seconds are skipped, and reported as a Gap.
+        Parameters
+        ----------
+        streams : str or iterable of str, optional
+            The streams to follow. By default all.
+        kinds : str or iterable of str
+            Any of "samples", "events" and "results". By default all three.
+        lossless : bool
+            Whether to repair holes from the daemon's history.
+        past : float
+            Begin this many seconds ago, as far as the history goes. Only if `lossless`.
+        max_age : float
+            Unless `lossless`, blocks older than this many seconds are skipped, as a `Gap`.
+        timeout : float, optional
+            The seconds to wait for the daemon. By default it waits for ever.
+
+        Returns
+        -------
+        Subscription
         """
         if not past >= 0 or (past and not lossless):
             raise Malformed("`past` is a positive number of seconds, for lossless subscriptions")
@@ -146,11 +222,11 @@ class Rig:
         kinds = [kinds] if isinstance(kinds, str) else kinds
         subscription = Subscriber(self._link, names, kinds, lossless, past, max_age)
         try:
-            patience = math.inf if timeout is None else timeout
-            if not subscription.go_live(min(patience, 3.0)):
-                if patience > 3.0:
+            limit = math.inf if timeout is None else timeout
+            if not subscription.go_live(min(limit, 3.0)):
+                if limit > 3.0:
                     log.warning("waiting for a rig at %s", self._link.address)
-                if not subscription.go_live(patience - 3.0):
+                if not subscription.go_live(limit - 3.0):
                     raise self._link.connection_error()
         except BaseException:
             subscription.close()
@@ -164,10 +240,21 @@ class Rig:
         return Subscription(subscription, self)
 
     def poll(self, *names: str, max_age: float = math.inf) -> list[Event]:
-        """The events since the last call: those with these names, or all. It never waits.
+        """Take the events that have come since the last call. This never waits.
 
-        The first call begins to listen. While the rig is down the list is simply empty. Events
-        older than `max_age` seconds are left out; that, and any loss, is logged as a warning.
+        The first call begins to listen. A loss is logged as a warning.
+
+        Parameters
+        ----------
+        *names : str
+            The events that are wanted. By default all.
+        max_age : float
+            Events older than this many seconds are left out, with a warning.
+
+        Returns
+        -------
+        list of Event
+            A mark that was put on several streams comes once. Empty while the rig is down.
         """
         with self._lock:
             if (inbox := self._inbox) is None:
@@ -193,10 +280,36 @@ class Rig:
         sample: int | None = None,
         wait: bool = False,
     ) -> list[MarkPlace] | None:
-        """Put a named event on the sample being taken now, in every stream or in one.
+        """Put a named event on the sample that is being taken now.
 
-        Returns at once, and the mark is delivered even if the network is cut meanwhile; if it
-        cannot be, a warning is logged. With `wait`, returns where it landed, or raises.
+        The mark is delivered even if the network is cut meanwhile. If it cannot be, a warning is
+        logged.
+
+        Parameters
+        ----------
+        name : str
+            The event's name.
+        value : optional
+            Anything that JSON can hold, up to 4 KiB.
+        stream : str, optional
+            The stream to mark. By default every source's.
+        sample : int, optional
+            The sample to mark, in place of the present one.
+        wait : bool
+            Whether to wait until the daemon has published it.
+
+        Returns
+        -------
+        list of dict or None
+            With `wait`, the `stream`, `sample`, `time` and `uncertainty` of each place where it
+            landed.
+
+        Raises
+        ------
+        Malformed
+            If the name or the value is unusable.
+        Refused
+            With `wait`, if the daemon did not publish it.
         """
         post: EventPost = {
             "kind": "event",
@@ -212,19 +325,132 @@ class Rig:
         return None if outcome is None else outcome.get("events", [])
 
     def publish(self, name: str, data: Mapping[str, Any], *, wait: bool = False) -> None:
-        """Publish a result of your own analysis, to be recorded. `data` may hold NumPy arrays."""
+        """Publish a result of your own analysis, for recorders and subscribers.
+
+        Parameters
+        ----------
+        name : str
+            The result's name.
+        data : mapping
+            Numbers, text, lists, dicts and NumPy arrays, up to 7 MiB in all.
+        wait : bool
+            Whether to wait until the daemon has published it.
+
+        Raises
+        ------
+        Malformed, Refused
+            As for `mark`.
+        """
         if is_too_deep(data := dict(data)):
             raise too_deep("a result")
         self._settle(name, post_result(self._link, label(name, "a result's name"), data), wait)
 
+    def derive(
+        self,
+        parent: str | StreamInfo,
+        name: str,
+        channels: str | Sequence[str],
+        *,
+        units: str | Sequence[str] = "",
+        rate: float | None = None,
+        kind: str = "other",
+        metadata: Mapping[str, object] | None = None,
+    ) -> DerivedStream:
+        """Open a stream that you compute from a source's, to be shown and recorded like any other.
+
+        Parameters
+        ----------
+        parent : str or StreamInfo
+            The source's stream, whose clock the new one shares. A name means its present run.
+        name : str
+            The new stream's name. An open stream of that name from this `Rig` is closed first.
+        channels : str or sequence of str
+            The name of each column.
+        units : str or sequence of str
+            One unit for all columns, or one for each.
+        rate : float, optional
+            The sampling rate in Hz. By default the parent's.
+        kind : {"other", "photometry", "extracellular"}
+            What the signal is. `peth` looks for spikes in an extracellular one.
+        metadata : mapping, optional
+            What to store with it, such as your settings. Anything that JSON can hold, up to 4 KiB.
+
+        Returns
+        -------
+        DerivedStream
+
+        Raises
+        ------
+        Malformed
+            If an argument is unusable.
+        Refused
+            If the rig has no such parent, has ended, or has that name in use.
+        """
+        streams = self.describe()
+        if not isinstance(parent, StreamInfo):
+            if parent not in streams:
+                raise Refused(f"there is no stream '{parent}'; {choices(str(parent), streams)}")
+            parent = streams[parent]
+        info = derived_info(parent, name, channels, units, rate, kind, metadata)
+        if name in streams and not streams[name].parent:
+            raise Refused(f"a source's stream is already called '{name}'; choose another name")
+        if (earlier := self._derived.get(name)) is not None:
+            earlier.close()
+        with self._lock:
+            # The rig's end then waits for this program's last blocks, and the recorder for both.
+            self._link.set_stage(Stage.ANALYSIS)
+            try:
+                stream = DerivedStream(self._link, info, parent, self._timeout, self._forget)
+                self._derived[name] = stream
+            finally:
+                self._forget(None)
+        return stream
+
+    def _forget(self, closed: DerivedStream | None) -> None:
+        with self._lock:
+            self._derived = {k: each for k, each in self._derived.items() if each is not closed}
+            if not self._derived:
+                self._link.set_stage(Stage.LISTENER)
+
     def command(self, service: str, command: str, /, **arguments: object) -> Fields:
-        """Have a service do something, as in `command("record", "start")`. Returns its answer."""
+        """Have a service do something, as in `command("record", "start", subject="m53")`.
+
+        Parameters
+        ----------
+        service : str
+            Its name on the rig. The daemon's is "acquire".
+        command : str
+            What it is to do. One that it has not begun by the timeout is never carried out.
+        **arguments
+            The command's arguments.
+
+        Returns
+        -------
+        dict
+            The service's answer.
+
+        Raises
+        ------
+        Refused
+            If there is no such service, or it says no.
+        """
         if command in ("stop", "quit"):  # or it could overtake marks that belong in the recording
-            self._link.outbox.wait_until_empty(self._patience)
+            self._link.outbox.wait_until_empty(self._close_seconds)
         return self._link.command(service, command, arguments, self._timeout)
 
     def disarm(self) -> list[str]:
-        """Disarm every trigger, and end all pulses. Returns their names once each has confirmed."""
+        """Disarm every trigger, and end all pulses.
+
+        Returns
+        -------
+        list of str
+            The triggers' names, once each has confirmed.
+
+        Raises
+        ------
+        Unreachable
+            If one does not confirm. That trigger disarms as soon as it reconnects.
+        """
         members, problems = self.status()["members"], []
         # One that is frozen or cut off finds this event as soon as it is back.
         self.mark(DISARM_EVENT)
@@ -249,16 +475,33 @@ class Rig:
         return triggers
 
     def status(self) -> AddressedStatus:
-        """Streams, members and their health, and the history's depth: `rigstream status --json`."""
+        """Ask for the state of the rig.
+
+        Returns
+        -------
+        dict
+            What `rigstream status --json` prints: the `streams`, the `members` with their `role`
+            and `health`, the `history`, and more.
+        """
         return {"address": str(self._link.address), **self._link.status(self._timeout)}
 
     def describe(self) -> dict[str, StreamInfo]:
-        """The present run of each stream."""
+        """Ask for the present run of each stream.
+
+        Returns
+        -------
+        dict of str to StreamInfo
+        """
         reply = self._link.call("describe", self._timeout, latest=True)
         return {info.name: info for info in map(StreamInfo.from_fields, maps(reply, "streams"))}
 
     def results(self) -> list[Result]:
-        """The latest result of each service and name."""
+        """Ask for the latest result of each service and name.
+
+        Returns
+        -------
+        list of Result
+        """
         results = []
         for service, name in typed(self._link.call("latest", self._timeout), LatestReply)["held"]:
             reply = self._link.call("latest", self._timeout, service=service, name=name)

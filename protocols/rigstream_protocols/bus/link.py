@@ -191,6 +191,12 @@ class Link:
         self._wake()
         return outcome
 
+    def set_stage(self, stage: Stage) -> None:
+        """Finish at another stage from now on. Older daemons keep to the first."""
+        self.stage = stage
+        self._identity["stage"] = int(stage)
+        self.nudge()
+
     def follow(self, subscription: Reporting) -> None:
         """Report on `subscription` in every heartbeat, for as long as someone else holds it."""
         self._subscriptions.add(weakref.ref(subscription, self._subscriptions.discard))

@@ -24,6 +24,7 @@ class DerivedStreams:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._latest: dict[str, tuple[Sender, Outlet]] = {}  # by name
+        self._parents: dict[str, Outlet] = {}  # by the derived stream's name
 
     def open(self, sender: Sender, post: StreamPost) -> None:
         description = post["info"]
@@ -43,16 +44,20 @@ class DerivedStreams:
                 raise Refused(f"a source's stream is already called '{info.name}'")
             if len(self._latest) >= limits.DERIVED_STREAMS:
                 raise Refused(f"{limits.DERIVED_STREAMS} streams have been derived already")
-        self._latest[info.name] = sender, self._hub.open(info, runs[info.parent].speed, info.run)
+        parent = self._parents[info.name] = runs[info.parent]
+        self._latest[info.name] = sender, self._hub.open(info, parent.speed, info.run)
 
     def samples(self, sender: Sender, post: SamplesPost) -> None:
         outlet, payload = self._outlet(sender, post["run"]), post["data"]
         info = outlet.info
+        if outlet.ended:
+            raise Refused(f"'{info.name}' has ended, or the whole rig has")
         if len(payload) % info.row_bytes:
             raise Malformed(f"{len(payload)} bytes are not whole samples of '{info.name}'")
         data = np.frombuffer(payload, info.sample_type).reshape(-1, len(info.channels))
-        acquired = min(max(post.get("acquired") or 0, 0), now_ns())
-        outlet.samples(post["start"], data, acquired)
+        last = post["start"] + len(data) - 1
+        acquired = post.get("acquired") or _clock_at(self._parents[info.name], last / info.rate)
+        outlet.samples(post["start"], data, min(max(acquired, 0), now_ns()))
 
     def end(self, sender: Sender, post: EndPost) -> None:
         self._outlet(sender, post["run"]).end(post.get("stop"))
@@ -67,3 +72,11 @@ class DerivedStreams:
             if (owner, outlet.info.run) == (sender, run):
                 return outlet
         raise Refused("that is not the present run of a stream that you opened")
+
+
+def _clock_at(source: Outlet, seconds: float) -> int:
+    """When a source took its sample at `seconds`, or 0 if its samples follow no clock."""
+    if source.clock is None or not (latest := list(source.clock.pairs)[-1:]):
+        return 0
+    ((sample, clock),) = latest
+    return clock + round((seconds * source.info.rate - sample) * source.clock.period)

@@ -27,6 +27,7 @@ DAEMON_NAME = "acquire"
 WAIT_SECONDS = 15.0  # seconds for which a silent lossless subscriber is waited for
 CLIENT_SECONDS, SERVICE_SECONDS = 5.0, 3600.0  # how long a silent member stays on the roster
 REMEMBERED_CLIENTS = 1024  # beyond that, one that is idle makes room, and joins anew
+_UNDEFINED = "'kind' or 'stage' has a value that the protocol does not define"
 
 
 @dataclass
@@ -37,8 +38,8 @@ class Member:
     holder: Holder
     wanted: str
     kind: MemberKind
-    stage: int
     joined: float
+    stage: int = Stage.LISTENER
     name: str | None = None  # None until it is known whether the name's holder is alive
     route: Route = ()
     heard: float = 0.0
@@ -109,8 +110,8 @@ class Roster:
 
     def heartbeat(self, request: Request, now: float) -> Member:
         """Take a heartbeat, and return its member. One that is malformed changes nothing."""
+        fields, stage = request.fields, _stage(request)
         member = self.sender(request) or self._newcomer(request, now)
-        fields = request.fields
         reports = [
             typed(each, SubscriptionReport)
             for each in maps(fields, "subscriptions")
@@ -132,7 +133,7 @@ class Roster:
         member.refused = sum(each.get("refused") or 0 for each in reports) % 2**62
         member.inherited = None if reports else member.inherited
         member.following = following if reports else member.inherited
-        member.lag, member.subscribed = None, bool(reports)
+        member.stage, member.lag, member.subscribed = stage, None, bool(reports)
         member.route, member.heard, member.connected = request.route, now, True
         member.error = None  # its key has been restored
         self.members[member.client] = member
@@ -188,16 +189,15 @@ class Roster:
 
     def _newcomer(self, request: Request, now: float) -> Member:
         fields = typed(request.fields, HeartbeatRequest)
-        kind, stage, role = fields.get("kind") or "client", fields.get("stage"), fields.get("role")
-        if kind not in get_args(MemberKind) or stage not in (None, *Stage):
-            raise Malformed("'kind' or 'stage' has a value that the protocol does not define")
-        if request.holder.rights == VIEW:
-            # It must not hold up the services' ending, or take a name that commands go to.
-            kind, stage = "client" if kind == "service" else kind, None
+        kind, role = fields.get("kind") or "client", fields.get("role")
+        if kind not in get_args(MemberKind):
+            raise Malformed(_UNDEFINED)
+        if request.holder.rights == VIEW and kind == "service":
+            kind = "client"  # so that it cannot take a name that commands go to
         client, wanted = label(fields["client"], "'client'"), topic_name(fields["name"], "'name'")
         role = label(role, "'role'") if role else None
         self._make_room(kind, now)
-        return Member(client, request.holder, wanted, kind, stage or Stage.LISTENER, now, role=role)
+        return Member(client, request.holder, wanted, kind, now, role=role)
 
     def _make_room(self, kind: str, now: float) -> None:
         # Services have places of their own, so that no crowd of clients keeps a recorder out.
@@ -231,6 +231,14 @@ class Roster:
             member.name = member.wanted
         else:
             member.name = unused(member.wanted, taken, "-")
+
+
+def _stage(request: Request) -> int:
+    stage = optional(request.fields, "stage", int)
+    if stage not in (None, *Stage):
+        raise Malformed(_UNDEFINED)
+    # A viewing key must not hold up the services' ending.
+    return Stage.LISTENER if stage is None or request.holder.rights == VIEW else stage
 
 
 def _clock(fields: Fields) -> MemberClock:
