@@ -63,7 +63,7 @@ class _Trial:
 
 def check_board(settings: AcquireSettings) -> Iterator[tuple[str, Finding]]:
     """It lights the LEDs at 10 mA, and makes no pin an output."""
-    location, config, _, _ = find_board(settings.sources[0], settings)
+    location, config = find_board(settings.sources[0], settings)
     config = config.changed(firmware="rigstream", outputs="", sync_out=False, led_1=0, led_2=0)
     steps: dict[str, tuple[str, Callable[[_Trial], Finding]]] = {
         "1 kHz": ("2EX_2EM_continuous", _check_pace),

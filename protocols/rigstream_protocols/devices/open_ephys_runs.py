@@ -272,10 +272,9 @@ class BroadcastRuns:
     def _described(self, broadcast: Broadcast) -> StreamInfo:
         if (rate := self._hints.rate or broadcast.rate) is None:
             raise Malformed("raw packets do not say the sampling rate; add :rate=HZ to the source")
+        name = DEFAULT_NAME if broadcast.stream.isdecimal() else printable(broadcast.stream)
         return StreamInfo(
-            DEFAULT_NAME
-            if broadcast.stream.isdecimal()
-            else printable(broadcast.stream) or "events",
+            name or "events",
             rate,
             (Channel("empty", auxiliary=True),),
             "uint8",

@@ -31,6 +31,7 @@ Readings: TypeAlias = Generator[Reading, None, None]
 
 EARLY_BYTES = 256 * limits.MIB  # kept while the daemon is yet to begin; the oldest become a gap
 STOP_SECONDS = 5.0
+LEAST_SECONDS, LEAST_FRACTION = 0.1, 1e-3  # of drift; far more than delivery or a crystal explains
 
 
 class OnlyMarks(Exception):
@@ -101,9 +102,8 @@ class LiveSource:
 
     def _publish_to(self, outlet: Outlet) -> None:
         self._outlet, clock = outlet, outlet.clock
-        self._rate_check = (
-            RateCheck(clock) if clock and outlet.info.metadata.get(UNCOUNTED) else None
-        )
+        is_uncounted = outlet.info.metadata.get(UNCOUNTED)
+        self._rate_check = RateCheck(clock) if clock and is_uncounted else None
 
     def _take_all(self) -> None:
         try:
@@ -189,9 +189,6 @@ class LiveSource:
 
 def _size(reading: Reading) -> int:
     return 1024 + (reading.data.nbytes if isinstance(reading, Block) else 0)
-
-
-LEAST_SECONDS, LEAST_FRACTION = 0.1, 1e-3  # far more than delivery or a crystal explains
 
 
 class RateCheck:

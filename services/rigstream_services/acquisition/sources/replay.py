@@ -10,7 +10,6 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.player import Player
 from rigstream_services.runtime.settings import BadSetting
 
@@ -19,7 +18,7 @@ log = logging.getLogger(__name__)
 LOOP_EVENT = "replay_loop"
 
 
-def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
+def open_replay(path: str, settings: AcquireSettings) -> list[Player]:
     """Open a recording, with a source for each of its streams."""
     if re.fullmatch(r"COM\d+|/dev/(tty|cu\.).*", path, re.IGNORECASE):
         raise BadSetting(f"{path} is a serial port; for a pyPhotometry board, write board:{path}")
@@ -30,10 +29,8 @@ def open_replay(path: str, settings: AcquireSettings) -> list[Source]:
     streams = [each for each in recording.streams.values() if len(each) and not each.info.parent]
     if not streams:
         raise FormatError(f"{recording.path} holds no samples to replay")
-    name = recording.path.name
-    return [
-        Player(Replay(stream, name, settings.loop, settings.spikes), settings) for stream in streams
-    ]
+    name, loop, spikes = recording.path.name, settings.loop, settings.spikes
+    return [Player(Replay(stream, name, loop, spikes), settings) for stream in streams]
 
 
 class Replay:

@@ -99,15 +99,11 @@ class EphysSimulator(Simulator):
             "driven_units": [asdict(unit) for unit in self.units if unit.driven],
             "artifact_tetrodes": self.artifact_tetrodes,
         }
+        names = (f"CH{number + 1}" for number in range(options.channels))
+        channels = tuple(Channel(name, "uV", MICROVOLTS_PER_COUNT) for name in names)
+        about = {"simulated": options.model_dump(), "truth": truth}
         self.info = StreamInfo(
-            "ephys",
-            rate,
-            tuple(
-                Channel(f"CH{n + 1}", "uV", MICROVOLTS_PER_COUNT) for n in range(options.channels)
-            ),
-            kind="extracellular",
-            lines=("ttl_1",),
-            metadata={"simulated": options.model_dump(), "truth": truth},
+            "ephys", rate, channels, kind="extracellular", lines=("ttl_1",), metadata=about
         )
         self._second, self._pulse_rows = round(rate), round(PULSE_SECONDS * rate)
         self._spikes_by_second: dict[int, tuple[NDArray[np.int64], NDArray[np.int64]]] = {}

@@ -106,9 +106,8 @@ class LfpSimulator(Simulator):
         rows, options = self.chunk_rows, self.options
         start = index * rows
         signal = self._noise(index)[rows:] + self._noise(index + 1)[:rows]
-        swell = 1 + 0.2 * self._waves(1, np.arange(start, start + rows) / self.info.rate).sum(
-            axis=1
-        )
+        seconds = np.arange(start, start + rows) / self.info.rate
+        swell = 1 + 0.2 * self._waves(1, seconds).sum(axis=1)
         phase = self.phase(start, start + rows)
         # The harmonic makes it a sawtooth, as real theta is.
         signal[:, 0] += options.theta * swell * (np.cos(phase) + 0.15 * np.sin(2 * phase))
@@ -129,10 +128,8 @@ class LfpSimulator(Simulator):
 
     def _burst(self, second: int) -> Burst | None:
         random, rate = self.random(2, second), self.info.rate
-        kind, start = (
-            random.random(),
-            second * self.chunk_rows + round(random.uniform(0, 0.7) * rate),
-        )
+        kind = random.random()
+        start = second * self.chunk_rows + round(random.uniform(0, 0.7) * rate)
         stop, size = start + round(random.uniform(0.05, 0.12) * rate), random.uniform(0.6, 1.4)
         if kind < 0.5 and self.options.ripple:
             return Burst(start, stop, size, random.uniform(160, 220))

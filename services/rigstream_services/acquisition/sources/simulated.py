@@ -2,7 +2,6 @@
 
 from rigstream_protocols.names import choices
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.acquisition.sources.base import Source
 from rigstream_services.acquisition.sources.player import Player
 from rigstream_services.acquisition.sources.sim_ephys import EphysOptions, EphysSimulator
 from rigstream_services.acquisition.sources.sim_lfp import LfpOptions, LfpSimulator
@@ -32,6 +31,6 @@ def simulator(text: str) -> EphysSimulator | LfpSimulator | PhotometrySimulator:
     )
 
 
-def open_simulator(text: str, settings: AcquireSettings) -> list[Source]:
+def open_simulator(text: str, settings: AcquireSettings) -> list[Player]:
     """Open a simulator as a source."""
     return [Player(simulator(text), settings)]

@@ -67,9 +67,8 @@ class PluginOutput(HostTimed):
         else:
             # The call that hangs may have set the line high already, or may do so yet.
             self._calls.put((self._lower, Future()))
-            threading.Thread(
-                target=_run, args=(self._lower, done := Future[None]()), daemon=True
-            ).start()
+            done = Future[None]()
+            threading.Thread(target=_run, args=(self._lower, done), daemon=True).start()
             self._wait("go low", done, self._timeout)
 
     def close(self) -> None:

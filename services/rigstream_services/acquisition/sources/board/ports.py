@@ -96,6 +96,7 @@ class UsbLocation:
 
     def __init__(self, name: str) -> None:
         self.name, boards = name, list_boards()
+        self.speed, self.metadata = 1.0, dict[str, object]()
         numbered = [port for port in boards if (port.serial_number or "").lower() == name.lower()]
         if len(numbered) > 1:
             raise BoardError(f"several boards have the serial number {name}; name a port instead")

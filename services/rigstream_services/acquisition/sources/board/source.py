@@ -21,17 +21,12 @@ from rigstream_protocols.errors import Refused, RigstreamError
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.acquisition.board_settings import BoardSettings
 from rigstream_services.acquisition.settings import AcquireSettings
-from rigstream_services.acquisition.sources.base import Source
+from rigstream_services.acquisition.sources.board import ports
 from rigstream_services.acquisition.sources.board.commands import BoardCommands, BoardRequest
 from rigstream_services.acquisition.sources.board.config import BoardConfig
 from rigstream_services.acquisition.sources.board.driver import FirmwareCommand, FirmwareDriver
 from rigstream_services.acquisition.sources.board.own_driver import OwnDriver
-from rigstream_services.acquisition.sources.board.ports import (
-    BoardError,
-    Port,
-    UsbLocation,
-    describe_boards,
-)
+from rigstream_services.acquisition.sources.board.ports import BoardError, Port
 from rigstream_services.acquisition.sources.board.publisher import BoardPublisher
 from rigstream_services.acquisition.sources.board.repl import Repl
 from rigstream_services.acquisition.sources.board.stock_driver import StockDriver
@@ -42,6 +37,7 @@ from rigstream_services.runtime.settings import BadSetting, split_place
 
 log = logging.getLogger(__name__)
 
+VIRTUAL = "virtual"
 RETRY_SECONDS = 0.5
 _IDENTIFY = "import pyb\nprint(''.join(['%02x' % byte for byte in pyb.unique_id()]))"
 
@@ -50,6 +46,8 @@ class BoardLocation(Protocol):
     """Where a board is, so that it can be opened again after a break."""
 
     name: str
+    speed: float
+    metadata: Fields  # what it adds to the stream's
 
     def open(self) -> Port: ...
 
@@ -64,15 +62,9 @@ class BoardSource:
     """The source of one board. Making one loads its firmware, but nothing is lit until `run`."""
 
     def __init__(
-        self,
-        location: BoardLocation,
-        config: BoardConfig,
-        settings: AcquireSettings,
-        speed: float,
-        about: Fields,
+        self, location: BoardLocation, config: BoardConfig, settings: AcquireSettings
     ) -> None:
-        self.speed = speed
-        self._location, self._config, self._about = location, config, about
+        self._location, self._config, self.speed = location, config, location.speed
         self._block, self._seconds_left = settings.block, settings.seconds or 1e12
         self._queued: deque[_Queued] = deque()
         self._lock = threading.Lock()
@@ -135,7 +127,7 @@ class BoardSource:
         )
         identity = BoardIdentity(port=self._location.name, id=found, firmware=self._driver.firmware)
         info = config.describe(self._driver.layout, identity)
-        self.info = replace(info, metadata=info.metadata | self._about)
+        self.info = replace(info, metadata=info.metadata | self._location.metadata)
 
     def _stream(
         self, outlet: Outlet, stopped: Callable[[], bool], wait_for_room: Callable[[], None]
@@ -254,23 +246,17 @@ def _failure_text(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
-VIRTUAL = "virtual"
-
-
-def open_board(text: str, settings: AcquireSettings) -> list[Source]:
+def open_board(text: str, settings: AcquireSettings) -> list[BoardSource]:
     """Take over the board that the text after `board:` names."""
-    location, config, speed, about = find_board(text, settings)
-    return [BoardSource(location, config, settings, speed, about)]
+    return [BoardSource(*find_board(text, settings), settings)]
 
 
-def find_board(
-    text: str, settings: AcquireSettings
-) -> tuple[BoardLocation, BoardConfig, float, Fields]:
-    """Return a board's location, configuration, speed and extra metadata, and open nothing."""
+def find_board(text: str, settings: AcquireSettings) -> tuple[BoardLocation, BoardConfig]:
+    """Return a board's location and its configuration, and open nothing."""
     port, options = split_place(text)
     if not port.strip():
         raise BadSetting(
-            f"name the board, as in board:COM3 or board:{VIRTUAL}. {describe_boards()}"
+            f"name the board, as in board:COM3 or board:{VIRTUAL}. {ports.describe_boards()}"
         )
     if "version" in options:
         options["board_version"] = options.pop("version")
@@ -283,10 +269,9 @@ def find_board(
         if difflib.get_close_matches(port.lower(), [VIRTUAL], cutoff=0.75):
             raise BadSetting(f"there is no board '{port}'; did you mean board:{VIRTUAL}?")
         config = BoardConfig.of(BoardSettings.parse(given | options, spell))
-        return UsbLocation(port), config, 1.0, {}
+        return ports.UsbLocation(port), config
     own = {name: options.pop(name) for name in VirtualOptions.model_fields if name in options}
     given["board_version"] = given["board_version"] or "2.0"
     config = BoardConfig.of(BoardSettings.parse(given | options, spell))
     virtual = VirtualOptions.parse({"third_led": "digital_2" not in config.outputs} | own, spell)
-    location = VirtualLocation(virtual, config.calibration, settings.speed)
-    return location, config, settings.speed, {"simulated": virtual.model_dump()}
+    return VirtualLocation(virtual, config.calibration, settings.speed), config

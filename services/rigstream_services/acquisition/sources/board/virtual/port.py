@@ -132,6 +132,7 @@ class VirtualLocation:
 
     def __init__(self, options: VirtualOptions, calibration: Calibration, speed: float) -> None:
         self._arguments = options, calibration, speed
+        self.speed, self.metadata = speed, {"simulated": options.model_dump()}
 
     def open(self) -> VirtualBoard:
         return VirtualBoard(*self._arguments)
