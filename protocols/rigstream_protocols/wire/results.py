@@ -489,6 +489,24 @@ class PositionAnswer(TypedDict):
     warning: NotRequired[str]
 
 
+class ClearAnswer(TypedDict):
+    """The answer to `clear`."""
+
+    cleared: int  # trials
+
+
+class SaveAnswer(TypedDict):
+    """The answer to `save`."""
+
+    file: str
+
+
+class ExportAnswer(TypedDict):
+    """The answer to `export`."""
+
+    files: list[str]
+
+
 def peth_result(data: Fields) -> PethResult:
     """Return a received result's `data` with its type, or raise Malformed with what is wrong.
 

@@ -25,6 +25,11 @@ def with_tip(widget: W, tip: str) -> W:
     return widget
 
 
+def enable(widget: QWidget, tip: str, why_not: str | None, is_ready: bool = True) -> None:
+    """Enable a control and give it its tooltip, or disable it and have the tooltip say why."""
+    with_tip(widget, why_not or tip).setEnabled(is_ready and not why_not)
+
+
 def escape_mnemonics(text: str) -> str:
     """For buttons, menus and tabs, where & would mark a shortcut."""
     return text.replace("&", "&&")

@@ -3,9 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from PyQt5.QtCore import (
-    Qt,
-)
+from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QApplication, QShortcut
 
 from rigstream.gui.common import theme
@@ -28,7 +26,7 @@ from rigstream_services.runtime.stopping import Stop
 
 
 class Viewer:
-    """Each rig or recording has a window of its own."""
+    """Opens a window for each rig or recording, and owns the key that disarms."""
 
     def __init__(self, settings: ViewSettings) -> None:
         self.windows: list[ViewerWindow] = []
@@ -56,14 +54,9 @@ class Viewer:
             window.close()
 
     def _receiver(self, address: str | None, key: str | Path | None) -> Receiver:
+        name = self._settings.name or "view"
         return Receiver(
-            Link(
-                Address.parse(address),
-                self._settings.name or "view",
-                Key.find(key),
-                "viewer",
-                role=Role.VIEWER,
-            )
+            Link(Address.parse(address), name, Key.find(key), "viewer", role=Role.VIEWER)
         )
 
     def _open(self, data: ViewerData) -> ViewerWindow:
@@ -82,7 +75,7 @@ class Viewer:
         self._place_disarm_key()
 
     def _place_disarm_key(self) -> None:
-        """Just one, for every window and dialog: Qt obeys neither of two that are alike."""
+        """Keep just one key for all windows and dialogs, since Qt obeys neither of two alike."""
         if self._disarm_key is not None:
             self._disarm_key.setEnabled(False)
         self._disarm_key = None
@@ -92,7 +85,7 @@ class Viewer:
             key.activated.connect(self._disarm)
 
     def _disarm(self) -> None:
-        """The rig whose window is in front, or else every rig that is open."""
+        """Disarm the rig whose window is in front, or else every rig that is open."""
         live = [window for window in self.windows if window.context.receiver]
         front = QApplication.activeWindow()
         while front is not None and (parent := front.parentWidget()) is not None:
@@ -109,10 +102,11 @@ def _browser(path: Path, rate: float | None) -> Browser:
 
 
 def show(settings: ViewSettings, stop: Stop) -> None:
+    """Run the viewer until its last window closes or `stop` is requested."""
     application = Application("view")
     viewer, failures = Viewer(settings), list[str]()
 
-    def raise_alarm(text: str) -> None:
+    def report(text: str) -> None:
         for window in viewer.windows:
             window.context.raise_alarm(text)
 
@@ -124,6 +118,6 @@ def show(settings: ViewSettings, stop: Stop) -> None:
     first = viewer.open_first()
     if settings.screenshot is not None:
         first.closing.connect(take_picture)
-    application.run(stop, viewer.close, raise_alarm)
+    application.run(stop, viewer.close, report)
     if failures:
         raise RigstreamError(failures[0])

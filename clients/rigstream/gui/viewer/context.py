@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from rigstream.api.rig import Rig
 from rigstream.gui.viewer.alarms import Alarm
@@ -15,11 +15,15 @@ from rigstream.gui.viewer.preferences import Preferences
 from rigstream_protocols.bus.keys import VIEW
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import typed
+from rigstream_protocols.wire.health import Health, read_health
+from rigstream_protocols.wire.results import ChangeAnswer
+from rigstream_protocols.wire.status import MemberStatus
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+H = TypeVar("H", bound=Health)
 COMMAND_SECONDS = 20.0  # a recorder that stops first takes what is still on its way
 DISARM_SECONDS = 3.0
 VIEWING_KEY = "This is a viewing key, which cannot control the rig. Open it with a control key."
@@ -30,7 +34,17 @@ AWAY = {
 }
 
 
+class ServiceReport(NamedTuple, Generic[H]):
+    """A service of a known role, with its health in that role's type."""
+
+    name: str
+    host: str
+    health: H
+
+
 class WindowContext:
+    """What the parts of one window share: its data, its rig, its messages and its jobs."""
+
     def __init__(self, data: ViewerData, preferences: Preferences) -> None:
         self.data, self.preferences = data, preferences
         self.receiver = data if isinstance(data, Receiver) else None
@@ -50,6 +64,7 @@ class WindowContext:
 
     @property
     def urgent_rig(self) -> Rig:
+        """The rig with a short timeout, for disarming and for pulses."""
         return self._rigs[1]
 
     @property
@@ -65,15 +80,23 @@ class WindowContext:
 
     @property
     def is_out_of_date(self) -> bool:
-        """All that is known of the rig is from before it fell silent."""
+        """Whether all that is known of the rig is from before it fell silent."""
         return self.receiver is not None and self.receiver.state == SILENT
 
-    def services(self, having: str, live: bool = True) -> list[Fields]:
-        """Those whose health has this key, which is how each kind is known."""
-        known = self.receiver is not None and self.receiver.state in (LIVE, SILENT)
-        status = self.receiver.status if self.receiver and known else {}
-        own = (m for m in status.get("members", ()) if m["kind"] == "service")
-        return [m for m in own if having in m["health"] and (m["state"] == "live") == live]
+    @property
+    def services(self) -> list[MemberStatus]:
+        """The services of a rig that has not ended, whether they are alive or not."""
+        if self.receiver is None or self.receiver.state not in (LIVE, SILENT):
+            return []
+        return [each for each in self.receiver.status["members"] if each["kind"] == "service"]
+
+    def reports(self, kind: type[H], live: bool = True) -> list[ServiceReport[H]]:
+        """List the living services of one role, such as `RecorderHealth`, or else the dead ones."""
+        return [
+            ServiceReport(each["name"], each["host"], health)
+            for each in self.services
+            if (each["state"] == "live") == live and (health := read_health(each, kind)) is not None
+        ]
 
     def close(self) -> None:
         deadline = now() + DISARM_SECONDS
@@ -84,15 +107,17 @@ class WindowContext:
             rig.close()
 
     def notify(self, text: str) -> None:
+        """Show a message in the status bar."""
         self.messages.append(text)
 
     def raise_alarm(self, text: str, severe: bool = True) -> None:
+        """Show a problem in the banner until it is dismissed."""
         log.warning("%s", text)
         if (alarm := Alarm(text, severe, key=text)) not in self.alarms:
             self.alarms.append(alarm)
 
     def warn(self, text: str) -> None:
-        """Of a slip that has cost nothing."""
+        """Show a problem that has cost nothing in the banner, in amber."""
         self.raise_alarm(text, severe=False)
 
     def run(
@@ -102,7 +127,7 @@ class WindowContext:
         done: Callable[[T], object] | None = None,
         failed: Callable[[str], object] | None = None,
     ) -> None:
-        """On a thread of its own, so that Disarm queues behind nothing. `poll` calls back."""
+        """Do a slow job on its own thread, so that Disarm waits for nothing. `poll` calls back."""
 
         def work() -> None:
             try:
@@ -118,26 +143,20 @@ class WindowContext:
         self._jobs.append(threading.Thread(target=work, name=doing))
         self._jobs[-1].start()
 
-    def command(
-        self,
-        doing: str,
-        service: str,
-        command: str,
-        arguments: Fields | None = None,
-        done: Callable[[Fields], Any] | None = None,
-    ) -> None:
-        self.run(doing, partial(self.rig.command, service, command, **arguments or {}), done)
+    def ask(self, answer: type[T], service: str, command: str, /, **arguments: object) -> T:
+        """Send a command and wait for its answer, which has that type. Call it inside `run`."""
+        return typed(self.rig.command(service, command, **arguments), answer)
 
     def poll(self) -> None:
+        """Call back for the jobs that have finished. Only the window's thread calls it."""
         while self.data.skipped:
             self.notify(self.data.skipped.popleft())
         while self._finished:
             self._finished.popleft()()
 
 
-def change_of(answer: Fields) -> str:
-    """What `peth` answers to a change of settings, in words."""
+def change_of(answer: ChangeAnswer) -> str:
+    """Put `peth`'s answer to a change of settings into words."""
     text = f"Changed {', '.join(answer['changed'])}" if answer["changed"] else "Nothing has changed"
-    return text + (
-        f". The trials so far are archived as '{answer['archived']}'" if answer["archived"] else ""
-    )
+    archived = answer["archived"]
+    return text + f". The trials so far are archived as '{archived}'" * bool(archived)

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from PyQt5.QtCore import QByteArray, Qt, pyqtSignal
 from PyQt5.QtGui import QCloseEvent
@@ -39,15 +39,20 @@ from rigstream_protocols.wire.results import PETH_RESULT
 TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
 PLUGINS = "plugin"
 MOST_LAYOUTS, HEALTH_PIXELS = 32, 160
+DockPanel: TypeAlias = Panel | PluginPanel | AnalysisPanel | BoardPanel | HealthPanel
+_Wanted: TypeAlias = dict[str, tuple[str, Callable[[], DockPanel]]]  # by name: title and factory
+P = TypeVar("P", bound=QWidget)
 
 
 class Dock(QDockWidget):
+    """The movable frame of one panel. Its name begins with its kind, as in `traces:ephys`."""
+
     closed = pyqtSignal()
 
-    def __init__(self, window: QMainWindow, name: str, title: str, panel: QWidget) -> None:
+    def __init__(self, window: QMainWindow, name: str, title: str, panel: DockPanel) -> None:
         super().__init__(widgets.escape_mnemonics(title), window)
-        self.kind, self.is_closed = name.partition(":")[0], False
-        self.panel: Any = panel
+        self.kind, _, self.stream = name.partition(":")  # only traces have a stream
+        self.panel, self.is_closed = panel, False
         self.setObjectName(name)
         self.setWidget(panel)
         if self.kind == CONTROLS:  # a wider window is for the plots
@@ -56,7 +61,7 @@ class Dock(QDockWidget):
 
     @property
     def is_in_sight(self) -> bool:
-        """One behind a tab counts as visible, but lies off the screen."""
+        """Whether it can be seen. Qt calls one behind a tab visible, but puts it off the screen."""
         return self.isVisible() and (self.isFloating() or self.geometry().right() > 0)
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
@@ -66,7 +71,7 @@ class Dock(QDockWidget):
 
 
 class Docks:
-    """A layout is remembered for each set of panels, so each kind of rig keeps its own."""
+    """Keeps a window's panels in step with its data, and remembers a layout for each set."""
 
     def __init__(self, window: QMainWindow, context: WindowContext) -> None:
         self._window, self._context = window, context
@@ -74,14 +79,20 @@ class Docks:
         self._usual: list[str] = []  # all but the spike windows
         self._layouts: dict[str, Any] = context.preferences.get("layouts", {})
         self._plugins: dict[str, PluginPanel] | None = None
-        self.is_user_arranged = False  # by the user, since the panels were last arranged
+        self.is_user_arranged = False  # since the panels were last arranged
         window.setDockNestingEnabled(True)
         window.setCorner(Qt.Corner.BottomRightCorner, RIGHT)
 
     def of(self, kind: str) -> list[Dock]:
         return [dock for dock in self.all.values() if dock.kind == kind]
 
+    def panels(self, kind: type[P], in_sight: bool = False) -> list[P]:
+        """List the panels of one class, or only those of them that can be seen."""
+        docks = (dock for dock in self.all.values() if dock.is_in_sight or not in_sight)
+        return [dock.panel for dock in docks if isinstance(dock.panel, kind)]
+
     def sync(self) -> None:
+        """Add and remove panels, so that there is one for each stream and each result."""
         for dock in self.of(SPIKES):
             if dock.is_closed:
                 self._remove(dock)
@@ -99,12 +110,13 @@ class Docks:
         return panel
 
     def arrange(self) -> None:
+        """Put every panel in its usual place."""
         window, by_source = self._window, dict[str, list[Dock]]()
         for dock in self.all.values():
             dock.setFloating(False)
             window.removeDockWidget(dock)
         for dock in self.of(TRACES):
-            by_source.setdefault(self._context.data.source_of(dock.panel.name), []).append(dock)
+            by_source.setdefault(self._context.data.source_of(dock.stream), []).append(dock)
         sources: list[Tabs] = [by_source[name] for name in sorted(by_source)]
         arrange(window, sources, self.of(RESULTS) + self.of(PLUGINS), self.of(CONTROLS))
         for index, dock in enumerate(spikes := self.of(SPIKES)):
@@ -127,6 +139,7 @@ class Docks:
             self._window.resizeDocks([dock], [HEALTH_PIXELS], DOWN)
 
     def save(self) -> None:
+        """Store the present layout in the preferences."""
         self._note_layout()
         kept = self._context.preferences.get("layouts", dict[str, Any]())
         kept.pop(self._key, None)
@@ -141,21 +154,18 @@ class Docks:
     def _key(self) -> str:
         return f"{zlib.crc32(' '.join(sorted(self._usual)).encode()):08x}"
 
-    def _wanted(self) -> dict[str, tuple[str, Callable[[], QWidget]]]:
+    def _wanted(self) -> _Wanted:
         context, data = self._context, self._context.data
-        wanted: dict[str, tuple[str, Callable[[], QWidget]]] = {
-            f"{TRACES}:{name}": (
-                f"Traces: {data.describe(name)}",
-                partial(TracePanel, context, name),
-            )
-            for name in data.traces
-        }
+        wanted: _Wanted = {}
+        for name in data.traces:
+            title = f"Traces: {data.describe(name)}"
+            wanted[f"{TRACES}:{name}"] = title, partial(TracePanel, context, name)
         for key, result in data.results.items():
             title, kind = key[0] if key[1] == PETH_RESULT else " ".join(key), result.kind
             stream = result.stream
             if len(data.sources) > 1 and isinstance(stream, str) and stream in data.sources:
                 title += f" of {data.describe(stream)}"
-            make: Callable[[], QWidget] = partial(AveragePanel, context, key)
+            make: Callable[[], DockPanel] = partial(AveragePanel, context, key)
             if kind == "histogram":
                 make = partial(HistogramPanel, context, key, self.open_spikes)
             wanted[f"{RESULTS}:{kind}:{'/'.join(key)}"] = f"{kind.capitalize()}s: {title}", make
@@ -171,7 +181,7 @@ class Docks:
             wanted[HEALTH] = "Health", partial(HealthPanel, context)
         return wanted
 
-    def _add(self, name: str, title: str, panel: QWidget) -> Dock:
+    def _add(self, name: str, title: str, panel: DockPanel) -> Dock:
         dock = self.all[name] = Dock(self._window, name, title, panel)
         for signal in (dock.topLevelChanged, dock.dockLocationChanged, dock.closed):
             signal.connect(self.mark_user_arranged)
@@ -179,7 +189,7 @@ class Docks:
             toggle.triggered.connect(self.mark_user_arranged)
         return dock
 
-    def _change_to(self, wanted: dict[str, tuple[str, Callable[[], QWidget]]]) -> None:
+    def _change_to(self, wanted: _Wanted) -> None:
         self._note_layout()
         for name in set(self._usual) - set(wanted):
             self._remove(self.all[name])
@@ -200,14 +210,12 @@ class Docks:
 
     def _insert(self, dock: Dock) -> None:
         window, is_control = self._window, dock.kind == CONTROLS
-        same_kind = [
-            each for each in self.of(dock.kind) if each.isVisible() and not each.isFloating()
-        ]
+        alike = [each for each in self.of(dock.kind) if each.isVisible() and not each.isFloating()]
         plots = [each for each in self.of(TRACES) if is_placed(window, each) and each.isVisible()]
-        if dock.kind == TRACES and 0 < len(plots) == len(same_kind) < MOST_ROWS:
+        if dock.kind == TRACES and 0 < len(plots) == len(alike) < MOST_ROWS:
             window.splitDockWidget(plots[-1], dock, DOWN)
-        elif same_kind:
-            window.tabifyDockWidget(same_kind[-1], dock)
+        elif alike:
+            window.tabifyDockWidget(alike[-1], dock)
         else:
             window.addDockWidget(RIGHT if is_control else LEFT, dock, ACROSS)
             window.resizeDocks(
@@ -226,7 +234,9 @@ class Docks:
     def _note_layout(self) -> None:
         if self._usual and self.is_user_arranged:
             spikes = {
-                d.objectName(): [d.panel.service, d.panel.channel.value()] for d in self.of(SPIKES)
+                name: [dock.panel.service, dock.panel.channel.value()]
+                for name, dock in self.all.items()
+                if isinstance(dock.panel, SpikePanel)
             }
             state = self._window.saveState().toBase64().data().decode()
             self._layouts[self._key] = {"state": state, "spikes": spikes}
@@ -244,5 +254,5 @@ class Docks:
             return
 
 
-def _same(panel: QWidget) -> QWidget:
+def _same(panel: DockPanel) -> DockPanel:
     return panel

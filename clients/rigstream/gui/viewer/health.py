@@ -1,6 +1,7 @@
 """How the rig is doing: a banner, a badge for each service, and the tables of `status`."""
 
 from collections.abc import Callable
+from functools import partial
 
 from PyQt5 import QtGui, QtWidgets
 from PyQt5.QtCore import Qt
@@ -13,7 +14,6 @@ from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.data.browser import Browser
 from rigstream.gui.viewer.data.receiver import ENDED, LIVE, WAITING
 from rigstream_protocols.names import counted
-from rigstream_protocols.wire.fields import Fields, typed
 from rigstream_protocols.wire.status import RigStatus
 from rigstream_services.figures import palette
 
@@ -21,7 +21,7 @@ MOST_ALARMS, ALARM_CHARACTERS, MOST_BADGES = 4, 300, 6
 
 
 class Banner(QtWidgets.QFrame):
-    """A quiet line while all is well, and a loud one for each thing that is not."""
+    """Shows the rig's state in one line while all is well, and else a line for each alarm."""
 
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
@@ -58,28 +58,18 @@ class Banner(QtWidgets.QFrame):
         self.alarm_text.setText("\n".join(texts[:MOST_ALARMS]) + more)
         widgets.with_tip(self.alarm_text, "\n".join(texts)).setVisible(bool(alarms))
         self.dismiss.setVisible(any(alarm.key is not None for alarm in alarms))
-        colour = (
-            palette.GOOD if context.receiver and context.receiver.state == LIVE else palette.NEUTRAL
-        )
-        font = ""
+        is_live = context.receiver is not None and context.receiver.state == LIVE
+        colour, font = palette.GOOD if is_live else palette.NEUTRAL, ""
         if alarms:
             colour = palette.ALARM if alarms[0].severe else palette.WARNING
             font = "font-weight: bold;" + "font-size: 12pt;" * alarms[0].severe
         widgets.restyle(self, f"QFrame {{ {theme.filled(colour, '0')} {font} }}")
         # A toolbar does not ask how high wrapped text is.
-        height = (
-            self.alarm_text.fontMetrics()
-            .boundingRect(
-                0,
-                0,
-                max(self.width() - 120, 200),
-                0,
-                Qt.TextFlag.TextWordWrap,
-                self.alarm_text.text(),
-            )
-            .height()
+        width, metrics = max(self.width() - 120, 200), self.alarm_text.fontMetrics()
+        area = metrics.boundingRect(
+            0, 0, width, 0, Qt.TextFlag.TextWordWrap, self.alarm_text.text()
         )
-        self.alarm_text.setFixedHeight(height + 4)
+        self.alarm_text.setFixedHeight(area.height() + 4)
 
     def _state(self) -> str:
         data, receiver = self._context.data, self._context.receiver
@@ -106,7 +96,7 @@ class Banner(QtWidgets.QFrame):
 
 
 class Badges(QWidget):
-    """Each service's state, lag and gaps."""
+    """Shows each service's state, lag and gaps in the status bar."""
 
     def __init__(self, context: WindowContext, clicked: Callable[[], object]) -> None:
         super().__init__()
@@ -115,32 +105,30 @@ class Badges(QWidget):
         self.setLayout(widgets.row(*self.badges))
 
     def refresh(self) -> None:
-        receiver = self._context.receiver
-        members = receiver.status["members"] if receiver and receiver.state == LIVE else []
-        rows = overview.member_rows(m for m in members if m["kind"] == "service")
+        context = self._context
+        rows = [] if context.is_out_of_date else overview.member_rows(context.services)
         rows.sort(key=lambda row: (not row.alarming, row.cells[0]))
         for badge in self.badges[len(rows) :]:
             badge.hide()
         for badge, (cells, alarming) in zip(self.badges, rows, strict=False):
             name, state, host, lag, gaps, doing = cells
-            news = f"lag {lag or '?'}, {gaps} gaps" if state == "live" else state.upper()
-            badge.setText(
-                widgets.escape_mnemonics(f"{'⚠' if alarming else '✔'} {name[:16]}: {news}")
-            )
+            words = f"lag {lag or '?'}, {gaps} gaps" if state == "live" else state.upper()
+            sign = "⚠" if alarming else "✔"
+            badge.setText(widgets.escape_mnemonics(f"{sign} {name[:16]}: {words}"))
             fill = theme.filled(palette.ALARM if alarming else palette.GOOD)
             widgets.restyle(badge, f"QPushButton {{ {fill} }}")
             widgets.with_tip(badge, f"{name} on {host}: {doing}\nClick for details.").show()
 
 
 class HealthPanel(QWidget):
+    """Shows the tables of `rigstream status`, and can stop a service."""
+
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
         self._context = context
-        self._shown: Fields | None = None
-        self.streams, self.members = (
-            _table(overview.STREAM_COLUMNS),
-            _table(overview.MEMBER_COLUMNS),
-        )
+        self._shown: RigStatus | None = None
+        self.streams = _table(overview.STREAM_COLUMNS)
+        self.members = _table(overview.MEMBER_COLUMNS)
         self.footer = widgets.ElidedLabel()
         self.quit = widgets.button("Stop service…", "", self._quit)
         tables = widgets.row()
@@ -153,31 +141,27 @@ class HealthPanel(QWidget):
         below.addWidget(self.footer, 1)
 
     def refresh(self) -> None:
-        status = self._context.receiver.status if self._context.receiver else {}
-        if status and status is not self._shown:
+        status = self._context.receiver.status if self._context.receiver else None
+        if status and status["daemon"] and status is not self._shown:
             self._shown, chosen = status, self._chosen()
-            _fill(self.streams, overview.stream_rows(typed(status, RigStatus)))
+            _fill(self.streams, overview.stream_rows(status))
             _fill(self.members, overview.member_rows(status["members"]))
-            self.footer.show_text(overview.footer(typed(status, RigStatus)))
+            self.footer.show_text(overview.footer(status))
             if self._chosen() != chosen:  # the rows have moved
                 self.members.clearSelection()
-        disabled_reason = self._context.disabled_reason
-        services = [m["name"] for m in status.get("members", ()) if m["kind"] == "service"]
-        self.quit.setEnabled(not disabled_reason and self._chosen() in services)
-        widgets.with_tip(
-            self.quit, disabled_reason or "Have the selected service finish its work and exit"
-        )
+        is_service = self._chosen() in [each["name"] for each in self._context.services]
+        tip = "Have the selected service finish its work and exit"
+        widgets.enable(self.quit, tip, self._context.disabled_reason, is_service)
 
     def _chosen(self) -> str | None:
         return next((cell.text() for cell in self.members.selectedItems()), None)
 
     def _quit(self) -> None:
         if (name := self._chosen()) is not None:
+            context = self._context
+            stop = partial(context.run, f"stop '{name}'", lambda: context.rig.command(name, "quit"))
             dialogs.confirm(
-                self,
-                f"Stop '{name}'? It finishes its work and exits.",
-                "Stop it",
-                lambda: self._context.command(f"stop '{name}'", name, "quit"),
+                self, f"Stop '{name}'? It finishes its work and exits.", "Stop it", stop
             )
 
 

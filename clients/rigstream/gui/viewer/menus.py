@@ -12,7 +12,9 @@ from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.context import WindowContext
 from rigstream.gui.viewer.controls.recording import RecordingControls
 from rigstream.gui.viewer.controls.stimulus import DISARM_KEY, StimulusControls
-from rigstream.gui.viewer.docks import RESULTS, SPIKES, TRACES, Docks
+from rigstream.gui.viewer.docks import SPIKES, Docks
+from rigstream.gui.viewer.panels.base import Panel
+from rigstream.gui.viewer.panels.results import ResultPanel
 from rigstream.gui.viewer.panels.traces import AUTO, FULL, TracePanel
 
 
@@ -74,24 +76,24 @@ class Menus:
         made.setAutoRepeat(False)
 
     def _each_trace(self, change: Callable[[TracePanel], object]) -> None:
-        for dock in self._docks.of(TRACES):
-            if dock.is_in_sight:
-                change(dock.panel)
+        for panel in self._docks.panels(TracePanel, in_sight=True):
+            change(panel)
 
     def _pause(self) -> None:
-        docks = self._docks.of(TRACES)
-        paused = any(dock.panel.pause.isChecked() for dock in docks)
-        for dock in docks:
-            dock.panel.pause.setChecked(dock.is_in_sight and not paused)
+        every, seen = self._docks.panels(TracePanel), self._docks.panels(TracePanel, in_sight=True)
+        paused = any(panel.pause.isChecked() for panel in every)
+        for panel in every:
+            panel.pause.setChecked(panel in seen and not paused)
 
     def _save(self) -> None:
-        """The one under the pointer, else the one with the focus, else the first."""
-        docks = [
-            d for kind in (RESULTS, TRACES, SPIKES) for d in self._docks.of(kind) if d.is_in_sight
-        ]
-        focus = QApplication.focusWidget()
-        if docks:
-            max(docks, key=lambda d: (d.underMouse(), d.isAncestorOf(focus))).panel.canvas.save()
+        """Save the panel under the pointer, or else the one with the focus, or else the first."""
+
+        def rank(panel: Panel) -> tuple[bool, ...]:
+            has_focus = panel.isAncestorOf(QApplication.focusWidget())
+            return panel.underMouse(), has_focus, isinstance(panel, ResultPanel)
+
+        if panels := self._docks.panels(Panel, in_sight=True):
+            max(panels, key=rank).canvas.save()
 
     def _spike_window(self) -> None:
         if (service := next(iter(self._context.data.spikes), None)) is None:
@@ -116,13 +118,8 @@ class Menus:
 
     def _browse(self, kinds: tuple[str, ...] | None) -> None:
         folder = self._context.preferences.get("recordings", "")
-        dialogs.ask_path(
-            self._window,
-            "Open a recording",
-            folder,
-            partial(self._opener.recording, self._context),
-            kinds,
-        )
+        then = partial(self._opener.recording, self._context)
+        dialogs.ask_path(self._window, "Open a recording", folder, then, kinds)
 
     def _connect(self) -> None:
         def connect() -> None:

@@ -9,12 +9,13 @@ from PyQt5.QtGui import QCloseEvent, QMouseEvent
 from PyQt5.QtWidgets import QApplication, QMainWindow, QMenu, QToolBar, QVBoxLayout, QWidget
 
 from rigstream.gui.common import widgets
-from rigstream.gui.viewer.context import WindowContext
+from rigstream.gui.viewer.context import VIEWING_KEY, WindowContext
 from rigstream.gui.viewer.controls.recording import RecordingControls
 from rigstream.gui.viewer.controls.stimulus import StimulusControls
-from rigstream.gui.viewer.docks import RESULTS, TRACES, Docks
+from rigstream.gui.viewer.docks import TRACES, Docks
 from rigstream.gui.viewer.health import Badges, Banner
 from rigstream.gui.viewer.menus import Menus, WindowOpener
+from rigstream.gui.viewer.panels.results import ResultPanel
 from rigstream_protocols.bus.sockets import now
 
 FRAME_SECONDS, SLOW_SECONDS, MESSAGE_SECONDS = 1 / 32, 0.2, 15.0
@@ -22,6 +23,8 @@ PROCESSOR_SHARE = 0.6  # of a core; the rest is left to receiving, and to the re
 
 
 class ViewerWindow(QMainWindow):
+    """A window with the controls, the banner and the panels of one rig or recording."""
+
     closing = pyqtSignal()
 
     def __init__(self, context: WindowContext, opener: WindowOpener) -> None:
@@ -53,7 +56,7 @@ class ViewerWindow(QMainWindow):
         self._menus = Menus(self, context, self.docks, opener)
         if context.receiver is not None:
             self._menus.add_rig_menu(self.recording, self.stimulus)
-        self._take_place()
+        self._restore_geometry()
         for part in self._parts:
             part.refresh()
         self._timer = QTimer(self)
@@ -63,11 +66,12 @@ class ViewerWindow(QMainWindow):
         self._timer.start(0)
 
     def refresh(self) -> None:
+        """Bring everything up to date now, without waiting for the timer."""
         self._refresh_slowly()
         self._refresh_traces()
 
     def createPopupMenu(self) -> QMenu | None:
-        """Qt's own would offer to hide the bar that holds Disarm."""
+        """Offer no menu, because Qt's own would let the bar that holds Disarm be hidden."""
         return None
 
     def event(self, event: QEvent | None) -> bool:
@@ -85,14 +89,14 @@ class ViewerWindow(QMainWindow):
         self.context.close()
         super().closeEvent(event)
 
-    def _take_place(self) -> None:
+    def _restore_geometry(self) -> None:
         saved = QByteArray.fromBase64(self.context.preferences.get("geometry", "").encode())
         if not self.restoreGeometry(saved) and (screen := QApplication.primaryScreen()):
             room = screen.availableGeometry()
             self.resize(min(max(room.width(), 1100), 1920), min(max(room.height() - 40, 640), 1080))
 
     def _frame(self) -> None:
-        """Each frame shows the present, so a slow window draws fewer and is never behind."""
+        """Draw the present and time the next frame, so that a slow window is never behind."""
         used, self._used = self._used, time.thread_time()
         self._cost += (self._used - used - self._cost) / 4  # which includes the last one's painting
         self._timer.start(int(1000 * min(max(FRAME_SECONDS, self._cost / PROCESSOR_SHARE), 1.0)))
@@ -111,22 +115,23 @@ class ViewerWindow(QMainWindow):
     def _refresh_slowly(self) -> None:
         for part in self._parts:
             _guarded(part.refresh)
-        self._announce()
+        self._show_title_and_message()
         _guarded(self.docks.sync)
         for dock in list(self.docks.all.values()):
             if dock.kind != TRACES and dock.is_in_sight:
                 _guarded(dock.panel.refresh)
         if (receiver := self.context.receiver) is not None:
-            if receiver.status and not self._is_remembered:  # a mistyped address never answers
+            # A mistyped address never answers, and so is not remembered.
+            if receiver.status["daemon"] and not self._is_remembered:
                 self._is_remembered, key = True, receiver.link.key
                 self.context.preferences.remember_rig(receiver.title, key.path if key else None)
-            shown = filter(None, (dock.panel.result for dock in self.docks.of(RESULTS)))
+            shown = filter(None, (panel.result for panel in self.docks.panels(ResultPanel)))
             receiver.link.health = {
                 "summary": f"showing {', '.join(receiver.traces)}"[:200],
                 "trials": [result["trials"] for result in shown],
             }
 
-    def _announce(self) -> None:
+    def _show_title_and_message(self) -> None:
         context = self.context
         alarming = any(alarm.severe for alarm in self.banner.alarms)
         if alarming and not self._alarming:
@@ -137,13 +142,12 @@ class ViewerWindow(QMainWindow):
             self.message.show_text(context.messages.pop())
             self._message_until = now() + MESSAGE_SECONDS
         elif now() > self._message_until:
-            self.message.show_text(
-                "" if context.may_control or not context.receiver else context.disabled_reason or ""
-            )
+            is_viewing = context.receiver is not None and not context.may_control
+            self.message.show_text(VIEWING_KEY if is_viewing else "")
 
 
 def _guarded(refresh: Callable[[], None]) -> None:
-    """A fault in one part is reported, and freezes no other."""
+    """Call `refresh`, and report a fault in it, so that it freezes no other part."""
     try:
         refresh()
     except Exception as error:

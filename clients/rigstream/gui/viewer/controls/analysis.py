@@ -14,6 +14,8 @@ from rigstream.gui.viewer.controls.peth_form import EDITABLE, PethForm
 from rigstream.gui.viewer.data.base import PethState
 from rigstream.gui.viewer.data.browser import Browser
 from rigstream_protocols.errors import RigstreamError
+from rigstream_protocols.wire.health import PethHealth
+from rigstream_protocols.wire.results import ChangeAnswer
 from rigstream_services.figures import palette, report
 from rigstream_services.peth import saved
 from rigstream_services.peth.settings import FILES, PethSettings
@@ -31,6 +33,8 @@ GONE = "It is not running. Start it again with its last settings."
 
 
 class AnalysisPanel(QWidget):
+    """The form and the commands of the chosen `peth`, or of an analysis of the recording."""
+
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
         self._context, self._busy = context, False
@@ -64,14 +68,8 @@ class AnalysisPanel(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(4, 4, 4, 4)
         layout.setSpacing(3)
-        for widget in (
-            self.why,
-            self.service,
-            self.stream,
-            self.settings,
-            self.problem,
-            self.progress,
-        ):
+        top = self.why, self.service, self.stream
+        for widget in (*top, self.settings, self.problem, self.progress):
             layout.addWidget(widget, int(widget is self.settings))
         layout.addLayout(widgets.row(self.apply, self.revert, self.more, None))
         layout.addWidget(self.positions)
@@ -80,9 +78,9 @@ class AnalysisPanel(QWidget):
 
     def refresh(self) -> None:
         context, data = self._context, self._context.data
-        disabled_reason = context.disabled_reason if context.receiver else None
+        why_not = context.disabled_reason if context.receiver else None
         self._offer_choices()
-        peth, running = self._peth(), {member["name"] for member in context.services("trials")}
+        peth, running = self._peth(), {each.name for each in context.reports(PethHealth)}
         if peth is not None and self.service.currentText() not in running:
             # The next one must not replace the files that it wrote.
             peth = peth._replace(settings=peth.settings.model_copy(update=dict.fromkeys(FILES)))
@@ -97,17 +95,15 @@ class AnalysisPanel(QWidget):
             why = "Starting…" if self._busy else GONE if peth else "" if running else OFFER
         possible = text == CANCEL or not (self._busy or (text == APPLY and not self.form.edits))
         self.apply.setText(text)
-        widgets.with_tip(self.apply, disabled_reason or TIPS[text]).setEnabled(
-            possible and not disabled_reason
-        )
+        widgets.enable(self.apply, TIPS[text], why_not, possible)
         self.revert.setEnabled(bool(self.form.edits))
         for widget in (self.more, self.positions, *self.form.editors.values()):
-            widget.setEnabled(not disabled_reason)
+            widget.setEnabled(not why_not)
         self.positions.setVisible(text == APPLY)
         self.progress.setVisible(progress is not None)
         self.progress.setValue(round(100 * (progress or 0)))
-        self.why.setText(disabled_reason or why)
-        self.why.setVisible(bool(disabled_reason or why))
+        self.why.setText(why_not or why)
+        self.why.setVisible(bool(why_not or why))
         self._show_track()
 
     def _offer_choices(self) -> None:
@@ -136,13 +132,8 @@ class AnalysisPanel(QWidget):
             self.stream.setCurrentText(traces.info.name)
             self.settings.adapt_to(traces.info.kind == "extracellular")
         seen = [name for name in traces.lanes.kinds() if name in traces.info.lines]
-        self._base = (
-            peth.settings
-            if peth
-            else PethSettings.model_construct(
-                event=[*sorted(seen), *traces.info.lines, *traces.lanes.kinds()][:1]
-            )
-        )
+        event = [*sorted(seen), *traces.info.lines, *traces.lanes.kinds()][:1]
+        self._base = peth.settings if peth else PethSettings.model_construct(event=event)
         self.form.follow({name: getattr(self._base, name) for name in EDITABLE})
 
     def _show_track(self) -> None:
@@ -162,22 +153,21 @@ class AnalysisPanel(QWidget):
         stream, base, service = self.stream.currentText(), self._base, self.service.currentText()
         again = {"name": service} if self._peth() else {}
 
-        def settled(news: str) -> None:
+        def settled(message: str) -> None:
             self._busy = False
             self.form.settle(edits)
-            context.notify(news)
+            context.notify(message)
 
         def analyse() -> str:
             assert isinstance(data, Browser)
             return report.summary(data.analyse(PethState(stream, saved.changed(base, edits))))
 
         def start() -> str:
-            assert context.receiver is not None
             settings = saved.changed(base, edits).model_copy(update={"stream": stream, **again})
-            return f"'{launch('peth', settings, context.receiver.link)}' is running"
+            return f"'{launch('peth', settings, context)}' is running"
 
         def change() -> str:
-            return change_of(context.rig.command(service, "set", **edits))
+            return change_of(context.ask(ChangeAnswer, service, "set", **edits))
 
         job: tuple[str, Callable[[], str]] = ("start peth", start)
         if isinstance(data, Browser):

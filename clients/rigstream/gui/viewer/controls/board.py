@@ -11,17 +11,25 @@ from rigstream.gui.viewer.data.base import ViewerData
 from rigstream_protocols.devices.board import CURRENT_EVENT, MODES
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import BoardHealth, RecorderHealth, read_health
 
 ALL = "All boards"
 CURRENTS = {"led_1", "led_2"}
+QUESTIONS = {
+    "current": "A recording is under way, and its signal will step. Change the current?",
+    "configure": "A recording is under way. It will hold what follows as another stream. Go on?",
+}
 
 
 def boards_of(data: ViewerData) -> dict[str, StreamInfo]:
+    """Return the streams that come from a live board, by name."""
     infos = (traces.info for traces in data.traces.values())
     return {i.name: i for i in infos if "board" in i.metadata and "replay_of" not in i.metadata}
 
 
 class BoardPanel(QWidget):
+    """The form of a live board's settings."""
+
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
         self._context, self.form = context, Form(self._apply)
@@ -31,12 +39,8 @@ class BoardPanel(QWidget):
         add = partial(self.form.add, form_layout(self.fields))
         add("led_1", "LED 1 (mA)", "It changes at once, and is logged", str, "differs")
         add("led_2", "LED 2 (mA)", "It changes at once, and is logged", str, "differs")
-        add(
-            "mode",
-            "Mode",
-            "A new mode has its highest rate, unless the rate is edited too",
-            [*MODES],
-        )
+        tip = "A new mode has its highest rate, unless the rate is edited too"
+        add("mode", "Mode", tip, [*MODES])
         add("rate", "Rate (Hz)", "A change begins a new run", str, "differs")
         add("subject", "Subject", "With several boards, it names this one's .ppd file", str)
         add("sync_out", "Sync out", "Send random sync pulses out of digital 1", bool)
@@ -50,7 +54,7 @@ class BoardPanel(QWidget):
         layout.addStretch(1)
 
     def refresh(self) -> None:
-        boards, disabled_reason = boards_of(self._context.data), self._context.disabled_reason
+        boards, why_not = boards_of(self._context.data), self._context.disabled_reason
         self.board.offer([*boards, *[ALL] * (len(boards) > 1)])
         self.board.setVisible(len(boards) > 1)
         chosen = [info for name, info in boards.items() if self.board.currentText() in (name, ALL)]
@@ -62,16 +66,16 @@ class BoardPanel(QWidget):
         assert isinstance(subject, widgets.TextField)
         subject.setEnabled(len(chosen) == 1)
         subject.setPlaceholderText("each its own" if len(chosen) > 1 else "")
-        self.why.setText(disabled_reason or "")
-        self.why.setVisible(bool(disabled_reason))
-        self.fields.setEnabled(not disabled_reason)
+        self.why.setText(why_not or "")
+        self.why.setVisible(bool(why_not))
+        self.fields.setEnabled(not why_not)
         for button in (self.apply, self.revert):
-            button.setEnabled(bool(self.form.edits) and not disabled_reason)
+            button.setEnabled(bool(self.form.edits) and not why_not)
 
     def _values(self, info: StreamInfo) -> Fields:
         runs = self._context.receiver.status["streams"] if self._context.receiver else []
-        health: Fields = next((run["health"] for run in runs if run["run"] == info.run), {})
-        led_1, led_2 = health.get(CURRENT_EVENT) or info.metadata[CURRENT_EVENT]
+        health = next((read_health(s, BoardHealth) for s in runs if s["run"] == info.run), None)
+        led_1, led_2 = (health and health["led_current"]) or info.metadata[CURRENT_EVENT]
         own = {
             "led_1": led_1,
             "led_2": led_2,
@@ -86,23 +90,14 @@ class BoardPanel(QWidget):
             return
         command = "current" if edits.keys() <= CURRENTS else "configure"
 
-        def done(_: Fields) -> None:
+        def done(_: object) -> None:
             self.form.settle(edits)
             context.notify(f"{board}: changed {', '.join(edits)}")
 
-        arguments = {"stream": "all" if board == ALL else board, **edits}
-        send = partial(context.command, "change the board", "acquire", command, arguments, done)
-        if not any(member["health"]["recording"] for member in context.services("recording")):
-            send()
-        elif command == "current":
-            dialogs.confirm(
-                self,
-                "A recording is under way, and its signal will step. Change the current?",
-                "Change",
-                send,
-            )
+        stream = "all" if board == ALL else board
+        job = partial(context.rig.command, "acquire", command, stream=stream, **edits)
+        send = partial(context.run, "change the board", job, done)
+        if any(each.health["recording"] for each in context.reports(RecorderHealth)):
+            dialogs.confirm(self, QUESTIONS[command], "Change", send)
         else:
-            question = (
-                "A recording is under way. It will hold what follows as another stream. Go on?"
-            )
-            dialogs.confirm(self, question, "Change", send)
+            send()

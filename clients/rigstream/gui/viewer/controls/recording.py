@@ -2,21 +2,24 @@
 
 import socket
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from PyQt5.QtWidgets import QApplication, QWidget
 
 from rigstream.api import overview
 from rigstream.gui.common import dialogs, widgets
-from rigstream.gui.viewer.alarms import is_blocked
-from rigstream.gui.viewer.context import WindowContext
+from rigstream.gui.viewer.context import ServiceReport, WindowContext
 from rigstream.gui.viewer.controls.launching import launch
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.health import RecorderHealth
 from rigstream_protocols.wire.limits import NAME_CHARACTERS
+from rigstream_protocols.wire.requests import RecorderAnswer
 from rigstream_services.figures import palette
 from rigstream_services.recorder.settings import RecordSettings
 
+Recorder = ServiceReport[RecorderHealth]
 RECORD, STOP, START, RESUME = "● Record", "■ Stop…", "Start a recorder…", "Restart the recorder"
 TIPS = {
     RECORD: "Begin a recording, and copy its path (Ctrl+R)",
@@ -28,6 +31,8 @@ FALLBACK_TIP = "Choose a folder on another disk, where the recording goes on if 
 
 
 class RecordingControls(QWidget):
+    """The toolbar's controls of the rig's recorders."""
+
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
         self._context, self._busy = context, False
@@ -47,38 +52,32 @@ class RecordingControls(QWidget):
 
     def refresh(self) -> None:
         recorders, active = self._recorders(), self._recorders(recording=True)
-        disabled_reason, first = self._context.disabled_reason, next(iter(active + recorders), None)
+        why_not, first = self._context.disabled_reason, next(iter(active + recorders), None)
         text = STOP if active else RECORD if recorders else RESUME if self._dead() else START
         self.record.setText(text)
-        widgets.with_tip(self.record, disabled_reason or TIPS[text]).setEnabled(
-            not (disabled_reason or self._busy)
-        )
-        widgets.with_tip(self.subject, disabled_reason or "The subject. Enter tells the recorder.")
-        self.subject.setEnabled(not disabled_reason)
-        why_not = disabled_reason or (
-            None if active else "Notes are stored in a recording; begin one first"
-        )
-        widgets.with_tip(self.note, why_not or "Enter stores it at this moment (Ctrl+N)")
-        self.note.setEnabled(not why_not)
+        widgets.enable(self.record, TIPS[text], why_not, not self._busy)
+        widgets.enable(self.subject, "The subject. Enter tells the recorder.", why_not)
+        no_notes = None if active else "Notes are stored in a recording; begin one first"
+        widgets.enable(self.note, "Enter stores it at this moment (Ctrl+N)", why_not or no_notes)
         self.note.setPlaceholderText("note" if active else "notes need a recording")
         if first is not None and not self.subject.isModified():
-            self.subject.follow(first["health"].get("subject") or "")
+            self.subject.follow(first.health["subject"] or "")
         self.subject.mark_unsent(bool(first) and self.subject.isModified())
         self._show_state(recorders, active)
-        self._show_fallback(disabled_reason)
+        self._show_fallback(why_not)
 
     def begin(self) -> None:
-        """The shortcut, which never stops one."""
+        """Begin a recording, as the shortcut does. It never stops one."""
         if self.record.text() != STOP:
             self.record.click()
 
-    def _show_state(self, recorders: list[Fields], active: list[Fields]) -> None:
-        parts, healths = [], [member["health"] for member in active or recorders]
-        blocked = [member["name"] for member in active if is_blocked(member["health"])]
+    def _show_state(self, recorders: list[Recorder], active: list[Recorder]) -> None:
+        parts, healths = [], [each.health for each in active or recorders]
+        blocked = [each.name for each in active if each.health["state"] == "blocked"]
         if blocked:
             parts.append("NOT RECORDING" + f" ({', '.join(blocked)})" * (len(recorders) > 1))
         elif active:
-            parts.append(f"● REC {overview.duration(max(h.get('seconds') or 0 for h in healths))}")
+            parts.append(f"● REC {overview.duration(max(h['seconds'] or 0 for h in healths))}")
             parts += [f"{len(active)} of {len(recorders)} recorders"] * (len(recorders) > 1)
         else:
             parts.append(
@@ -89,74 +88,70 @@ class RecordingControls(QWidget):
                 else "No recorder"
             )
         if healths:
-            tightest = min(healths, key=lambda health: health.get("free_bytes") or 0)
-            free = (tightest.get("free_bytes") or 0) / 2**30
-            parts.append(f"{free:.1f} GiB left{_lasting(tightest.get('seconds_left'))}")
+            tightest = min(healths, key=lambda health: health["free_bytes"] or 0)
+            free = (tightest["free_bytes"] or 0) / 2**30
+            parts.append(f"{free:.1f} GiB left{_lasting(tightest['seconds_left'])}")
         is_old = bool(recorders) and self._context.is_out_of_date
-        paths = "\n".join(str(health["path"]) for health in healths if health.get("path"))
+        paths = "\n".join(health["path"] for health in healths if health["path"])
         self.state.show_text("Last heard: " * is_old + " · ".join(parts), paths)
         colour = palette.ALARM if blocked else palette.GOOD if active else None
         widgets.fill(self.state, palette.NEUTRAL if is_old else colour)
 
-    def _show_fallback(self, disabled_reason: str | None) -> None:
-        recorders = self._context.services("fallback")
+    def _show_fallback(self, why_not: str | None) -> None:
+        recorders = self._able_to_fall_back()
         chosen = [
-            f"'{member['name']}' falls back to {member['health']['fallback']}"
-            for member in recorders
-            if member["health"]["fallback"]
+            f"'{name}' falls back to {health['fallback']}"
+            for name, _, health in recorders
+            if health["fallback"]
         ]
         self.fallback.setVisible(bool(recorders))
         self.fallback.setText("Fallback ✔" if 0 < len(chosen) == len(recorders) else "Fallback…")
-        widgets.with_tip(self.fallback, "\n".join([disabled_reason or FALLBACK_TIP, *chosen]))
-        self.fallback.setEnabled(not (disabled_reason or self._busy))
+        widgets.with_tip(self.fallback, "\n".join([why_not or FALLBACK_TIP, *chosen]))
+        self.fallback.setEnabled(not (why_not or self._busy))
 
     def _choose_fallback(self) -> None:
         def send(folder: Path | str) -> None:
-            def done(_: list[Fields]) -> None:
+            def done(_: object) -> None:
                 preferences.set("fallback", str(folder))
                 self._context.notify(f"The fallback is {folder}")
 
             self._send("set the fallback", recorders, done, fallback={"folder": str(folder)})
 
-        able, preferences = self._context.services("fallback"), self._context.preferences
-        recorders = [member for member in able if is_blocked(member["health"])] or able
+        able, preferences = self._able_to_fall_back(), self._context.preferences
+        recorders = [each for each in able if each.health["state"] == "blocked"] or able
         last = preferences.get("fallback", "")
-        if elsewhere := sorted({m["host"] for m in recorders} - {_this_host()}):
+        if elsewhere := sorted({each.host for each in recorders} - {_this_host()}):
             dialogs.ask_text(self, f"The fallback folder on {', '.join(elsewhere)}", last, send)
         else:
             dialogs.ask_path(self, "The fallback folder", last or str(Path.home()), send, None)
 
-    def _recorders(self, recording: bool | None = None) -> list[Fields]:
-        own = self._context.services("recording")
-        return [m for m in own if recording in (None, m["health"]["recording"])]
+    def _recorders(self, recording: bool = False) -> list[Recorder]:
+        every = self._context.reports(RecorderHealth)
+        return [each for each in every if each.health["recording"] or not recording]
 
-    def _dead(self) -> Fields | None:
-        """A recorder of this computer that died with a recording open."""
-        here, dead = _this_host(), self._context.services("path", live=False)
-        return next((m for m in dead if m["host"] == here and m["health"]["path"]), None)
+    def _able_to_fall_back(self) -> list[Recorder]:
+        # Recorders of the first release report no state, and know no such command.
+        return [each for each in self._recorders() if each.health["state"]]
+
+    def _dead(self) -> Recorder | None:
+        """Find a recorder of this computer that died with a recording open."""
+        here, dead = _this_host(), self._context.reports(RecorderHealth, live=False)
+        return next((each for each in dead if each.host == here and each.health["path"]), None)
 
     def _press(self) -> None:
         text, folder = self.record.text(), self._context.preferences.get("recordings", "")
         if text == STOP:
             active = self._recorders(recording=True)
             question = f"Stop recording {self.subject.text()}".strip() + "?"
-            dialogs.confirm(
-                self,
-                question,
-                "Stop",
-                lambda: self._send("stop recording", active, self._stopped, stop={}),
-            )
+            stop = partial(self._send, "stop recording", active, self._stopped, stop={})
+            dialogs.confirm(self, question, "Stop", stop)
         elif text == RECORD:
-            named = (
-                {"subject": {"subject": self.subject.text().strip()}}
-                if self.subject.isModified()
-                else {}
-            )
+            subject = {"subject": self.subject.text().strip()}
+            named = {"subject": subject} if self.subject.isModified() else {}
             self._send("begin recording", self._recorders(), self._started, **named, start={})
         elif (dead := self._dead()) is not None:
-            health = dead["health"]
-            out = Path(health.get("out") or Path(health["path"]).parent)
-            self._launch(out, name=dead["name"], fallback=health.get("fallback"))
+            out = Path(dead.health["out"] or Path(dead.health["path"] or "").parent)
+            self._launch(out, name=dead.name, fallback=dead.health["fallback"])
         else:
             dialogs.ask_path(self, "The folder for recordings", folder, self._launch_in, kinds=None)
 
@@ -165,40 +160,29 @@ class RecordingControls(QWidget):
         self._launch(folder, subject=self.subject.text().strip() or None)
 
     def _launch(self, folder: Path, **more: object) -> None:
-        context, settings = (
-            self._context,
-            RecordSettings.parse({"out": folder, "standby": True, **more}),
-        )
-
         def done(name: str) -> None:
             self._sent()
             context.notify(f"'{name}' is running, and records into {folder}")
 
-        assert context.receiver is not None
-        link, self._busy = context.receiver.link, True
+        settings = RecordSettings.parse({"out": folder, "standby": True, **more})
+        context, self._busy = self._context, True
         context.run(
-            "start a recorder", lambda: launch("record", settings, link), done, self._failed
+            "start a recorder", lambda: launch("record", settings, context), done, self._failed
         )
 
     def _rename(self) -> None:
         def send() -> None:
-            self._send(
-                "set the subject",
-                self._recorders(),
-                lambda _: self._sent(),
-                subject={"subject": name},
-            )
+            self._send("set the subject", self._recorders(), self._sent, subject={"subject": name})
 
         name = self.subject.text().strip()
         if self._recorders(recording=True) and self.subject.isModified():
-            dialogs.confirm(
-                self, f"Change the subject of the recording under way to '{name}'?", "Change", send
-            )
+            question = f"Change the subject of the recording under way to '{name}'?"
+            dialogs.confirm(self, question, "Change", send)
         elif self._recorders() and self.subject.isModified():
             send()
 
     def _add_note(self) -> None:
-        def done(_: list[Fields]) -> None:
+        def done(_: object) -> None:
             self._context.notify(f"Noted: {text}")
             if self.note.text().strip() == text:  # it stays until it is stored
                 self.note.clear()
@@ -206,18 +190,18 @@ class RecordingControls(QWidget):
         if (text := self.note.text().strip()) and not self._busy:
             self._send("store the note", self._recorders(recording=True), done, note={"text": text})
 
-    def _started(self, answers: list[Fields]) -> None:
+    def _started(self, answer: RecorderAnswer) -> None:
         self._sent()
         if (clipboard := QApplication.clipboard()) is not None:
-            clipboard.setText(answers[0]["path"])
-        if "warning" not in answers[0]:  # which the banner shows
-            self._context.notify(f"Recording to {answers[0]['path']} (copied)")
+            clipboard.setText(answer["path"])
+        if "warning" not in answer:  # which the banner shows
+            self._context.notify(f"Recording to {answer['path']} (copied)")
 
-    def _stopped(self, answers: list[Fields]) -> None:
-        if "warning" not in answers[0]:
-            self._context.notify(f"Recorded {answers[0]['path']}, with {answers[0]['gaps']} gaps")
+    def _stopped(self, answer: RecorderAnswer) -> None:
+        if "warning" not in answer:
+            self._context.notify(f"Recorded {answer['path']}, with {answer['gaps']} gaps")
 
-    def _sent(self) -> None:
+    def _sent(self, _: object = None) -> None:
         self._busy = False
         self.subject.setModified(False)
 
@@ -228,28 +212,26 @@ class RecordingControls(QWidget):
     def _send(
         self,
         doing: str,
-        recorders: list[Fields],
-        done: Callable[[list[Fields]], None],
+        recorders: list[Recorder],
+        done: Callable[[RecorderAnswer], None],
         **commands: Fields,
     ) -> None:
-        """One that fails does not keep the others from it."""
+        """Send the commands to each recorder, even if one fails. `done` gets the first's answer."""
 
-        def work() -> list[Fields]:
-            answers, problems = [], []
-            for name in (member["name"] for member in recorders):
+        def work() -> RecorderAnswer:
+            answers, problems, ask = [], [], partial(self._context.ask, RecorderAnswer)
+            for name, _, _ in recorders:
                 try:
-                    answers += [
-                        self._context.rig.command(name, c, **own) for c, own in commands.items()
-                    ][-1:]
+                    answers += [ask(name, command, **own) for command, own in commands.items()][-1:]
                 except RigstreamError as error:
                     problems.append(f"{name}: {error}")
             if problems or not answers:
                 raise RigstreamError("; ".join(problems) or "no recorder is there for it")
-            return answers
+            return answers[0]
 
-        def finished(answers: list[Fields]) -> None:
+        def finished(answer: RecorderAnswer) -> None:
             self._busy = False
-            done(answers)
+            done(answer)
 
         self._busy = True
         self._context.run(doing, work, finished, self._failed)

@@ -1,21 +1,26 @@
 """Arm, a manual pulse, and disarm."""
 
+from functools import partial
+
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QWidget
 
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.context import VIEWING_KEY, WindowContext
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.fields import required
+from rigstream_protocols.wire.health import TriggerHealth, is_armed
 from rigstream_services.figures import palette
 
 DISARM_KEY = "F12"
 
 
 class StimulusControls(QWidget):
+    """The toolbar's controls of the rig's triggers."""
+
     def __init__(self, context: WindowContext) -> None:
         super().__init__()
         self._context = context
-        self._rules: dict[str, tuple[Fields, str]] = {}
+        self._rules: dict[str, tuple[str, str]] = {}  # the trigger and its rule
         self.rule = widgets.Choice("The trigger to arm, and its rule to pulse")
         self.state = widgets.label()
         self.arm = widgets.button("Arm…", "", self._arm)
@@ -31,57 +36,47 @@ class StimulusControls(QWidget):
         self.setLayout(widgets.row(self.rule, self.state, self.arm, self.pulse, self.disarm))
 
     def refresh(self) -> None:
-        context, triggers = self._context, self._context.services("armed")
+        context, triggers = self._context, self._context.reports(TriggerHealth)
         self._rules = {
-            f"{member['name']}: {rule}" if rule else member["name"]: (member, rule)
-            for member in triggers
-            for rule in member["health"].get("rules") or [""]
+            f"{name}: {rule}" if rule else name: (name, rule)
+            for name, _, health in triggers
+            for rule in health["rules"] or [""]
         }
         self.rule.offer(list(self._rules))
         self.rule.setVisible(len(self._rules) > 1)
+        armed = [m["name"] for m in context.services if m["state"] == "live" and is_armed(m)]
         for widget in (self.state, self.arm, self.pulse):
-            widget.setVisible(bool(triggers))
-        armed = [member["name"] for member in triggers if member["health"]["armed"]]
-        self.state.setText(
-            "last heard: " * context.is_out_of_date + ("ARMED" if armed else "disarmed")
-        )
+            widget.setVisible(bool(triggers or armed))
+        state = "ARMED" if armed else "disarmed"
+        self.state.setText("last heard: " * context.is_out_of_date + state)
         widgets.with_tip(
-            self.state, "\n".join(f"{m['name']}: {m['health'].get('summary')}" for m in triggers)
+            self.state, "\n".join(f"{t.name}: {t.health['summary']}" for t in triggers)
         )
         widgets.fill(self.state, palette.WARNING if armed else None)
-        chosen, disabled_reason = self._rules.get(self.rule.currentText()), context.disabled_reason
-        is_armed = chosen is not None and chosen[0]["name"] in armed
-        widgets.with_tip(self.arm, disabled_reason or "Let this trigger fire").setEnabled(
-            not (disabled_reason or is_armed)
-        )
-        tip = "Fire once, within the trigger's limits" if is_armed else "Arm the trigger first"
-        widgets.with_tip(self.pulse, disabled_reason or tip).setEnabled(
-            is_armed and not disabled_reason
-        )
+        chosen, why_not = self._rules.get(self.rule.currentText()), context.disabled_reason
+        can_fire = chosen is not None and chosen[0] in armed
+        widgets.enable(self.arm, "Let this trigger fire", why_not, not can_fire)
+        tip = "Fire once, within the trigger's limits" if can_fire else "Arm the trigger first"
+        widgets.enable(self.pulse, tip, why_not, can_fire)
         # Even while the rig seems silent, since it may be only the data that does not come.
-        self.disarm.setEnabled(context.may_control)
-        widgets.with_tip(
-            self.disarm,
-            "Disarm every trigger, and end all pulses" if context.may_control else VIEWING_KEY,
-        )
+        why_not = None if context.may_control else VIEWING_KEY
+        widgets.enable(self.disarm, "Disarm every trigger, and end all pulses", why_not)
 
     def _arm(self) -> None:
         if (chosen := self._rules.get(self.rule.currentText())) is not None:
-            name, context = chosen[0]["name"], self._context
+            name, context = chosen[0], self._context
             question = f"Arm '{name}'? Its outputs can then fire at any moment."
-            dialogs.confirm(
-                self, question, "Arm", lambda: context.command(f"arm '{name}'", name, "arm")
-            )
+            arm = partial(context.run, f"arm '{name}'", lambda: context.rig.command(name, "arm"))
+            dialogs.confirm(self, question, "Arm", arm)
 
     def _pulse(self) -> None:
+        def fire(name: str, rule: str) -> str:
+            # A pulse that comes long after the click is worse than none.
+            answer = self._context.urgent_rig.command(name, "fire", rule=rule or None)
+            return f"Manual pulse: {required(answer, 'outcome', str)}"
+
         if (chosen := self._rules.get(self.rule.currentText())) is not None:
-            context, (member, rule) = self._context, chosen
-            # In a hurry: a pulse that comes long after the click is worse than none.
-            context.run(
-                "pulse",
-                lambda: context.urgent_rig.command(member["name"], "fire", rule=rule or None),
-                lambda answer: context.notify(f"Manual pulse: {answer['outcome']}"),
-            )
+            self._context.run("pulse", partial(fire, *chosen), self._context.notify)
 
     def _disarm(self) -> None:
         def done(names: list[str]) -> None:

@@ -8,15 +8,13 @@ from rigstream.gui.viewer.data.base import MOST_RESULTS, PethState, ViewerData, 
 from rigstream.gui.viewer.data.envelope import LONGEST_SECONDS
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
-from rigstream.gui.viewer.data.members import with_usable_health
 from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError, Unreachable
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
-from rigstream_protocols.wire.status import RigStatus
+from rigstream_protocols.wire.status import empty_status
 from rigstream_protocols.wire.values import (
     Block,
     End,
@@ -41,8 +39,7 @@ class Receiver(ViewerData):
     def __init__(self, link: Link) -> None:
         super().__init__()
         self.link, self.title = link, str(link.address)
-        self.status: Fields = {}
-        self._reported: RigStatus | None = None  # the status as it came
+        self.status = empty_status()
         self.state = WAITING
         self.failure: str | None = None
         self.live: dict[str, LiveTraces] = {}
@@ -79,7 +76,7 @@ class Receiver(ViewerData):
         flush_at = catch_at = 0.0
         while not self._closing.is_set():
             item = subscription.get(FLUSH_SECONDS)
-            self._note(subscription.status)
+            self.status = subscription.status
             if isinstance(item, Restart):
                 self._reset(subscription)
             elif item is not None:
@@ -98,16 +95,12 @@ class Receiver(ViewerData):
                 if self._results_due is not None and clock >= self._results_due:
                     self._fetch_results()
 
-    def _note(self, status: RigStatus) -> None:
-        if status is not self._reported:
-            self._reported, self.status = status, with_usable_health(dict(status))
-
     def _reset(self, subscription: Subscriber) -> None:
         """A stream that goes on under its name keeps its place, and so its panel."""
         self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
         self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)
         self._settings_seqs = {}
-        self._note(subscription.status)
+        self.status = subscription.status
         self.state, self.failure, self._results_due = LIVE, None, 0.0
 
     def _fetch_results(self) -> None:

@@ -26,6 +26,8 @@ TEXT_CHARACTERS = 2000
 
 
 class ResultPanel(Panel):
+    """The base of the panels that draw one published result."""
+
     def __init__(self, context: WindowContext, key: tuple[str, str], *options: QWidget) -> None:
         self.key = key
         self.result: PethResult | None = None  # the one that is drawn
@@ -43,9 +45,9 @@ class ResultPanel(Panel):
         if published is None:
             return
         chosen = self.condition.currentText(), self.page.currentIndex(), self.choices()
-        options = chosen, self.canvas.size(), theme.current()
-        if self._drawn is None or self._drawn[0] is not published or self._drawn[1] != options:
-            self._drawn, self._fault, self.result = (published, options), None, published.data
+        state = chosen, self.canvas.size(), theme.current()
+        if self._drawn is None or self._drawn[0] is not published or self._drawn[1] != state:
+            self._drawn, self._fault, self.result = (published, state), None, published.data
             try:
                 if self.result is None:
                     raise Malformed(published.fault)
@@ -56,17 +58,15 @@ class ResultPanel(Panel):
                 self.summary.show_text("")
                 self.canvas.needs_building(None)
         if self._fault or self._publisher_has_gone():
-            self.show_notice(
-                self._fault or f"'{self.key[0]}' is not running. This is its last result.",
-                palette.ALARM,
-            )
+            gone = f"'{self.key[0]}' is not running. This is its last result."
+            self.show_notice(self._fault or gone, palette.ALARM)
         elif self.context.is_out_of_date:
             self.show_notice("The daemon is silent, so this may be old", palette.ALARM)
         else:
             self.show_notice(self._warnings, palette.WARNING)
 
     def choices(self) -> object:
-        """The state of its own options."""
+        """Return the state of the panel's own options, so that a change redraws it."""
         raise NotImplementedError
 
     def draw(self, result: PethResult, events: list[str]) -> None:
@@ -79,7 +79,7 @@ class ResultPanel(Panel):
     def paged(
         self, items: Sequence[T], width: float, cell: tuple[int, int]
     ) -> tuple[Sequence[T], int]:
-        """Those on the page, and in how many columns. `cell` is the least that one needs."""
+        """Return this page's items and their number of columns. `cell` is the least one needs."""
         height = self.canvas.height() - 2 * line_height()
         most_columns, most_rows = max(int(width // cell[0]), 1), max(height // cell[1], 1)
         size = min(most_columns * most_rows, MOST_CELLS)
@@ -94,7 +94,7 @@ class ResultPanel(Panel):
         return items[self.page.currentIndex() * size :][:size], columns
 
     def lay_out(self, cells: list[Box], columns: int, beside: Box | None = None) -> None:
-        """A legend above a table of cells."""
+        """Place a legend above a table of cells, with an optional plot beside them."""
         self.legend, cells_ = self.canvas.add(Text()), table(cells, columns)
         body = Box(beside, cells_, across=True, gap=8) if beside else cells_
         self.canvas.key = self.legend
@@ -121,9 +121,8 @@ class ResultPanel(Panel):
         receiver = self.context.receiver
         if receiver is None or receiver.state != LIVE or receiver.status["finished"]:
             return False
-        return not any(
-            m["name"] == self.key[0] and m["state"] == "live" for m in receiver.status["members"]
-        )
+        members = receiver.status["members"]
+        return not any(each["name"] == self.key[0] and each["state"] == "live" for each in members)
 
 
 def by_name(plots: list[P], events: list[str]) -> list[list[P]]:

@@ -16,16 +16,18 @@ from rigstream.gui.viewer.data.spikes import SpikeLog, Trial
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.results import HistogramPlot
+from rigstream_protocols.wire.results import ChangeAnswer, HistogramPlot
 from rigstream_services.figures import palette
 from rigstream_services.processing.channel_lists import parse_thresholds
 
 SETTLE_SECONDS = 1.5  # for a new threshold to come back in a result
+NO_MEANS = None, None
 DRAG = "Drag the line, or type here. The trials so far are archived, so that none are pooled."
 
 
 class SpikePanel(Panel):
+    """A spike window, which shows one channel as one `peth` detects spikes on it."""
+
     def __init__(self, context: WindowContext, service: str, channel: int) -> None:
         self.service = service
         self.channel, self.number = _spin("channel ", "The channel"), _spin("trial ", "The trigger")
@@ -35,14 +37,9 @@ class SpikePanel(Panel):
         self.trigger.textActivated.connect(self._align)
         self.usual = widgets.tool("Reset", "", partial(self._set_threshold, None))
         self.hold = widgets.check("Hold", "Keep this trial, and these waveforms")
-        own = (
-            (widgets.label("threshold (µV)"), self.threshold, self.usual, self.hold)
-            if context.receiver
-            else (self.number,)
-        )
-        super().__init__(
-            context, Canvas(context, f"{service} spikes"), self.channel, self.trigger, *own
-        )
+        live = widgets.label("threshold (µV)"), self.threshold, self.usual, self.hold
+        options = self.channel, self.trigger, *(live if context.receiver else [self.number])
+        super().__init__(context, Canvas(context, f"{service} spikes"), *options)
         self.canvas.setMinimumHeight(130)
         self.trial: Trial | None = None
         self.signal: NDArray[np.float32] | None = None
@@ -52,7 +49,7 @@ class SpikePanel(Panel):
         self.threshold.returnPressed.connect(self._typed)
 
     def refresh(self) -> None:
-        log, disabled_reason = (
+        log, why_not = (
             self.context.data.spikes.get(self.service),
             self.context.disabled_reason,
         )
@@ -68,12 +65,9 @@ class SpikePanel(Panel):
         if not (self._busy or (self.hold.isChecked() and self.trial)):
             self._fetch(log)
         column, plots = self.channel.value() - 1, self._plots()
-        self.line.setMovable(not disabled_reason)
-        for control, tip in (
-            (self.threshold, DRAG),
-            (self.usual, "Back to the threshold of the others"),
-        ):
-            widgets.with_tip(control, disabled_reason or tip).setEnabled(not disabled_reason)
+        self.line.setMovable(not why_not)
+        widgets.enable(self.threshold, DRAG, why_not)
+        widgets.enable(self.usual, "Back to the threshold of the others", why_not)
         own = [p["thresholds"][p["channels"].index(column + 1)] for p in plots]
         level = float(own[0]) if own else np.nan
         self.line.setVisible(bool(np.isfinite(level)))
@@ -158,10 +152,8 @@ class SpikePanel(Panel):
         key = legend([("●", palette.EVOKED, "crossing")])
         if self.title.show_html(f"<b>{name}</b> &nbsp; {when} &nbsp; {key}"):
             self.canvas.lay_out()
-        lags, values = (
-            np.arange(trial.first, trial.last) * 1000 / log.info.rate,
-            self.signal[:, column],
-        )
+        lags = np.arange(trial.first, trial.last) * 1000 / log.info.rate
+        values = self.signal[:, column]
         level = self.line.value() if self.line.isVisible() else np.nan
         self.trace.setData(lags, values, connect="finite")
         peaks = peaks_beyond(values, level)
@@ -173,35 +165,26 @@ class SpikePanel(Panel):
             self.trial_plot.setYRange(-1.2 * size, 1.2 * size, padding=0)
 
     def _draw_waveforms(self, log: SpikeLog, column: int, plots: list[HistogramPlot]) -> None:
-        self._waveforms_of, (evoked, spontaneous), lags = (
-            column,
-            log.waveforms(column),
-            log.waveform_lags,
-        )
-        colours, entries, drawn = (
-            theme.current(),
-            [],
-            list[Any]([spontaneous.ravel(), evoked.ravel()]),
-        )
+        self._waveforms_of, lags = column, log.waveform_lags
+        evoked, spontaneous = log.waveforms(column)
+        drawn = list[Any]([spontaneous.ravel(), evoked.ravel()])
         for curve, spikes in ((self.spontaneous, spontaneous), (self.evoked, evoked)):
             joined = np.tile(np.arange(len(lags)) < len(lags) - 1, len(spikes))
             curve.setData(np.tile(lags * 1000, len(spikes)), spikes.ravel(), connect=joined)
-        entries += [
+        entries = [
             ("─", palette.EVOKED, f"{len(evoked)} evoked"),
-            ("─", colours.faint, f"{len(spontaneous)} spontaneous"),
+            ("─", theme.current().faint, f"{len(spontaneous)} spontaneous"),
         ]
         judged = next((e for p in plots if (e := p["evidence"])["channel"] == column + 1), None)
-        means = (
-            (judged["spontaneous_waveform"], judged["evoked_waveform"]) if judged else [None] * 2
-        )
+        means = (judged["spontaneous_waveform"], judged["evoked_waveform"]) if judged else NO_MEANS
         for curve, mean in zip(self.means, means, strict=True):
             drawn.append(mean := np.empty(0) if mean is None else mean)
-            curve.setData(log.waveform_lags[: len(mean)] * 1000, mean)
+            curve.setData(lags[: len(mean)] * 1000, mean)
         entries += [("━", palette.VERMILION, "mean")] * bool(judged)
         if self.key.show_html(legend(entries)):
             self.canvas.lay_out()
         values = np.concatenate([*drawn, [-10, 10]])
-        self.shapes_plot.setXRange(*log.waveform_lags[[0, -1]] * 1000, padding=0)
+        self.shapes_plot.setXRange(*lags[[0, -1]] * 1000, padding=0)
         self.shapes_plot.setYRange(np.nanmin(values), np.nanmax(values), padding=0.05)
 
     def _typed(self) -> None:
@@ -225,19 +208,19 @@ class SpikePanel(Panel):
             self.line.setValue(level * sign)
             self._moved = now()
 
-        def work() -> Fields:
+        def work() -> ChangeAnswer:
             # Asked for now, so that another viewer's latest change is not undone.
             levels = parse_thresholds(context.rig.command(service, "get")["thresholds"])
             levels.pop(column, None)
             levels |= {} if level is None else {column: level}
             text = ", ".join(f"{at + 1}={value:g}" for at, value in sorted(levels.items()))
-            return context.rig.command(service, "set", thresholds=text)
+            return context.ask(ChangeAnswer, service, "set", thresholds=text)
 
         context.run("set the threshold", work, lambda answer: context.notify(change_of(answer)))
 
 
 def peaks_beyond(values: NDArray[Any], level: float) -> list[int]:
-    """The extreme sample of each stretch that is at or beyond a threshold."""
+    """Find the extreme sample of each stretch that is at or beyond a threshold."""
     signed = values * np.sign(level)
     edges = np.flatnonzero(np.diff(signed >= abs(level), prepend=False, append=False))
     return [first + int(np.argmax(signed[first:last])) for first, last in edges.reshape(-1, 2)]
