@@ -33,6 +33,7 @@ X11_LIBRARIES = {
 
 
 def missing_packages(x11: bool = True) -> list[str]:
+    """List the Debian packages whose libraries Qt needs and cannot find."""
     missing: list[str] = []
     if sys.platform == "linux":
         for library, package in (QT_LIBRARIES | (X11_LIBRARIES if x11 else {})).items():
@@ -44,6 +45,7 @@ def missing_packages(x11: bool = True) -> list[str]:
 
 
 def missing_parts() -> str | None:
+    """Say what must be installed before Qt can run, or return None."""
     if importlib.util.find_spec("PyQt5") is None:
         return "PyQt5 is not installed; on Linux for ARM, install your system's python3-pyqt5"
     if packages := missing_packages(x11=os.environ.get("QT_QPA_PLATFORM", "xcb") == "xcb"):
@@ -52,7 +54,7 @@ def missing_parts() -> str | None:
 
 
 def window_problem(instead: str = WITHOUT_A_VIEWER) -> str | None:
-    """Why no window can be opened, or None."""
+    """Say why no window can be opened, or return None."""
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(os.environ.get(name) for name in screens):
         return f"there is no display; use a desktop or `ssh -X`, {instead}"
@@ -60,5 +62,6 @@ def window_problem(instead: str = WITHOUT_A_VIEWER) -> str | None:
 
 
 def require_window(instead: str = WITHOUT_A_VIEWER) -> None:
+    """Raise if no window can be opened. `instead` says what the user can do without one."""
     if (problem := window_problem(instead)) is not None:
         raise RigstreamError(problem)

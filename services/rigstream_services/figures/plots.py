@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from rigstream_protocols.wire.results import HistogramResult
 from rigstream_services.figures.palette import BLACK, BLUE, GREY, LIGHT_GREY, SERIES
 
 if TYPE_CHECKING:
@@ -21,6 +22,12 @@ def colour(index: int, count: int) -> Any:
     from matplotlib import colormaps
 
     return colormaps["viridis"](0.9 * index / count) if count > len(SERIES) else SERIES[index]
+
+
+def bin_edges_ms(result: HistogramResult) -> Doubles:
+    """Return the edges of a histogram's bins, in milliseconds."""
+    lags, half = result["lags"], result["bin"] / 2
+    return np.asarray(np.append(lags - half, lags[-1] + half) * 1000, float)
 
 
 def event_line(axes: "Axes") -> None:

@@ -19,7 +19,7 @@ from rigstream_protocols.wire.results import (
     PethResult,
 )
 from rigstream_services.figures import palette
-from rigstream_services.figures.plots import band, event_line
+from rigstream_services.figures.plots import band, bin_edges_ms, event_line
 from rigstream_services.figures.report import NOTABLE, evidence_of, summary, time_label, title_of
 from rigstream_services.figures.style import SCREEN_DPI, new_figure, save, wrapped
 
@@ -95,8 +95,7 @@ def _average(axes: "Axes", plot: AveragePlot, result: AverageResult) -> None:
 
 
 def _histogram(axes: "Axes", plot: HistogramPlot, result: HistogramResult) -> None:
-    lags, half = result["lags"] * 1000, result["bin"] * 500
-    edges, rates = np.append(lags - half, lags[-1] + half), np.nan_to_num(plot["mean"])
+    edges, rates = bin_edges_ms(result), np.nan_to_num(plot["mean"])
     if result["view"] == "flat" or "channel_means" not in plot:
         axes.stairs(rates, edges, fill=True, color=palette.BLUE)
     else:

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class Application:
+    """The Qt application. It reports a fault in a window, where PyQt would abort."""
+
     def __init__(self, command: str) -> None:
         def on_message(kind: QtMsgType, _: QMessageLogContext, text: str | None) -> None:
             if kind == QtMsgType.QtFatalMsg:  # Qt would abort as soon as this returns
@@ -41,11 +43,11 @@ class Application:
         self._collector = GarbageCollector(interval=0.5)
 
     def run(self, stop: Stop, close: Callable[[], object], tell: Callable[[str], object]) -> None:
-        """Until the last window has closed. `tell` gets each of our own faults once."""
+        """Run until the last window has closed. `tell` is given each fault in a window once."""
         faults: set[str] = set()
 
         def report(_: type[BaseException], error: BaseException, __: TracebackType | None) -> None:
-            """Or PyQt would abort, and take Disarm or unsaved work with it."""
+            # Without this hook PyQt would abort, and take Disarm or unsaved work with it.
             if (text := f"The window has a fault: {error!r}") not in faults:
                 faults.add(text)
                 log.error("a fault in the window", exc_info=error)

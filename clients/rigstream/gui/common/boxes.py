@@ -7,17 +7,21 @@ from PyQt5.QtCore import QRectF
 
 
 class Fixed(NamedTuple):
+    """A part of a box that has a size of its own."""
+
     part: Any
     pixels: float | Callable[[QRectF], float]  # given the whole box
 
 
 class Share(NamedTuple):
+    """A part of a box that shares the room that the fixed parts leave."""
+
     part: Any
     weight: float = 1.0
 
 
 class Box:
-    """Its parts are plots, texts, boxes, or None for a space. A bare one has an even share."""
+    """A row or column of plots, texts, boxes, or None for a space. Bare parts share evenly."""
 
     def __init__(self, *parts: Any, across: bool = False, gap: int = 0) -> None:
         self._parts = [each if isinstance(each, Fixed | Share) else Share(each) for each in parts]
@@ -25,6 +29,7 @@ class Box:
         self.area = QRectF()
 
     def leaves(self) -> list[Any]:
+        """List the plots and texts in it, at any depth."""
         own = (each.part for each in self._parts if each.part is not None)
         return [
             leaf for part in own for leaf in (part.leaves() if isinstance(part, Box) else [part])
@@ -47,6 +52,7 @@ class Box:
 
 
 def table(cells: list[Box], columns: int) -> Box:
+    """Arrange cells in rows of `columns`."""
     padded = [*cells, *[None] * (-len(cells) % columns)]
     rows = (padded[at : at + columns] for at in range(0, len(padded), columns))
     return Box(*(Box(*row, across=True, gap=8) for row in rows), gap=4)

@@ -11,17 +11,20 @@ from rigstream.gui.common.widgets import as_tip, slot
 
 
 def opened(dialog: QDialog) -> None:
+    """Show a dialog that blocks nothing, and is deleted when it closes."""
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
     dialog.setWindowModality(Qt.WindowModality.NonModal)
     dialog.show()
 
 
 def withdraw_questions(parent: QWidget) -> None:
+    """Close the unanswered confirmations of a widget."""
     for box in parent.findChildren(QMessageBox):
         box.close()
 
 
 def confirm(parent: QWidget, question: str, yes: str, action: Callable[[], object]) -> None:
+    """Ask a question, and call `action` if the button `yes` is clicked."""
     withdraw_questions(parent)
     box = QMessageBox(QMessageBox.Icon.Question, "rigstream", "", parent=parent)
     box.setTextFormat(Qt.TextFormat.PlainText)
@@ -34,6 +37,7 @@ def confirm(parent: QWidget, question: str, yes: str, action: Callable[[], objec
 
 
 def ask_text(parent: QWidget, question: str, text: str, action: Callable[[str], Any]) -> None:
+    """Ask for a line of text, and pass it to `action`."""
     dialog = QInputDialog(parent)
     dialog.setWindowTitle("rigstream")
     dialog.setLabelText(as_tip(question))
@@ -50,7 +54,7 @@ def ask_path(
     kinds: Sequence[str] | None,
     saving: bool = False,
 ) -> None:
-    """`kinds` are like "Pictures (*.png)"; None asks for a folder."""
+    """Ask for a file of `kinds`, such as "Pictures (*.png)", or for a folder if that is None."""
     dialog = QFileDialog(parent, title, start, ";;".join(kinds or ()))
     if kinds is None:
         dialog.setFileMode(QFileDialog.FileMode.Directory)
@@ -67,7 +71,7 @@ def ask_path(
         dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
 
     def chosen(name: str) -> None:
-        """Qt adds no suffix to a name such as m53_1.5mW."""
+        # Qt adds no suffix to a name such as m53_1.5mW.
         path, whole = Path(name), Path(f"{name}.{dialog.defaultSuffix()}")
         action(whole if saving and not (path.suffix[1:].isalpha() or whole.exists()) else path)
 

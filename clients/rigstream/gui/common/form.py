@@ -11,7 +11,7 @@ Value = str | bool
 
 
 class Form:
-    """Its fields may lie in several layouts. An edited one is bold until it has been applied."""
+    """Fields for settings, in any layouts. An edited one is bold until it has been applied."""
 
     def __init__(self, apply: Callable[[], object]) -> None:
         self.editors: dict[str, widgets.TextField | widgets.Choice | QCheckBox] = {}
@@ -29,6 +29,7 @@ class Form:
         hint: str = "",
         wide: bool = False,
     ) -> None:
+        """Add a field: a check box for `bool`, text for another type, or a choice among words."""
         editor: widgets.TextField | widgets.Choice | QCheckBox
         if kind is bool:
             editor = widgets.check("", tip)
@@ -66,11 +67,13 @@ class Form:
 
     @property
     def edits(self) -> dict[str, Value]:
+        """The values that differ from those last given to `follow`."""
         return {
             name: own for name in self.editors if (own := self.value(name)) != self._known[name]
         }
 
     def follow(self, values: Mapping[str, Any]) -> None:
+        """Show the present values, except in fields that are being edited."""
         edited = self.edits
         for name in self.editors.keys() & values.keys():
             if (value := as_typed(values[name])) != self._known[name]:
@@ -82,7 +85,7 @@ class Form:
             widgets.restyle(label, "QLabel { font-weight: bold; }" * (name in edited))
 
     def settle(self, sent: Mapping[str, Value]) -> None:
-        """They were accepted, so these follow the rig again, unless edited once more since."""
+        """Let the fields that were sent follow again, unless they have been edited since."""
         for name, value in sent.items():
             if self.value(name) == value:
                 self.enter(name, self._known[name])
@@ -92,6 +95,7 @@ class Form:
 
 
 def as_typed(value: Any) -> Value:
+    """Return a setting's value as a user would type it."""
     if isinstance(value, bool):
         return value
     if isinstance(value, list):  # the semicolon keeps a lone name with a comma whole

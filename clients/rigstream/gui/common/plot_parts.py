@@ -16,36 +16,25 @@ from PyQt5.QtWidgets import QApplication, QGraphicsPathItem
 from rigstream.gui.common import theme
 from rigstream.gui.common.boxes import Fixed
 
-__all__ = [
-    "Axis",
-    "Polyline",
-    "Text",
-    "as_html",
-    "dashed",
-    "legend",
-    "line_height",
-    "pg",
-    "small_font",
-    "time_axis_height",
-    "unit_of",
-]
+__all__ = ["pg"]  # other modules take it from here, where it is imported after PyQt5
 
 MOST_TEXT_LINES = 3
 
 
 def unit_of(unit: str) -> str:
+    """Return a channel's unit as an axis shows it."""
     return {"uV": "µV", "": "no unit"}.get(unit, unit)
 
 
 def as_html(text: str, most: int = 40) -> str:
-    """pyqtgraph reads labels as HTML, and these are the user's names."""
+    """Shorten and escape a user's name for a label, which pyqtgraph reads as HTML."""
     return html.escape(
         text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
     )
 
 
 def legend(entries: Iterable[tuple[str, str, str]]) -> str:
-    """From signs, their colours and their meanings."""
+    """Return the HTML of a legend, from signs with their colours and meanings."""
     parts = (f'<span style="color:{c}">{sign}</span> {as_html(t)}' for sign, c, t in entries)
     return " &nbsp; ".join(f"<nobr>{part}</nobr>" for part in parts)
 
@@ -61,7 +50,7 @@ def small_font() -> QFont:
 
 
 def line_height() -> int:
-    """The measure of all that holds text, so that a larger font still fits."""
+    """Return the height of a line of small text. Sizes in this unit suit any font."""
     return QFontMetrics(small_font()).height()
 
 
@@ -70,7 +59,7 @@ def time_axis_height() -> int:
 
 
 class Axis(pg.AxisItem):  # type: ignore[misc]
-    """With one level of ticks, as many as their numbers have room for."""
+    """An axis with one level of ticks, as many as their numbers have room for."""
 
     def __init__(self, side: str) -> None:
         super().__init__(side)
@@ -102,7 +91,7 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
 
 
 class Polyline(QGraphicsPathItem):
-    """A hairline, broken where it is NaN. pyqtgraph's spends most of its time on its bounds."""
+    """A thin line that breaks at NaN. pyqtgraph's own spends most of its time on its bounds."""
 
     def __init__(self, colour: str) -> None:
         super().__init__()
@@ -118,6 +107,8 @@ class Polyline(QGraphicsPathItem):
 
 
 class Text(pg.QtWidgets.QGraphicsTextItem):  # type: ignore[misc]
+    """A piece of HTML on a canvas."""
+
     def __init__(self, wraps: bool = True) -> None:
         super().__init__()
         self.html, self._wraps = "", wraps
@@ -128,11 +119,11 @@ class Text(pg.QtWidgets.QGraphicsTextItem):  # type: ignore[misc]
 
     @property
     def line(self) -> Fixed:
-        """As a part of a box."""
+        """This text as a part of a box, as high as it needs to be."""
         return Fixed(self, self._height_in)
 
     def show_html(self, text: str) -> bool:
-        """True if it now needs another height."""
+        """Show this text, and return whether it needs another height."""
         before = self.boundingRect().height()
         if text != self.html:
             self.html = text

@@ -20,6 +20,8 @@ from rigstream_services.figures.palette import (
 
 
 class Theme(NamedTuple):
+    """The colours of the windows' backgrounds, text and curves."""
+
     name: str
     background: str
     window: str
@@ -52,13 +54,11 @@ def current() -> Theme:
 
 
 def use(name: str) -> None:
-    """For every window. Plots follow when they are next drawn."""
+    """Switch every window to a theme. Plots follow when they are next drawn."""
     global _current
     _current = theme = THEMES.get(name, THEMES["dark"])
-    palette, role = (
-        QPalette(QColor(theme.window).lighter(125), QColor(theme.window)),
-        QPalette.ColorRole,
-    )
+    palette = QPalette(QColor(theme.window).lighter(125), QColor(theme.window))
+    role = QPalette.ColorRole
     for each in (role.WindowText, role.Text, role.ButtonText, role.ToolTipText):
         palette.setColor(each, QColor(theme.foreground))
         palette.setColor(QPalette.ColorGroup.Disabled, each, QColor(theme.faint))
@@ -72,6 +72,6 @@ def use(name: str) -> None:
 
 
 def filled(colour: str, padding: str = "2px 6px") -> str:
-    """The style sheet of a badge."""
+    """Return the style sheet of a badge."""
     text = "black" if colour == WARNING else "white"
     return f"background: {colour}; color: {text}; padding: {padding}; border-radius: 3px;"

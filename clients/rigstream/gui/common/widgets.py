@@ -16,11 +16,12 @@ W = TypeVar("W", bound=QWidget)
 
 
 def as_tip(text: str) -> str:
-    """Qt would read a user's text as HTML."""
+    """Escape text for a tooltip, which Qt reads as HTML."""
     return "".join(f"<p>{html.escape(line)}</p>" for line in text.splitlines())
 
 
 def with_tip(widget: W, tip: str) -> W:
+    """Give a widget a tooltip of plain text, and return it."""
     widget.setToolTip(as_tip(tip))
     return widget
 
@@ -31,11 +32,12 @@ def enable(widget: QWidget, tip: str, why_not: str | None, is_ready: bool = True
 
 
 def escape_mnemonics(text: str) -> str:
-    """For buttons, menus and tabs, where & would mark a shortcut."""
+    """Escape text for a button, a menu or a tab, where & would mark a shortcut."""
     return text.replace("&", "&&")
 
 
 def restyle(widget: QWidget, sheet: str) -> None:
+    """Set a widget's style sheet, if it has changed."""
     if sheet != widget.styleSheet():  # setting it is slow
         widget.setStyleSheet(sheet)
 
@@ -46,6 +48,7 @@ def fill(widget: QWidget, colour: str | None) -> None:
 
 
 def label(text: str = "", wrap: bool = False) -> QtWidgets.QLabel:
+    """Make a label of plain text."""
     made = QtWidgets.QLabel()
     made.setTextFormat(Qt.TextFormat.PlainText)
     made.setWordWrap(wrap)
@@ -56,7 +59,7 @@ def label(text: str = "", wrap: bool = False) -> QtWidgets.QLabel:
 
 
 def slot(then: Callable[[], object]) -> Callable[[], None]:
-    """It takes none of a signal's arguments, and gives nothing back."""
+    """Wrap a function so that it ignores a signal's arguments and returns nothing."""
 
     def call() -> None:
         then()
@@ -72,7 +75,7 @@ def button(text: str, tip: str, then: Callable[[], object]) -> QtWidgets.QPushBu
 
 
 def tool(text: str, tip: str, then: Callable[[], object] | None = None) -> QtWidgets.QToolButton:
-    """A small button."""
+    """Make a small button."""
     made = with_tip(QtWidgets.QToolButton(), tip)
     made.setText(text)
     if then is not None:
@@ -90,6 +93,7 @@ def menu_button(text: str, tip: str, menu: QtWidgets.QMenu) -> QtWidgets.QToolBu
 def filled_on_show(
     menu: QtWidgets.QMenu, fill: Callable[[QtWidgets.QMenu], object]
 ) -> QtWidgets.QMenu:
+    """Have `fill` build a menu afresh each time it opens, and return the menu."""
     menu.aboutToShow.connect(menu.clear)
     menu.aboutToShow.connect(slot(lambda: fill(menu)))
     return menu
@@ -98,6 +102,7 @@ def filled_on_show(
 def action(
     menu: QWidget, text: str, then: Callable[[], object] | None, checked: bool | None = None
 ) -> QtWidgets.QAction:
+    """Add an entry to a menu. It can be ticked unless `checked` is None."""
     made = QtWidgets.QAction(text, menu)
     made.setCheckable(checked is not None)
     made.setChecked(bool(checked))
@@ -114,7 +119,7 @@ def check(text: str, tip: str, on: bool = False) -> QtWidgets.QCheckBox:
 
 
 def row(*parts: QWidget | None) -> QtWidgets.QHBoxLayout:
-    """None is a space that stretches."""
+    """Lay widgets out side by side. None is a space that stretches."""
     layout = QtWidgets.QHBoxLayout()
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
@@ -123,7 +128,21 @@ def row(*parts: QWidget | None) -> QtWidgets.QHBoxLayout:
     return layout
 
 
+def column(
+    parent: QWidget, *parts: QWidget | QtWidgets.QLayout, margin: int = 4, spacing: int = 3
+) -> QtWidgets.QVBoxLayout:
+    """Fill `parent` with widgets and layouts, one below another."""
+    layout = QtWidgets.QVBoxLayout(parent)
+    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setSpacing(spacing)
+    for part in parts:
+        layout.addWidget(part) if isinstance(part, QWidget) else layout.addLayout(part)
+    return layout
+
+
 class Choice(QtWidgets.QComboBox):
+    """A drop-down list that the mouse wheel does not change."""
+
     def __init__(self, tip: str, items: Sequence[str] = ()) -> None:
         super().__init__()
         self.setSizeAdjustPolicy(self.SizeAdjustPolicy.AdjustToContents)
@@ -133,7 +152,7 @@ class Choice(QtWidgets.QComboBox):
         with_tip(self, tip).addItems(items)
 
     def offer(self, items: Sequence[str]) -> None:
-        """What was chosen stays so if it can."""
+        """Replace the items, and keep the chosen one if it is still among them."""
         if list(items) != [self.itemText(at) for at in range(self.count())]:
             chosen = self.currentText()
             self.clear()
@@ -146,6 +165,8 @@ class Choice(QtWidgets.QComboBox):
 
 
 class TextField(QtWidgets.QLineEdit):
+    """A line of input, about `characters` wide."""
+
     def __init__(self, tip: str, hint: str, characters: int) -> None:
         super().__init__()
         with_tip(self, tip).setPlaceholderText(hint)
@@ -158,6 +179,7 @@ class TextField(QtWidgets.QLineEdit):
         return QSize(width, super().sizeHint().height())
 
     def follow(self, text: str) -> None:
+        """Show this text, unless it does already, so that the cursor stays."""
         if text != self.text():
             self.setText(text)
             self.setCursorPosition(0)
@@ -166,6 +188,7 @@ class TextField(QtWidgets.QLineEdit):
         restyle(self, "QLineEdit { font-style: italic; }" * unsent)
 
     def show_error(self, why: str | None) -> None:
+        """Outline the field and say what is wrong with its text, or clear that with None."""
         self.refusal_reason = why
         restyle(self, f"QLineEdit {{ border: 2px solid {VERMILION}; }}" if why else "")
         if why and self.isVisible():

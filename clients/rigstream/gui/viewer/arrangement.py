@@ -17,7 +17,7 @@ Tabs = Sequence[QDockWidget]
 
 
 def arrange(window: QMainWindow, sources: list[Tabs], results: Tabs, controls: Tabs) -> None:
-    """Traces, results and controls side by side. Each source comes with what is derived from it."""
+    """Put traces, results and controls side by side, each source with its derived streams."""
     places: list[Tabs] = [[dock] for own in sources for dock in own]
     if len(places) > MOST_ROWS:
         places = sources if len(sources) <= MOST_SIDE_BY_SIDE else [[d for (d,) in places]]
@@ -45,7 +45,7 @@ def arrange(window: QMainWindow, sources: list[Tabs], results: Tabs, controls: T
 
 
 def add_below(window: QMainWindow, dock: QDockWidget, others: Tabs) -> None:
-    """A spike window. It shares the plots' area, since Qt gives a larger window to the others."""
+    """Add a spike window below the plots, in their area, so that it grows with the window."""
     row = [each for each in others if is_placed(window, each)]
     if row:
         window.splitDockWidget(row[-1], dock, ACROSS)
@@ -59,4 +59,5 @@ def add_below(window: QMainWindow, dock: QDockWidget, others: Tabs) -> None:
 
 
 def is_placed(window: QMainWindow, dock: QDockWidget) -> bool:
+    """Whether a dock has a place of its own in the window, and not a tab."""
     return not (dock.isHidden() or dock.isFloating() or window.tabifiedDockWidgets(dock))

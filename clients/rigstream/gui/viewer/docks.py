@@ -207,6 +207,8 @@ class Docks:
             self._restore()
         for dock in in_front + [dock for dock in fresh if dock.kind == RESULTS]:
             dock.raise_()
+        if (layout := self._window.layout()) is not None:
+            layout.activate()  # now, or the new panels would first be drawn at their least size
 
     def _insert(self, dock: Dock) -> None:
         window, is_control = self._window, dock.kind == CONTROLS

@@ -134,10 +134,7 @@ class HealthPanel(QWidget):
         tables = widgets.row()
         tables.addWidget(self.members, 3)
         tables.addWidget(self.streams, 2)
-        layout = QtWidgets.QVBoxLayout(self)
-        layout.setContentsMargins(4, 4, 4, 4)
-        layout.addLayout(tables)
-        layout.addLayout(below := widgets.row(self.quit))
+        widgets.column(self, tables, below := widgets.row(self.quit))
         below.addWidget(self.footer, 1)
 
     def refresh(self) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from PyQt5.QtGui import QKeySequence
-from PyQt5.QtWidgets import QApplication, QDialog, QMainWindow, QMenu, QVBoxLayout
+from PyQt5.QtWidgets import QApplication, QDialog, QMainWindow, QMenu
 
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.context import WindowContext
@@ -135,14 +135,9 @@ class Menus:
         key = widgets.TextField(
             "Needed for a rig on another computer", "key file, if it needs one", 32
         )
-        choose = widgets.button(
-            "Choose…", "", partial(dialogs.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
-        )
-        layout = QVBoxLayout(dialog)
-        layout.addWidget(address)
-        layout.addLayout(widgets.row(key, choose))
-        layout.addLayout(
-            widgets.row(None, go := widgets.button("Connect", "It opens in a new window", connect))
-        )
+        ask = partial(dialogs.ask_path, dialog, "The key", "", fill, ("Keys (*.key)",))
+        go = widgets.button("Connect", "It opens in a new window", connect)
+        rows = widgets.row(key, widgets.button("Choose…", "", ask)), widgets.row(None, go)
+        widgets.column(dialog, address, *rows, margin=10, spacing=6)
         go.setDefault(True)
         dialogs.opened(dialog)

@@ -12,7 +12,7 @@ MOST_RECENT = 8
 
 
 class Preferences:
-    """Several viewers may share the file. What cannot be read is as if it had not been saved."""
+    """A file of JSON values that viewers may share. An unreadable value counts as unset."""
 
     def __init__(self, path: Path | None) -> None:
         path = path or platformdirs.user_config_path("rigstream", False) / "viewer.ini"
@@ -32,7 +32,7 @@ class Preferences:
 
     @property
     def recent_rigs(self) -> dict[str, str]:
-        """Each address, latest first, with its key's path or nothing."""
+        """The addresses of recent rigs, latest first, each with its key's path or nothing."""
         rigs: dict[str, Any] = self.get("recent_rigs", {})
         return {address: key for address, key in rigs.items() if isinstance(key, str)}
 

@@ -8,6 +8,8 @@ from rigstream_services.runtime.settings import Flag, ServiceSettings, UserPath
 
 
 class ViewSettings(ServiceSettings):
+    """What to show, and where to keep pictures and preferences."""
+
     path: Annotated[UserPath | None, Flag("PATH", positional=True)] = Field(
         None, description="A recording to browse. Without one, the rig is shown live."
     )

@@ -26,7 +26,8 @@ def one_train(rig, channels, *settings):
     rig.start("peth", "--event", "ttl_1", "--window", -0.005, 0.02, *settings)
     rig.acquire(recorder.recording().path, "sim:photometry", "--wait-for", "peth")
     until(lambda: rig.status()["streams"][0]["state"] == "ended")
-    until(lambda: published(rig).get("trials") == 40)
+    # The evidence needs 4 ms more of the last trial than the counts do, so it is complete later.
+    until(lambda: {plot["evidence"]["trials"] for plot in published(rig).get("plots", ())} == {40})
 
 
 def test_a_latecomer_shows_the_histograms_in_each_view_with_their_evidence(rig, view):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from PyQt5.QtWidgets import QMenu, QPlainTextEdit, QProgressBar, QVBoxLayout, QWidget
+from PyQt5.QtWidgets import QMenu, QPlainTextEdit, QProgressBar, QWidget
 
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.context import WindowContext, change_of
@@ -65,15 +65,10 @@ class AnalysisPanel(QWidget):
         self.track.setReadOnly(True)
         self.track.setLineWrapMode(QPlainTextEdit.LineWrapMode.NoWrap)
         self.track.setMaximumHeight(90)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(4, 4, 4, 4)
-        layout.setSpacing(3)
-        top = self.why, self.service, self.stream
-        for widget in (*top, self.settings, self.problem, self.progress):
-            layout.addWidget(widget, int(widget is self.settings))
-        layout.addLayout(widgets.row(self.apply, self.revert, self.more, None))
-        layout.addWidget(self.positions)
-        layout.addWidget(self.track)
+        buttons = widgets.row(self.apply, self.revert, self.more, None)
+        above = self.why, self.service, self.stream
+        below = self.problem, self.progress, buttons, self.positions, self.track
+        widgets.column(self, *above, self.settings, *below).setStretchFactor(self.settings, 1)
         self.problem.hide()
 
     def refresh(self) -> None:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from PyQt5.QtWidgets import QVBoxLayout, QWidget
+from PyQt5.QtWidgets import QWidget
 
 from rigstream.gui.common import dialogs, widgets
 from rigstream.gui.common.form import Form, form_layout
@@ -46,12 +46,8 @@ class BoardPanel(QWidget):
         add("sync_out", "Sync out", "Send random sync pulses out of digital 1", bool)
         self.apply = widgets.button("Apply", "Send what is in bold (Enter)", self._apply)
         self.revert = widgets.button("Revert", "Forget the edits", self.form.revert)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(4, 4, 4, 4)
-        for widget in (self.why, self.board, self.fields):
-            layout.addWidget(widget)
-        layout.addLayout(widgets.row(self.apply, self.revert, None))
-        layout.addStretch(1)
+        buttons = widgets.row(self.apply, self.revert, None)
+        widgets.column(self, self.why, self.board, self.fields, buttons).addStretch(1)
 
     def refresh(self) -> None:
         boards, why_not = boards_of(self._context.data), self._context.disabled_reason

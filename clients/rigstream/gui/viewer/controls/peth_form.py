@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import get_args
 
-from PyQt5.QtWidgets import QFormLayout, QFrame, QScrollArea, QStackedWidget, QVBoxLayout, QWidget
+from PyQt5.QtWidgets import QFormLayout, QFrame, QScrollArea, QStackedWidget, QWidget
 
 from rigstream.gui.common import widgets
 from rigstream.gui.common.form import Form, as_typed, form_layout
@@ -26,8 +26,6 @@ HINTS = {
     "condition": "e.g. off = ttl_1 falling",
     "threshold": "automatic",
     "thresholds": "e.g. 3=80",
-}
-HINTS |= {
     "groups": "e.g. 1-4; 5-8",
     "disabled": "e.g. 1-4, 17",
     "baseline": "from to",
@@ -36,7 +34,7 @@ HINTS |= {
 
 
 class PethForm(QWidget):
-    """The event and window stand above a page for each kind of setting."""
+    """The settings of a `peth`: the event and the window, above a page for each other kind."""
 
     def __init__(self, apply: Callable[[], object]) -> None:
         super().__init__()
@@ -63,29 +61,20 @@ class PethForm(QWidget):
             title = name.replace("_", " ") + (f" ({unit})" if unit else "")
             is_choice = bool(words) and all(isinstance(word, str) for word in words)
             kind = words if is_choice else bool if field.annotation is bool else str
-            self.form.add(
-                layouts[self.sections[name]],
-                name,
-                title,
-                tip,
-                kind,
-                HINTS.get(name, ""),
-                wide=name in WIDE,
-            )
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(2)
-        for widget in (top, self.section, self._pages):
-            layout.addWidget(widget)
-        layout.setStretchFactor(self._pages, 1)
+            layout = layouts[self.sections[name]]
+            self.form.add(layout, name, title, tip, kind, HINTS.get(name, ""), wide=name in WIDE)
+        column = widgets.column(self, top, self.section, self._pages, margin=0, spacing=2)
+        column.setStretchFactor(self._pages, 1)
 
     def adapt_to(self, spikes: bool) -> None:
+        """Show the page and the usual window of spikes, or of averages."""
         self.section.setCurrentText("Spikes" if spikes else "Averages")
         window = self.form.editors["window"]
         assert isinstance(window, widgets.TextField)
         window.setPlaceholderText(f"{as_typed(SPIKE_WINDOW if spikes else AVERAGE_WINDOW)} (usual)")
 
     def enter(self, settings: PethSettings, but: Collection[str] = ()) -> None:
+        """Type these settings into the form, as edits."""
         for name in EDITABLE.keys() - {*but, *FILES}:
             self.form.enter(name, as_typed(getattr(settings, name)))
 

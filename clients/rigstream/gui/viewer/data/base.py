@@ -41,19 +41,21 @@ def name_of(service: str, name: str) -> str:
 
 
 class PethState(NamedTuple):
+    """The stream that a `peth` analyses, and its settings."""
+
     stream: str
     settings: PethSettings
 
     @classmethod
     def of(cls, published: Fields) -> "PethState":
-        """From a result. A newer `peth` may have settings that are unknown here."""
+        """Read it from a result. Settings that only a newer `peth` has are left out."""
         values = published["settings"] | published.get("files", {})
         known = {name: values[name] for name in values.keys() & PethSettings.model_fields.keys()}
         return cls(required(published, "stream", str), PethSettings.parse(known))
 
 
 class ViewerData:
-    """Its maps are replaced and never changed, so that the window needs no lock to read them."""
+    """What one window shows. Its maps are replaced, never changed, so reading needs no lock."""
 
     title: str
 
@@ -71,11 +73,12 @@ class ViewerData:
         return sorted(name for name in self.traces if self.source_of(name) == name)
 
     def source_of(self, name: str) -> str:
+        """Name the stream that this one is derived from, or else this one."""
         traces = self.traces.get(name)
         return str(traces.info.metadata.get("derived_from", name)) if traces else name
 
     def describe(self, name: str) -> str:
-        """With its subject, if it is one of several boards that have their own."""
+        """Name a stream, with its subject if it is one of several boards that have their own."""
         traces = self.traces.get(name)
         subject = traces.info.metadata.get("subject") if traces and len(self.sources) > 1 else None
         return f"{name} ({subject})" if subject else name

@@ -1,4 +1,4 @@
-"""A recording as a feed: its streams, the results stored in it, and analyses made on the spot."""
+"""A recording in a window: its streams, its stored results, and analyses made on the spot."""
 
 import tempfile
 from pathlib import Path
@@ -19,6 +19,8 @@ OWN = "analysis"  # in place of a service's name
 
 
 class Browser(ViewerData):
+    """Gives a window the streams and the results of a recording."""
+
     def __init__(self, recording: Recording, rate: float | None) -> None:
         super().__init__()
         self.recording, self.title, self._rate = recording, recording.path.name, rate
@@ -37,7 +39,7 @@ class Browser(ViewerData):
         self._cancelled = True
 
     def load_results(self) -> None:
-        """The last of each. This is slow."""
+        """Read the last stored result of each name. This is slow."""
         latest: dict[tuple[str, str], Result] = {}
         for result in self.recording.load_results():
             if self._cancelled:
@@ -56,7 +58,7 @@ class Browser(ViewerData):
                 self._skip(f"the settings in {name_of(result.service, result.name)}", repr(error))
 
     def analyse(self, peth: PethState) -> PethResult:
-        """As `rigstream peth PATH` does, but it writes nothing. This is slow."""
+        """Analyse it as `rigstream peth PATH` does, but write nothing. This is slow."""
 
         def progress(done: float) -> None:
             self.progress = done
@@ -79,7 +81,7 @@ class Browser(ViewerData):
         return data
 
     def _traces_of(self, streams: dict[str, Stream]) -> dict[str, Traces]:
-        """A derived stream has its parent's seconds, so each shows the other's events."""
+        # A derived stream has its parent's seconds, so each shows the other's events.
         by_run: dict[str, Lanes] = {}
         traces: dict[str, Traces] = {}
         for name, stream in streams.items():

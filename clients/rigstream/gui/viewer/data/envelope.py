@@ -16,9 +16,9 @@ LEVEL_ROWS, LEVEL_FACTOR = (512, 8192), 4
 
 
 class Envelope(NamedTuple):
-    """Row n covers `step` samples from sample (first + n) * step. It is empty if low > high."""
+    """The lowest and highest value in each row of `step` samples. A row is empty if low > high."""
 
-    first: int
+    first: int  # row n begins at sample (first + n) * step
     step: int
     low: NDArray[Any]  # rows x channels, as stored
     high: NDArray[Any]
@@ -28,19 +28,18 @@ class Envelope(NamedTuple):
         return cls(block.start, 1, block.data, block.data)
 
     def coarser(self, factor: int) -> "Envelope":
+        """Join each `factor` rows into one."""
         if factor == 1:
             return self
         floats = self.low.dtype.kind == "f"
         lowest, highest = (np.fmin, np.fmax) if floats else (np.minimum, np.maximum)
         head = -self.first % factor
-        low, high = (
-            pooled(self.low, factor, lowest, head),
-            pooled(self.high, factor, highest, head),
-        )
+        low = pooled(self.low, factor, lowest, head)
+        high = pooled(self.high, factor, highest, head)
         return Envelope(self.first // factor, self.step * factor, low, high)
 
     def values(self, scales: NDArray[np.float64]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The lows and highs in physical units; NaN where nothing is known."""
+        """Return the lows and highs in physical units, with NaN where nothing is known."""
         kind = np.float32 if self.low.itemsize <= 2 else np.float64
         low, high = (np.multiply(each, scales.astype(kind)) for each in (self.low, self.high))
         empty = self.low > self.high
@@ -52,7 +51,7 @@ class Envelope(NamedTuple):
 
 
 def pooled(rows: NDArray[Any], factor: int, how: np.ufunc, head: int = 0) -> NDArray[Any]:
-    """One row for the first `head`, and then one for each `factor`."""
+    """Reduce the first `head` rows to one, and then each `factor` rows to one."""
     head = min(head, len(rows))
     end = len(rows) - (len(rows) - head) % factor
     parts = rows[None, :head], rows[head:end].reshape(-1, factor, rows.shape[1]), rows[None, end:]
@@ -60,7 +59,7 @@ def pooled(rows: NDArray[Any], factor: int, how: np.ufunc, head: int = 0) -> NDA
 
 
 class Ring:
-    """The latest rows of an envelope."""
+    """A ring buffer that holds the latest rows of an envelope."""
 
     def __init__(self, step: int, rows: int, channels: int, dtype: np.dtype[Any]) -> None:
         self.step, self.rows = step, rows
@@ -97,14 +96,12 @@ class Ring:
 
 
 class Pyramid:
-    """The last seconds of a stream as they are, and the last minutes ever more coarsely."""
+    """Holds a stream's last seconds as they are, and its last minutes ever more coarsely."""
 
     def __init__(self, info: StreamInfo, start: int, raw_bytes: int = RAW_BYTES) -> None:
         self.info, self.start, self.position = info, start, start
-        longest, shape = (
-            math.ceil(LONGEST_SECONDS * info.rate),
-            (len(info.channels), info.sample_type),
-        )
+        longest = math.ceil(LONGEST_SECONDS * info.rate)
+        shape = len(info.channels), info.sample_type
         rows = int(np.clip(LEVEL_BYTES // (2 * info.row_bytes), *LEVEL_ROWS))
         self.raw = Ring(1, max(min(raw_bytes // info.row_bytes, longest), rows), *shape)
         self._rings = [self.raw]
@@ -119,11 +116,9 @@ class Pyramid:
             self.position = block.stop
 
     def read(self, start: int, stop: int, columns: list[int], width: int) -> Envelope:
-        """In at most `width` rows, and two for the ends."""
-        wanted, back = (
-            max(math.ceil((stop - start) / width), 1),
-            self.position - max(start, self.start),
-        )
+        """Return the envelope of these samples, in at most `width` rows and two for the ends."""
+        wanted = max(math.ceil((stop - start) / width), 1)
+        back = self.position - max(start, self.start)
         reaching = [r for r in self._rings if (r.rows - 1) * r.step >= back] or self._rings[-1:]
         ring = next((r for r in reversed(reaching) if 2 * r.step <= wanted), reaching[0])
         factor = math.ceil(wanted / ring.step)
@@ -131,7 +126,7 @@ class Pyramid:
         return ring.read(start // step * factor, -(-stop // step) * factor, columns).coarser(factor)
 
     def blocks(self, start: int, stop: int) -> list[Block]:
-        """The unbroken stretches that are still held as they were."""
+        """Return the unbroken stretches between two samples that are still held in full."""
         start = max(start, self.position - self.raw.rows)
         held = np.pad(self.raw.holds(start, min(stop, self.position)), 1)
         edges = (np.flatnonzero(np.diff(held)) + start).reshape(-1, 2).tolist()

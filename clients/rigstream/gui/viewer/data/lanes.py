@@ -20,7 +20,7 @@ _RISING, _FALLING, _MOMENT = 1, 0, 2
 
 
 class LaneEvents(NamedTuple):
-    """What one lane has between two times. A moment starts and stops at once."""
+    """The events of one name between two times. A moment starts and stops at once."""
 
     name: str
     kind: str
@@ -30,6 +30,7 @@ class LaneEvents(NamedTuple):
 
 
 def kind_of(event: Event) -> str:
+    """Tell how an event is drawn, from its name, its edge and its value."""
     if event.name.endswith("_clipping") and not is_mark(event):
         return CLIPPING
     if event.name.endswith("_transient") and not is_mark(event):
@@ -60,7 +61,7 @@ def _priority(lane: _Lane) -> tuple[bool, bool, float]:
 
 
 class Lanes:
-    """Any thread may use it. With `kept_seconds`, older events are forgotten."""
+    """Holds a run's events by name, for any thread. With `kept_seconds` it forgets old ones."""
 
     def __init__(self, since: float, kept_seconds: float | None = None) -> None:
         self._since, self._kept = since, kept_seconds
@@ -86,7 +87,7 @@ class Lanes:
                 del lane.times[:old], lane.edges[:old], lane.values[:old]
 
     def _lane_for(self, event: Event) -> _Lane:
-        """However many names are marked, the source's lines and the stimuli keep their lanes."""
+        # However many names are marked, the source's lines and the stimuli keep their lanes.
         lanes, name = self._lanes, event.name
         if (lane := lanes.get(name) or self._pooled.get(name)) is not None:
             return lane
@@ -98,11 +99,12 @@ class Lanes:
         return lane
 
     def kinds(self) -> dict[str, str]:
-        """By name, in the order in which they first came."""
+        """Return each lane's kind by name, in the order in which they first came."""
         with self._lock:
             return {name: lane.kind for name, lane in self._lanes.items()}
 
     def edges(self, name: str, falling: bool, start: float, stop: float) -> NDArray[np.float64]:
+        """Return the times of one name's falling edges, or of its rising edges and moments."""
         with self._lock:
             lane = self._lanes.get(name) or self._pooled.get(name) or _Lane(MARK)
             part = slice(bisect_left(lane.times, start), bisect_right(lane.times, stop))
@@ -114,6 +116,7 @@ class Lanes:
             return [self._marks(name, lane, start, stop) for name, lane in self._lanes.items()]
 
     def frozen(self) -> "Lanes":
+        """Return a copy that gets no more events."""
         copy = Lanes(self._since)
         with self._lock:
             for name, lane in self._lanes.items():

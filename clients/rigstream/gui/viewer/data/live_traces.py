@@ -29,7 +29,7 @@ FILTER_BYTES, FILTER_REST_SECONDS = 2 * MIB, 0.02
 
 
 class LiveTraces(Traces):
-    """One thread adds to it. Its blocks are gathered, since each step costs the same for few."""
+    """The recent past of a live stream. One thread adds to it, and any may read."""
 
     longest = LONGEST_SECONDS
 
@@ -53,7 +53,7 @@ class LiveTraces(Traces):
 
     @property
     def warning(self) -> str | None:
-        """Which of its channels are flat, saturated or not finite now."""
+        """The warning about its channels that are flat, saturated or not finite now."""
         with self._lock:
             return warning_of([self._monitor.log] if self._monitor else [])
 
@@ -68,6 +68,7 @@ class LiveTraces(Traces):
         self._pending.append(block)
 
     def flush(self) -> None:
+        """Take in the added blocks together, since a few cost as much as one."""
         if self._pending:
             data = np.concatenate([block.data for block in self._pending])
             with self._lock:
@@ -82,6 +83,7 @@ class LiveTraces(Traces):
 
     @property
     def oldest_raw(self) -> int:
+        """The first sample that is still held in full."""
         return max(self._pyramid.start, self._pyramid.position - self._pyramid.raw.rows)
 
     def picture(self, request: PictureRequest) -> TracePicture:

@@ -36,6 +36,8 @@ OLDEST_SECONDS = 2.0  # older blocks are skipped
 
 
 class Receiver(ViewerData):
+    """Gives a window the streams, results and status of a live rig, which it follows."""
+
     def __init__(self, link: Link) -> None:
         super().__init__()
         self.link, self.title = link, str(link.address)
@@ -96,7 +98,7 @@ class Receiver(ViewerData):
                     self._fetch_results()
 
     def _reset(self, subscription: Subscriber) -> None:
-        """A stream that goes on under its name keeps its place, and so its panel."""
+        """Forget the last daemon. A stream that goes on under its name keeps its panel."""
         self.live = {name: own for name, own in self.live.items() if name in subscription.streams}
         self.spikes, self.peths, self.results, self.traces = {}, {}, {}, dict(self.live)
         self._settings_seqs = {}
@@ -104,7 +106,7 @@ class Receiver(ViewerData):
         self.state, self.failure, self._results_due = LIVE, None, 0.0
 
     def _fetch_results(self) -> None:
-        """Those published before we came, or while we were not listening."""
+        """Fetch the results that were published while this viewer was not listening."""
         try:
             latest = self._rig.results()
         except RigstreamError as error:
@@ -117,7 +119,7 @@ class Receiver(ViewerData):
                 self._take(result)
 
     def _take(self, item: Item) -> None:
-        """Any program may publish, in any shape, and what it publishes must stop nothing else."""
+        """Use an item. What another program published is skipped if it is unusable."""
         try:
             self._use(item)
         except Exception as error:

@@ -20,6 +20,8 @@ PICTURE_BYTES, PIECE_BYTES = 512 * MIB, 4 * MIB
 
 
 class StoredTraces(Traces):
+    """A recorded stream, whose pictures are read on a thread of their own."""
+
     def __init__(self, stream: Stream, lanes: Lanes, make: MakeFilter | None = None) -> None:
         self.stream, self.info, self.lanes = stream, stream.info, lanes
         self.longest = min(len(stream), PICTURE_BYTES // stream.info.row_bytes) / stream.rate

@@ -19,6 +19,8 @@ BadSpans = dict[tuple[int, str], NDArray[np.float64]]
 
 
 class PictureRequest(NamedTuple):
+    """The samples and the channels that a panel wants to draw."""
+
     start: int  # samples
     stop: int
     columns: list[int]
@@ -26,6 +28,8 @@ class PictureRequest(NamedTuple):
 
 
 class TracePicture(NamedTuple):
+    """Everything that one frame of a trace panel draws."""
+
     span: tuple[float, float]  # seconds
     columns: list[int]
     channels: list[Channel]
@@ -40,7 +44,7 @@ class TracePicture(NamedTuple):
 
 
 class Traces:
-    """Only the window's thread calls these, and none of them waits for a disk or a network."""
+    """A stream that can be drawn. Only the window's thread calls it, and it never waits."""
 
     info: StreamInfo
     lanes: Lanes
@@ -53,15 +57,15 @@ class Traces:
         raise NotImplementedError
 
     def picture(self, request: PictureRequest) -> TracePicture | None:
-        """None while it is not ready; ask again."""
+        """Return the picture, or None if it is not ready and must be asked for again."""
         raise NotImplementedError
 
     def filtered(self, make: MakeFilter) -> "Traces":
-        """The same stream, processed. Close it after use."""
+        """Return the same stream, processed. Close it after use."""
         raise NotImplementedError
 
     def frozen(self) -> "Traces | None":
-        """As it is now, for good. None while it has nothing ready."""
+        """Return a copy that no longer changes, or None while nothing is ready."""
         return self
 
     def close(self) -> None:
@@ -76,6 +80,7 @@ def picture_of(
     gaps: Sequence[Gap],
     bad: BadSpans,
 ) -> TracePicture:
+    """Put a picture together from an envelope, with its events, gaps and bad signal."""
     rate, columns = info.rate, request.columns
     span = request.start / rate, request.stop / rate
     inside = (gap for gap in gaps if gap.stop > request.start and gap.start < request.stop)
@@ -94,6 +99,7 @@ def picture_of(
 
 
 def bad_in(monitor: QualityMonitor | None, request: PictureRequest) -> BadSpans:
+    """Return the bad stretches of the requested channels and samples."""
     if monitor is None or not monitor.log.changes:
         return {}
     rows, rate = monitor.log.between(request.start, request.stop), monitor.info.rate

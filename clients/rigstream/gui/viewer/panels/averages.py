@@ -27,7 +27,7 @@ CELL_PIXELS, HEAT_PIXELS = (230, 130), 70
 
 
 class AverageCurves:
-    """One event's curves on one channel's plot."""
+    """The curves of one event on one channel's plot."""
 
     def __init__(self, plot: Any, colour: str, alone: bool) -> None:
         colours = theme.current()
@@ -43,7 +43,7 @@ class AverageCurves:
     def show(
         self, lags: Any, plot: AveragePlot, band: bool, recent: bool, latest: bool
     ) -> list[Any]:
-        """Gives the values drawn."""
+        """Draw the chosen curves, and return their values."""
         some = slice(None if plot["trials"] else 0)
         mean, error = plot["mean"][some], np.nan_to_num(plot["sem"][some])
         curves = {
@@ -59,6 +59,8 @@ class AverageCurves:
 
 
 class AverageCell:
+    """One channel's place in the grid: its title, its curves and a heat map of its trials."""
+
     def __init__(
         self, canvas: Canvas, first: AveragePlot, colours: list[str], time: str, heat: bool
     ) -> None:
@@ -76,6 +78,8 @@ class AverageCell:
 
 
 class AveragePanel(ResultPanel):
+    """Draws an AverageResult, with a cell for each channel."""
+
     def __init__(self, context: WindowContext, key: tuple[str, str]) -> None:
         self.band = widgets.check("SEM", "A band of one standard error around the mean", True)
         self.recent = widgets.check("Recent", "The recency-weighted mean", True)

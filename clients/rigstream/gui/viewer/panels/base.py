@@ -1,6 +1,6 @@
 """What all panels with plots have: a row of options, a place for a warning, and a canvas."""
 
-from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
+from PyQt5.QtWidgets import QMenu, QWidget
 
 from rigstream.gui.common import widgets
 from rigstream.gui.viewer.context import WindowContext
@@ -9,6 +9,8 @@ from rigstream_services.figures import palette
 
 
 class Panel(QWidget):
+    """The base of the panels that have a canvas."""
+
     def __init__(self, context: WindowContext, canvas: Canvas, *options: QWidget) -> None:
         super().__init__()
         self.context, self.canvas = context, canvas
@@ -19,20 +21,19 @@ class Panel(QWidget):
             "More", "More options. Right-click a plot to save it.", self.menu
         )
         widgets.action(self.menu, "Save as PNG or SVG…\tCtrl+S", canvas.save)
-        self.column = QVBoxLayout(self)
+        self.column = widgets.column(self, widgets.FlowLayout(*options, self.more), self.notice)
         self.column.setContentsMargins(3, 2, 3, 2)
-        self.column.setSpacing(3)
-        self.column.addLayout(widgets.FlowLayout(*options, self.more))
-        self.column.addWidget(self.notice)
         self.column.addWidget(canvas, 1)
 
     def refresh(self) -> None:
+        """Redraw whatever has changed."""
         raise NotImplementedError
 
     def release(self) -> None:
-        """It will not be shown again."""
+        """Stop any work in the background, because the panel will not be shown again."""
 
     def show_notice(self, text: str | None, colour: str = palette.NEUTRAL) -> None:
+        """Show a line above the plots, or hide it with None."""
         self.notice.setVisible(bool(text))
         self.notice.show_text(text or "")
         widgets.fill(self.notice, colour)

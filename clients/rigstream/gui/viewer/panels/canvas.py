@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 from PyQt5.QtCore import QBuffer, QPointF, QRectF, QSizeF, Qt
 from PyQt5.QtGui import QColor, QImage, QPainter
 from PyQt5.QtSvg import QSvgGenerator
-from PyQt5.QtWidgets import QMenu, QVBoxLayout, QWidget
+from PyQt5.QtWidgets import QMenu, QWidget
 
-from rigstream.gui.common import dialogs, theme
+from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.common.boxes import Box
 from rigstream.gui.common.plot_parts import Axis, Text, line_height, pg, time_axis_height
 from rigstream.gui.viewer.context import WindowContext
@@ -17,10 +17,13 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import replace_file, safe_name
 
 T = TypeVar("T")
+PICTURE_FILES = "PNG (*.png)", "SVG (*.svg)"
 PNG_SCALE, LEAST_PICTURE = 2, (420, 300)
 
 
 class Canvas(QWidget):
+    """A widget that holds plots and texts, and can save them as a picture."""
+
     def __init__(self, context: WindowContext, name: str) -> None:
         super().__init__()
         self._context, self.name = context, name
@@ -30,16 +33,14 @@ class Canvas(QWidget):
         self._items: list[Any] = []
         self._whole = Box()
         self._built_for: object = None
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.view)
+        widgets.column(self, self.view, margin=0)
         self.setMinimumSize(160, 100)
         self.view.sigDeviceRangeChanged.connect(self._resized)
         self.view.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
         self.view.customContextMenuRequested.connect(self._offer_saving)
 
     def needs_building(self, shape: object) -> bool:
-        """If so, it is now empty."""
+        """Return whether `shape` or the theme has changed. If so, the canvas is emptied."""
         if (shape, colours := theme.current()) == self._built_for:
             return False
         for item in self._items:
@@ -54,7 +55,8 @@ class Canvas(QWidget):
         return item
 
     def add_plot(self, left: str, bottom: str | None, margin: float = 3.6) -> Any:
-        """Its axes' labels; without `bottom` it has no time axis. `margin` is in lines of text."""
+        """Add a plot with these axis labels. Without `bottom` it has no time axis."""
+        # `margin` is the left axis's width, in lines of text.
         axes = {side: Axis(side) for side in ("left", "bottom")}
         plot = self.add(pg.PlotItem(enableMenu=False, axisItems=axes))
         plot.layout.setContentsMargins(0, 0, 0, 0)
@@ -70,6 +72,7 @@ class Canvas(QWidget):
         return plot
 
     def lay_out(self, whole: Box | None = None) -> None:
+        """Place the parts of `whole`, or of the box that was last given."""
         self._whole = whole or self._whole
         self._whole.setGeometry(QRectF(self.view.rect()).adjusted(4, 6, -10, -3))
 
@@ -77,7 +80,7 @@ class Canvas(QWidget):
         self.lay_out()
 
     def pictures(self, part: Box | None) -> dict[str, bytes]:
-        """As it is now, by suffix. A part is drawn by itself, under the legend."""
+        """Render the canvas, or one part under the legend, as each kind of file by suffix."""
         if part is None:
             return self._pictures(self._whole.area)
         alone = Box(self.key.line, part) if self.key else part
@@ -110,6 +113,7 @@ class Canvas(QWidget):
         return {suffix: file.data().data() for suffix, file in files.items()}
 
     def save(self, part: Box | None = None) -> None:
+        """Ask for a file, and save the canvas or one part in it."""
         context, pictures = self._context, self.pictures(part)  # before the plot moves on
 
         def write(path: Path) -> Path:
@@ -123,16 +127,11 @@ class Canvas(QWidget):
             context.preferences.set("pictures", str(path.parent))
             context.notify(f"Saved {path}")
 
-        dialogs.ask_path(
-            self,
-            "Save the picture",
-            str(Path(context.preferences.get("pictures", "")) / safe_name(self.name)),
-            lambda path: context.run(
-                "save the picture", lambda: write(path), written, context.warn
-            ),
-            ("PNG (*.png)", "SVG (*.svg)"),
-            saving=True,
-        )
+        def chosen(path: Path) -> None:
+            context.run("save the picture", lambda: write(path), written, context.warn)
+
+        usual = str(Path(context.preferences.get("pictures", "")) / safe_name(self.name))
+        dialogs.ask_path(self, "Save the picture", usual, chosen, PICTURE_FILES, saving=True)
 
     def _offer_saving(self, point: Any) -> None:
         menu, place = QMenu(self), self.view.mapToScene(point)

@@ -49,7 +49,7 @@ def _ms(seconds: float) -> str:
 
 
 class EvidenceWindow(QtWidgets.QDialog):
-    """It stays up to date while it is open."""
+    """A dialog with one group's evidence and waveforms. It follows new results while open."""
 
     def __init__(
         self,
@@ -69,12 +69,9 @@ class EvidenceWindow(QtWidgets.QDialog):
             "Spike window", "Open one on this channel", lambda: open_spikes(self.channel)
         )
         save = widgets.button("Save…", "Save the waveforms as PNG or SVG", self.canvas.save)
-        layout = QtWidgets.QVBoxLayout(self)
-        layout.addWidget(self.table)
-        layout.addWidget(self.canvas, 1)
-        layout.addLayout(
-            widgets.row(self.spikes, save, None, widgets.button("Close", "", self.close))
-        )
+        buttons = widgets.row(self.spikes, save, None, widgets.button("Close", "", self.close))
+        column = widgets.column(self, self.table, self.canvas, buttons, margin=10, spacing=6)
+        column.setStretchFactor(self.canvas, 1)
 
     def open_group(self, name: str) -> None:
         self.name = name

@@ -26,7 +26,7 @@ def _colours(background: str) -> NDArray[np.uint8]:
 
 
 class HeatMap:
-    """Row n lies at height n + 1."""
+    """An image of rows against time, with its colour scale. Row n lies at height n + 1."""
 
     def __init__(self, canvas: Canvas, plot: Any) -> None:
         self.plot, self.image = plot, pg.ImageItem(axisOrder="col-major")
@@ -42,7 +42,7 @@ class HeatMap:
         self._described: object = None
 
     def beside(self, plot: Any, below: float = 0) -> Box:
-        """`plot` with the colour scale, which keeps clear of these pixels at its foot."""
+        """Return a box of `plot` and the colour scale, which ends `below` pixels above its foot."""
         scale = Box(Fixed(None, 6), Fixed(self._bar, 10), self.scale, across=True)
         return Box(plot, Fixed(Box(scale, Fixed(None, below)), scale_width()), across=True)
 
@@ -53,7 +53,7 @@ class HeatMap:
         levels: tuple[float, float],
         unit: str,
     ) -> None:
-        """Cells that share a pixel show their largest, since Qt would just drop all but one."""
+        """Draw time × rows. Cells that share a pixel show their largest, so that none vanishes."""
         self.values, (length, rows), box = values, values.shape, self.plot.getViewBox()
         if not values.size:
             self.image.clear()
@@ -81,7 +81,7 @@ def scale_width() -> int:
 
 
 def name_rows(plot: Any, names: Sequence[object] | NDArray[Any]) -> None:
-    """Of a plot whose row n lies at height n + 1, as many as there is room for."""
+    """Label as many of a heat map's rows as there is room for."""
     every = math.ceil(len(names) * 1.8 * line_height() / max(plot.getViewBox().height(), 44)) or 1
     ticks = [(row + 1, str(names[row])) for row in range(every // 2, len(names), every)]
     plot.getAxis("left").setTicks([ticks])

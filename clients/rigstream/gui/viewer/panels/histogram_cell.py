@@ -19,13 +19,14 @@ MOST_BADGES = 4
 
 
 def badge(verdict: str, worded: bool = True) -> str:
+    """Return a verdict as coloured HTML, with its word or with only its sign."""
     sign, colour, _ = verdict_style(verdict)
     text = f"{sign}&nbsp;{as_html(verdict)}" if worded else sign
     return f'<span style="background:{colour}; color:white">&nbsp;<b>{text}</b>&nbsp;</span>'
 
 
 def layers(plots: list[HistogramPlot], view: str) -> NDArray[np.float64]:
-    """The heights of a cell's curves."""
+    """Return the heights of a cell's curves in this view."""
     if view == FLAT or "channel_means" not in plots[0]:
         return np.asarray(np.nan_to_num([plot["mean"] for plot in plots]), float)
     each = np.nan_to_num(np.array(plots[0]["channel_means"], float))
@@ -33,6 +34,8 @@ def layers(plots: list[HistogramPlot], view: str) -> NDArray[np.float64]:
 
 
 class HistogramCell:
+    """The plots of one group."""
+
     def __init__(self, canvas: Canvas, time: str, raster: bool) -> None:
         self.name, self.title = "", canvas.add(Text(wraps=False))
         self.raster = canvas.add_plot("trial", None) if raster else None
@@ -74,7 +77,7 @@ class HistogramCell:
     def show_raster(
         self, edges: NDArray[Any], plots: list[HistogramPlot], counts: list[int], colours: list[str]
     ) -> None:
-        """The conditions' trials lie above one another."""
+        """Draw the conditions' trials above one another."""
         assert self.raster is not None
         while len(self.ticks) != len(plots):
             if len(self.ticks) > len(plots):
@@ -84,18 +87,12 @@ class HistogramCell:
                 self.raster.addItem(self.ticks[-1])
         first = 1 + (plots[0]["trials"] - counts[0] if len(plots) == 1 else 0)
         below, total = first, max(sum(counts), 1)
+        limits = first - 0.5, first + total - 0.5
         half = max(0.5, total / max(self.raster.getViewBox().height(), 20))  # two pixels at least
         for curve, plot, count, colour in zip(self.ticks, plots, counts, colours, strict=True):
             rows = plot["raster"]["trials"] + below
-            y = (
-                np.column_stack([rows - half, rows + half])
-                .ravel()
-                .clip(first - 0.5, first + total - 0.5)
-            )
-            curve.setData(
-                np.repeat(plot["raster"]["lags"] * 1000, 2), y, connect="pairs", pen=colour
-            )
+            x = np.repeat(plot["raster"]["lags"] * 1000, 2)
+            y = np.column_stack([rows - half, rows + half]).ravel().clip(*limits)
+            curve.setData(x, y, connect="pairs", pen=colour)
             below += count
-        self.raster.setRange(
-            xRange=edges[[0, -1]], yRange=(first - 0.5, first + total - 0.5), padding=0
-        )
+        self.raster.setRange(xRange=edges[[0, -1]], yRange=limits, padding=0)

@@ -29,6 +29,7 @@ from rigstream_protocols.wire.results import (
     PethResult,
 )
 from rigstream_services.figures.palette import verdict_style
+from rigstream_services.figures.plots import bin_edges_ms
 from rigstream_services.figures.report import time_label
 
 LARGE_PROBE = 17  # groups
@@ -40,11 +41,13 @@ RANKS = {TAGGED: 0, RESPONSIVE: 1, ARTIFACT: 3}  # an artifact is worse than not
 
 
 def _rank(plots: list[HistogramPlot]) -> tuple[int, float]:
-    """The smaller the better: by verdict, and then by the share of pulses answered."""
+    """Order groups by verdict, and then by the share of pulses answered. The best is least."""
     return min((RANKS.get(p["verdict"], 2), -(p["evidence"]["reliability"] or 0)) for p in plots)
 
 
 class HistogramPanel(ResultPanel):
+    """Draws a HistogramResult, with a cell for each group and an optional heat map."""
+
     def __init__(
         self,
         context: WindowContext,
@@ -77,23 +80,16 @@ class HistogramPanel(ResultPanel):
         assert result["kind"] == "histogram"
         groups = by_name(result["plots"], events)
         self._follow_result(result["view"], len(groups) >= LARGE_PROBE)
-        view, raster, heat = (
-            self.view.currentText(),
-            self.rasters.isChecked(),
-            self.heat_map.isChecked(),
-        )
+        view = self.view.currentText()
+        raster, heat = self.rasters.isChecked(), self.heat_map.isChecked()
         ordered = sorted(groups, key=_rank) if self.best_first.isChecked() else groups
         width = self.canvas.width() * (1 - HEAT_SHARE * heat)
-        shown, columns = self.paged(
-            ordered, width, (CELL_PIXELS[0], CELL_PIXELS[1] + RASTER_PIXELS * raster)
-        )
+        least = CELL_PIXELS[0], CELL_PIXELS[1] + RASTER_PIXELS * raster
+        shown, columns = self.paged(ordered, width, least)
         time = f"time {as_html(time_label(result), 30)}"
         if self.canvas.needs_building((len(shown), columns, raster, heat, time)):
             self._build(len(shown), columns, time)
-        edges = (
-            np.append(result["lags"] - result["bin"] / 2, result["lags"][-1] + result["bin"] / 2)
-            * 1000
-        )
+        edges = bin_edges_ms(result)
         by_channel = view != FLAT and bool(groups) and "channel_means" in groups[0][0]
         if by_channel:  # the colours are then the wires', so it has room for one condition
             shown = [plots[:1] for plots in shown]
@@ -119,7 +115,7 @@ class HistogramPanel(ResultPanel):
         self.evidence.show_result(result)
 
     def _follow_result(self, view: str, is_large: bool) -> None:
-        """Follow the rig, but only when it changes, so that a choice made here holds."""
+        """Take the result's view and size only when they change, so a choice made here holds."""
         if view != self._usual_view:
             self._usual_view = view
             self.view.setCurrentText(VIEWS.get(view, FLAT))
@@ -132,10 +128,8 @@ class HistogramPanel(ResultPanel):
         canvas, beside, self.heat = self.canvas, None, None
         self.cells = [HistogramCell(canvas, time, self.rasters.isChecked()) for _ in range(count)]
         if self.heat_map.isChecked():
-            self.heat, self.flags = (
-                HeatMap(canvas, plot := canvas.add_plot("channel", time)),
-                pg.ScatterPlotItem(),
-            )
+            plot = canvas.add_plot("channel", time)
+            self.heat, self.flags = HeatMap(canvas, plot), pg.ScatterPlotItem()
             plot.invertY(True)
             plot.addLine(x=0, pen=dashed(theme.current().faint))
             plot.addItem(self.flags)
@@ -145,21 +139,19 @@ class HistogramPanel(ResultPanel):
     def _draw_heat(
         self, heat: HeatMap, groups: Sequence[list[HistogramPlot]], edges: NDArray[Any]
     ) -> None:
-        """In the probe's order. Units from a sorter have no wires, so each is one row."""
+        """Draw a row for each wire in the probe's order, or one for each sorted unit."""
         rows: list[tuple[object, str, Any]] = []
         flags, x = [], edges[0] + (edges[-1] - edges[0]) / 25
         for plot, *_ in groups:
             wires = zip(plot["channels"], plot.get("channel_means", ()), strict=False)
-            own = [(c, plot["name"], r) for c, r in wires] or [
-                (len(rows) + 1, plot["name"], plot["mean"])
-            ]
+            own = list(wires) or [(len(rows) + 1, plot["mean"])]
             if plot["verdict"] in FLAGS:
                 symbol, colour = FLAGS[plot["verdict"]][0], verdict_style(plot["verdict"]).bright
                 y = len(rows) + (len(own) + 1) / 2
                 flags.append(
                     {"pos": (x, y), "symbol": symbol, "brush": colour, "pen": None, "size": 9}
                 )
-            rows += own
+            rows += [(number, plot["name"], rates) for number, rates in own]
         self._heat_groups = [name for _, name, _ in rows]
         self.flags.setData(flags)
         rates = np.nan_to_num(np.array([each for _, _, each in rows], np.float32, ndmin=2)).T
@@ -188,11 +180,8 @@ class HistogramPanel(ResultPanel):
         place, name = event.scenePos(), None
         for cell in self.cells:
             name = cell.name if cell.box.area.contains(place) else name
-        if (
-            self.heat
-            and self._heat_groups
-            and (box := self.heat.plot.getViewBox()).sceneBoundingRect().contains(place)
-        ):
+        box = self.heat.plot.getViewBox() if self.heat and self._heat_groups else None
+        if box is not None and box.sceneBoundingRect().contains(place):
             row = round(box.mapSceneToView(place).y()) - 1
             name = self._heat_groups[int(np.clip(row, 0, len(self._heat_groups) - 1))]
         if name is not None and event.button() == Qt.MouseButton.LeftButton and self.result:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from PyQt5.QtCore import QPointF, QRectF, Qt
-from PyQt5.QtGui import QBrush, QColor, QPainter, QPolygonF
+from PyQt5.QtGui import QColor, QPainter, QPolygonF
 
 from rigstream.gui.common import theme
 from rigstream.gui.common.plot_parts import pg, small_font
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 
 
 def shapes_of(picture: TracePicture) -> tuple[list[Shape], list[Shape]]:
-    """Of its lanes, and of its gaps."""
+    """Return the shapes of a picture's events, and those of its gaps."""
     colours = theme.current()
     fixed = {
         lanes.MARK: colours.foreground,
@@ -59,16 +59,14 @@ def shapes_of(picture: TracePicture) -> tuple[list[Shape], list[Shape]]:
         by_kind.setdefault(kind, []).append((start, stop))
     gaps = []
     for kind, bounds in by_kind.items():
-        (starts, stops), colour = (
-            place(sorted(bounds)).T,
-            colours.faint if kind == NOT_SHOWN else palette.VERMILION,
-        )
+        starts, stops = place(sorted(bounds)).T
+        colour = colours.faint if kind == NOT_SHOWN else palette.VERMILION
         gaps.append(Shape(kind, GAP, colour, starts, stops, [(starts.min(), kind)]))
     return events, gaps
 
 
 def bad_shapes(picture: TracePicture, rows: Mapping[int, tuple[float, float]]) -> list[Shape]:
-    """The flat, saturated and non-finite stretches of these columns, each on its own rows."""
+    """Return the shapes of these columns' bad stretches, each on its own rows."""
     shapes: list[Shape] = []
     for kind in REASONS:
         columns = [column for column in rows if (column, kind) in picture.bad]
@@ -87,7 +85,7 @@ def _place(picture: TracePicture, times: Any) -> Any:
 
 
 def pixel_runs(shape: Shape, width: int) -> list[tuple[int, int]]:
-    """The pixels that it covers, as firsts and counts. Each event has at least one."""
+    """Return the first pixel and the width of each run that it covers. No event is too short."""
     if not len(shape.starts):
         return []
     first = np.minimum((shape.starts * width).astype(int), width - 1)
@@ -99,7 +97,7 @@ def pixel_runs(shape: Shape, width: int) -> list[tuple[int, int]]:
 
 
 class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
-    """It covers a plot's area and paints in pixels, so that it needs no scale of its own."""
+    """Paints shapes over a plot's area. It works in pixels, and so needs no scale of its own."""
 
     def __init__(self, plot: Any, as_lanes: bool = False, labelled: bool = False) -> None:
         box = plot.getViewBox()
@@ -127,14 +125,7 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 lane = height / len(self.events)
                 top, tall = lane * (index + 0.15), lane * 0.7
                 painter.fillRect(QRectF(0, top + tall - 1, width, 1), _faded(shape.colour, 90))
-                _fill(
-                    painter,
-                    runs,
-                    top,
-                    tall,
-                    QBrush(colour),
-                    least=1 if shape.kind == lanes.LINE else 2,
-                )
+                _fill(painter, runs, top, tall, colour, 1 if shape.kind == lanes.LINE else 2)
             elif shape.kind == lanes.TRANSIENT:
                 painter.setBrush(colour)
                 for x, _count in runs[:MOST_FLAGS]:
@@ -144,16 +135,16 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
                 strong = shape.kind in (lanes.MARK, lanes.STIMULUS)
                 # Shading would pass for signal on an image, so there it only reaches in.
                 tall = 8 if self.on_image and not strong else height
-                brush = QBrush(_faded(shape.colour, 190 if strong or self.on_image else 60))
-                _fill(painter, runs, 0, tall, brush, least=1)
+                colour.setAlpha(190 if strong or self.on_image else 60)
+                _fill(painter, runs, 0, tall, colour, least=1)
         for shape in self.gaps:
             top, bottom = (height * share for share in shape.rows)
-            brush = QBrush(_faded(shape.colour, 110))
+            colour = _faded(shape.colour, 110)
             painter.save()
             if self.on_image and shape.kind == BAD:  # a row of pixels may hold a sound channel too
                 painter.setCompositionMode(QPainter.CompositionMode.CompositionMode_Lighten)
-                brush = QBrush(QColor(shape.colour))
-            _fill(painter, pixel_runs(shape, width), top, max(bottom - top, 1), brush, 2)
+                colour = QColor(shape.colour)
+            _fill(painter, pixel_runs(shape, width), top, max(bottom - top, 1), colour, 2)
             painter.restore()
         painter.setFont(self._font)
         if self.title:
@@ -169,13 +160,8 @@ class Overlay(pg.GraphicsWidget):  # type: ignore[misc]
             x = max(min(at * width + 2, width - size), 0)
             if (line := next((n for n, end in enumerate(ends) if end <= x), None)) is not None:
                 ends[line] = x + size
-                _write(
-                    painter,
-                    text,
-                    x,
-                    FLAG_PIXELS + (line + bool(self.title)) * metrics.height(),
-                    colour,
-                )
+                y = FLAG_PIXELS + (line + bool(self.title)) * metrics.height()
+                _write(painter, text, x, y, colour)
 
     def _fit(self, box: Any) -> None:
         self.resize(box.size())
@@ -200,8 +186,8 @@ def _fill(
     runs: list[tuple[int, int]],
     top: float,
     tall: float,
-    brush: QBrush,
+    colour: QColor,
     least: int,
 ) -> None:
     for x, count in runs:
-        painter.fillRect(QRectF(x, top, max(count, least), tall), brush)
+        painter.fillRect(QRectF(x, top, max(count, least), tall), colour)

@@ -49,10 +49,7 @@ class SpikePanel(Panel):
         self.threshold.returnPressed.connect(self._typed)
 
     def refresh(self) -> None:
-        log, why_not = (
-            self.context.data.spikes.get(self.service),
-            self.context.disabled_reason,
-        )
+        log, why_not = (self.context.data.spikes.get(self.service), self.context.disabled_reason)
         if log is None:
             self.show_notice(f"'{self.service}' is not detecting spikes")
             return

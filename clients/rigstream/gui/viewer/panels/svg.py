@@ -10,8 +10,11 @@ _NAMESPACES = {"": "http://www.w3.org/2000/svg", "xlink": "http://www.w3.org/199
 
 
 def with_plain_strokes(svg: bytes) -> bytes:
-    """Qt stretches curves by a matrix and asks for strokes that do not stretch, which some
-    programs ignore, drawing bars for lines. So the matrix is applied to the points instead."""
+    """Apply each of Qt's matrices to the points of its curves.
+
+    Qt stretches curves by a matrix and asks for strokes that do not stretch. Some programs
+    ignore that, and would draw bars for lines.
+    """
     for prefix, address in _NAMESPACES.items():
         ElementTree.register_namespace(prefix, address)
     root = ElementTree.fromstring(svg)

@@ -27,6 +27,7 @@ from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream.gui.viewer.panels.heat_map import HeatMap, scale_width
 from rigstream.gui.viewer.panels.overlay import Overlay, Shape, bad_shapes, shapes_of
 
+Array = NDArray[Any]
 OWN_AXES_UP_TO = 4  # more channels than this are stacked in one plot
 MOST_LANES, LANES_SHARE = 12, 0.2  # of the height
 MARGIN_LINES = 5.6
@@ -36,6 +37,8 @@ APART, STACKED, IMAGE = "apart", "stacked", "image"
 
 
 class TraceOptions(NamedTuple):
+    """The user's choices of how traces are drawn."""
+
     image: bool = False
     de_mean: bool = False
     height: float | None = None  # of each channel, in its unit
@@ -44,7 +47,7 @@ class TraceOptions(NamedTuple):
 
 
 class TracePlot(Canvas):
-    """Its x runs from 0 to 1, so that scrolling moves no view and late times lose no digits."""
+    """Draws traces. Its x runs from 0 to 1, so that scrolling is cheap and loses no digits."""
 
     def __init__(self, context: WindowContext, name: str) -> None:
         super().__init__(context, name)
@@ -64,6 +67,7 @@ class TracePlot(Canvas):
         )
 
     def rescale(self) -> None:
+        """Choose the automatic scale afresh at the next picture."""
         self._settled = False
 
     def draw(self, picture: TracePicture, options: TraceOptions) -> None:
@@ -80,9 +84,8 @@ class TracePlot(Canvas):
             inside = (x >= 0) & (x <= 1)
             inside[:1] |= picture.is_reduced  # part of it is
             x, y = _zigzag(picture, np.maximum(x, 0), inside)
-            (self._draw_apart if mode == APART else self._draw_stacked)(
-                picture, options, centres, x, y
-            )
+            draw = self._draw_apart if mode == APART else self._draw_stacked
+            draw(picture, options, centres, x, y)
         self._settled = bool(np.isfinite(picture.low).any())
         self._time.setRange(left, right)
         self._draw_events(picture, options, mode)
@@ -121,18 +124,11 @@ class TracePlot(Canvas):
         self.lay_out(Box(*rows, lanes_, gap=8))
 
     def _draw_apart(
-        self,
-        picture: TracePicture,
-        options: TraceOptions,
-        centres: NDArray[Any],
-        x: NDArray[Any],
-        y: NDArray[Any],
+        self, picture: TracePicture, options: TraceOptions, centres: Array, x: Array, y: Array
     ) -> None:
         for index, (plot, curve) in enumerate(zip(self.plots, self.curves, strict=True)):
-            own, middle = (
-                y[index] - centres[index] * options.de_mean,
-                centres[index] * (not options.de_mean),
-            )
+            own = y[index] - centres[index] * options.de_mean
+            middle = centres[index] * (not options.de_mean)
             low, high = plot.viewRange()[1]
             if options.limits:
                 low, high = options.limits[index]
@@ -152,12 +148,7 @@ class TracePlot(Canvas):
             curve.show_points(x, np.clip(own, low, high))
 
     def _draw_stacked(
-        self,
-        picture: TracePicture,
-        options: TraceOptions,
-        centres: NDArray[Any],
-        x: NDArray[Any],
-        y: NDArray[Any],
+        self, picture: TracePicture, options: TraceOptions, centres: Array, x: Array, y: Array
     ) -> None:
         count, offsets = len(y), centres * options.de_mean
         if options.limits:
@@ -170,20 +161,12 @@ class TracePlot(Canvas):
         rows = (y - offsets[:, None]) / self.spacing - np.arange(count)[:, None]
         for curve, own in zip(self.curves, np.clip(rows, -count, 1), strict=True):
             curve.show_points(x, own)
-        plot, units = (
-            self.plots[0],
-            ", ".join(dict.fromkeys(unit_of(c.unit) for c in picture.channels)),
-        )
+        units = ", ".join(dict.fromkeys(unit_of(c.unit) for c in picture.channels))
         if self._name_rows(picture, -np.arange(count), f"{self.spacing:g} {as_html(units)} apart"):
-            plot.setYRange(-count, 1, padding=0)
+            self.plots[0].setYRange(-count, 1, padding=0)
 
     def _draw_image(
-        self,
-        heat: HeatMap,
-        picture: TracePicture,
-        options: TraceOptions,
-        centres: NDArray[Any],
-        x: NDArray[Any],
+        self, heat: HeatMap, picture: TracePicture, options: TraceOptions, centres: Array, x: Array
     ) -> None:
         middle = (centres * options.de_mean).astype(picture.low.dtype)
         sizes = np.maximum(picture.high - middle, middle - picture.low)
@@ -193,12 +176,8 @@ class TracePlot(Canvas):
             self._fit_spacing(options, 1.5 * _typical(np.fmax.reduce(sizes, 0, initial=0)))
         last = x[-1] + picture.row_seconds / (picture.span[1] - picture.span[0])
         what = "distance from the mean" if options.de_mean else "magnitude"
-        heat.show(
-            sizes,
-            (x[0], last),
-            (DARK_SHARE * self.spacing, self.spacing),
-            f"{what} ({as_html(unit_of(picture.channels[0].unit))})",
-        )
+        unit = f"{what} ({as_html(unit_of(picture.channels[0].unit))})"
+        heat.show(sizes, (x[0], last), (DARK_SHARE * self.spacing, self.spacing), unit)
         self._name_rows(picture, np.arange(len(picture.columns)) + 1, None)
 
     def _fit_spacing(self, options: TraceOptions, needed: float) -> None:
@@ -207,7 +186,7 @@ class TracePlot(Canvas):
         elif not (self._settled and 0.45 * self.spacing < needed < 1.25 * self.spacing):
             self.spacing = float(f"{needed:.1g}") or 1.0
 
-    def _name_rows(self, picture: TracePicture, heights: NDArray[Any], note: str | None) -> bool:
+    def _name_rows(self, picture: TracePicture, heights: Array, note: str | None) -> bool:
         axis, room = self.plots[0].getAxis("left"), self.plots[0].getViewBox().height()
         needed = len(heights) * 0.9 * line_height() / max(room, 1)
         every = 2 ** math.ceil(math.log2(max(needed * (1 if note else 2), 1)))
@@ -247,7 +226,7 @@ class TracePlot(Canvas):
 
 
 def _rows_of(picture: TracePicture, mode: str, plot: int) -> dict[int, tuple[float, float]]:
-    """By column, the shares of a plot's height between which it is drawn."""
+    """Return, by column, the shares of a plot's height between which it is drawn."""
     if mode == APART:
         return {picture.columns[plot]: (0.0, 1.0)}
     margin = 0.5 * (mode == STACKED)
@@ -262,14 +241,12 @@ def _centres(picture: TracePicture) -> NDArray[np.float64]:
     return np.asarray(total / (2 * np.maximum(np.count_nonzero(known, axis=0), 1)))
 
 
-def _typical(sizes: NDArray[Any]) -> float:
+def _typical(sizes: Array) -> float:
     return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0
 
 
-def _zigzag(
-    picture: TracePicture, x: NDArray[Any], inside: NDArray[np.bool_]
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Channels x points. Up one column and down the next is half the ink of always going up."""
+def _zigzag(picture: TracePicture, x: Array, inside: NDArray[np.bool_]) -> tuple[Array, Array]:
+    """Return x and channels × points, going up one column and down the next to halve the ink."""
     x, low, high = x[inside], picture.low[inside].T, picture.high[inside].T
     if not picture.is_reduced:
         return x, low
@@ -279,14 +256,14 @@ def _zigzag(
 
 
 def _needs_lane(shape: Shape, mode: str) -> bool:
-    """Marks need a lane only when they are too many to be labelled."""
+    """Whether events get a lane. Marks get one only when they are too many to be labelled."""
     if shape.kind == lanes.MARK:
         return len(shape.starts) > len(shape.texts)
     return shape.kind != lanes.TRANSIENT or mode != APART
 
 
 def _concerns(shape: Shape, channel: str) -> bool:
-    """A transient or a clipping belongs to one signal."""
+    """Whether events are drawn on a channel. A transient or a clipping belongs to one signal."""
     if shape.kind not in (lanes.TRANSIENT, lanes.CLIPPING):
         return True
     signal = re.compile(re.escape(shape.name.rpartition("_")[0]) + "(_|$)")

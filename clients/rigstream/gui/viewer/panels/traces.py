@@ -24,11 +24,14 @@ from rigstream_services.processing.streams import columns_of
 
 SPANS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600, 14400)
 IMAGE_FROM, MOST_LINES = 49, 128
-RAW, AUTO, FULL = "Raw", "Auto", "Full"
+RAW, SPIKE_BAND, LOW_PASS = "Raw", "Spike band", f"Low-pass {LOW_PASS_HZ:g} Hz"
+AUTO, FULL = "Auto", "Full"
 STEPS_IN_A_SPAN, LATE_EVENT_SECONDS, WORKING_SECONDS = 20, 0.25, 0.5
 
 
 class TracePanel(Panel):
+    """Shows one stream, with the controls of its channels, span and scale."""
+
     def __init__(self, context: WindowContext, name: str) -> None:
         self.name, self.plot = name, TracePlot(context, name)
         self.picture: TracePicture | None = None
@@ -58,9 +61,9 @@ class TracePanel(Panel):
         self.scroller = QtWidgets.QScrollBar(Qt.Orientation.Horizontal)
         self.column.addWidget(self.scroller)
 
-        self._source: Traces | None = None  # the feed's
-        self._raw: Traces | None = None  # that, or a frozen copy
-        self._shown: Traces | None = None  # that, or it processed
+        self._source: Traces | None = None  # as the window's data has it
+        self._raw: Traces | None = None  # the source, or a frozen copy of it
+        self._shown: Traces | None = None  # the raw traces, or those filtered
         self._processing: object = None
         self._columns: list[int] = []
         self._options, self._stop, self._drawn = TraceOptions(), 0, object()
@@ -78,6 +81,7 @@ class TracePanel(Panel):
         return self.context.receiver is None or self.pause.isChecked()
 
     def zoom(self, steps: int) -> None:
+        """Shorten the span by this many steps, around its middle."""
         index = int(np.clip(self.span.currentIndex() - steps, 0, self.span.count() - 1))
         before = self._length()
         self.span.setCurrentIndex(index)
@@ -101,11 +105,7 @@ class TracePanel(Panel):
         if self._raw is None:
             return
         shown = self._processed(self._raw)
-        (first, last), length, image = (
-            shown.extent,
-            self._length(),
-            self.image.isChecked(),
-        )
+        (first, last), length, image = shown.extent, self._length(), self.image.isChecked()
         self._stop = max(min(self._stop, last) if self.is_still else last, first + length)
         self._place_scroller(first, last, length)
         columns = self._columns if image else self._columns[:MOST_LINES]
@@ -129,16 +129,14 @@ class TracePanel(Panel):
         return isinstance(event, QWheelEvent)
 
     def _follow(self, source: Traces) -> None:
-        """A new run keeps the choices that still make sense."""
+        """Show a new run, and keep the choices that still make sense."""
         old, info = self._source.info if self._source else None, source.info
         self.pause.setChecked(False)
         self.release()
         self._source = self._raw = source
         spiking, chosen = info.kind == "extracellular", self.span.currentText()
-        smooth = [f"Low-pass {LOW_PASS_HZ:g} Hz"] * (
-            info.rate > 5 * LOW_PASS_HZ and not info.parent
-        )
-        self.signal.offer([RAW, *(["Spike band"] if spiking else smooth)])
+        can_smooth = info.rate > 5 * LOW_PASS_HZ and not info.parent
+        self.signal.offer([RAW, *([SPIKE_BAND] if spiking else [LOW_PASS] * can_smooth)])
         self.signal.setVisible(self.signal.count() > 1)
         self._spans = [s for s in SPANS if 4 / info.rate <= s < source.longest] + [source.longest]
         self.span.offer([_duration(seconds) for seconds in self._spans])
@@ -204,11 +202,8 @@ class TracePanel(Panel):
     def _hold(self, paused: bool) -> None:
         if self._source is None:
             return
-        processed = (
-            self._shown.frozen()
-            if paused and self._shown and self._shown is not self._raw
-            else None
-        )
+        is_filtered = paused and self._shown is not self._raw
+        processed = self._shown.frozen() if is_filtered and self._shown else None
         self.release()
         self._raw = (self._source.frozen() if paused else None) or self._source
         self._shown, self._stop = processed, self._raw.extent[1]
@@ -269,12 +264,8 @@ class TracePanel(Panel):
 
         kinds = self._raw.lanes.kinds() if self._raw else {}
         for name, kind in kinds.items():
-            widgets.action(
-                menu,
-                widgets.escape_mnemonics(f"{name} ({kind})"),
-                partial(toggle, name),
-                name not in self._options.hidden,
-            )
+            text = widgets.escape_mnemonics(f"{name} ({kind})")
+            widgets.action(menu, text, partial(toggle, name), name not in self._options.hidden)
         if not kinds:
             widgets.action(menu, "No event has come yet", None).setEnabled(False)
 
@@ -298,7 +289,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _full_ranges(info: StreamInfo, columns: list[int]) -> list[tuple[float, float]] | None:
-    """What the converter can give. Floats have no such range."""
+    """Return each channel's range on the converter, or None for floats, which have none."""
     if info.sample_type.kind == "f":
         return None
     kind = np.iinfo(info.sample_type)
