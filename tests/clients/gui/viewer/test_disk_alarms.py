@@ -12,7 +12,7 @@ def test_a_hung_disk_is_a_severe_alarm_until_a_fallback_is_chosen(rig, view):
     window, spare = view(), rig.folder / "spare"
     controls, banner = window.recording, window.banner
     until(lambda: controls.state.text().startswith("● REC"))
-    (rig.folder / "hang").mark_user_arranged()
+    (rig.folder / "hang").touch()
     until(lambda: "NOT RECORDING" in banner.text() and "NOT RECORDING" in controls.state.text())
     (alarm,) = (each for each in banner.alarms if "NOT RECORDING" in each.text)
     assert alarm.severe and alarm.key is None, "it cannot be dismissed"

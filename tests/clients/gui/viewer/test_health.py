@@ -82,7 +82,7 @@ def test_a_silent_source_and_a_recorder_that_exits(rig, view):
     recorder, window = rig.record(), view()
     traces = panel(window, "Traces: camera")
     until(lambda: "REC" in window.recording.state.text())
-    (rig.folder / "stall").mark_user_arranged()
+    (rig.folder / "stall").touch()
     alarm(window, "The source of camera is SILENT")
     until(lambda: "SILENT" in traces.notice.text())
     (rig.folder / "stall").unlink()

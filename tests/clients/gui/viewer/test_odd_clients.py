@@ -44,7 +44,10 @@ def test_odd_results_and_marks_stop_no_viewer_present_future_or_browsing(running
     until(lambda: "last" in present.context.data.traces["a"].lanes.kinds())
     until(lambda: "Skipped the result 'settings' of 'test'" in present.message.text())
     until(
-        lambda: "cannot be drawn" in panel(present, "Averages: test warnings! of a").notice.text()
+        lambda: (
+            "cannot be drawn: the result['warnings'] must be a list"
+            in panel(present, "Averages: test warnings! of a").notice.text()
+        )
     )
     odd = panel(present, "Averages: test trials! of a")
     until(lambda: odd.result or odd.notice.text())
@@ -71,8 +74,10 @@ def test_one_clients_many_results_leave_room_for_peths(rig, view):
     assert len(window.context.data.results) == MOST_RESULTS
 
 
-@pytest.mark.parametrize("kind", ["service", "client"])
-def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
+@pytest.mark.parametrize(
+    ("kind", "sign"), [("service", "recording"), ("service", "armed"), ("client", "recording")]
+)
+def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind, sign):
     rig.acquire("sim:photometry"), (recorder := rig.record())
     window = view()
     until(lambda: "REC" in window.recording.state.text())
@@ -81,7 +86,7 @@ def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
     links = [Link(rig.address, f"odd{n}", None, kind) for n in range(len(PLAIN))]
     for link, value in zip(links, PLAIN, strict=True):
         rig.callback(link.close)
-        link.health = {"recording": True, "armed": False} | dict.fromkeys(keys, value)
+        link.health = {sign: True} | dict.fromkeys(keys, value)
         link.health |= {"summary": "here"}
 
     def members():
@@ -96,6 +101,14 @@ def test_odd_health_freezes_no_control_and_no_alarm(rig, view, kind):
     recorder.kill()
     until(lambda: any("'record' is DEAD" in each.text for each in window.banner.alarms))
     assert kind == "service" or len(window.banner.alarms) == 1
+
+
+def test_a_trigger_that_says_oddly_that_it_is_armed_shows_as_armed(rig, view):
+    rig.acquire("sim:photometry")
+    window = view()
+    rig.callback((link := Link(rig.address, "laser", None, "service")).close)
+    link.health = {"armed": "yes"}
+    until(lambda: window.stimulus.state.isVisible() and window.stimulus.state.text() == "ARMED")
 
 
 def test_a_flood_of_names_displaces_no_line_and_loses_no_stored_mark():
