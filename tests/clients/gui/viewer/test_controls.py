@@ -10,6 +10,7 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QAbstractButton, QApplication, QLineEdit, QMessageBox
 
 import rigstream
+from rigstream_protocols.wire.health import RecorderHealth
 from rigstream_services.peth.saved import FIXED
 from rigstream_services.peth.settings import PethSettings
 from support.rig import posix_only, run
@@ -47,7 +48,7 @@ def test_recording_from_one_viewer_shows_in_another(rig, view):
     rig.record("--standby"), rig.record("--standby", "--name", "copy", out="copy")
     first, second = view(), view()
     mine, theirs = first.recording, second.recording
-    until(lambda: len(first.context.services("recording")) == 2)
+    until(lambda: len(first.context.reports(RecorderHealth)) == 2)
     until(lambda: "Not recording" in mine.state.text())
     assert "GiB left" in mine.state.text() and not mine.note.isEnabled()
     enter(mine.subject, "m<53>", key=None)
