@@ -14,11 +14,11 @@ from PyQt5.QtWidgets import QApplication
 
 from ports import free_address
 from rigstream.gui.analysis.main import AnalysisWindow
-from rigstream.gui.analysis.project import Project
 from rigstream.gui.common import theme
 from rigstream.gui.viewer.app import Viewer
 from rigstream.gui.viewer.docks import RESULTS
 from rigstream.gui.viewer.settings import ViewSettings
+from rigstream_services.analysis.interactive import Project
 from rigstream_services.supervisor.child import Child
 from sessions import simulate
 

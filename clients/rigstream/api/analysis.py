@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rigstream_protocols.formats.model.recording import Recording
 
 if TYPE_CHECKING:
-    from rigstream_services.analysis.job import Outcome
-    from rigstream_services.analysis.results import Analysis
+    from rigstream_services.analysis.results import Analysis, Outcome
 
 log = logging.getLogger(__name__)
 

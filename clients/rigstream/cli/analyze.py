@@ -11,7 +11,7 @@ from rigstream_services.runtime.command_lines import flag_name
 from rigstream_services.runtime.stopping import Stop
 
 if TYPE_CHECKING:
-    from rigstream_services.analysis.job import Outcome
+    from rigstream_services.analysis.results import Outcome
 
 
 @with_typed_flags(AnalyzeSettings)

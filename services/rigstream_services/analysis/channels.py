@@ -8,21 +8,24 @@ from typing import NamedTuple
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.names import choices, spelled_as
-from rigstream_services.analysis.settings import Method
+from rigstream_services.analysis.settings import NONE, Method
 from rigstream_services.runtime.settings import BadSetting
 
-NONE = "none"
 ISOSBESTIC, GREEN, RED = range(400, 426), range(450, 496), range(550, 581)
 _WAVELENGTH = re.compile(r"(?<![\d.])(\d{3})(?:\s*nm)?(?![\d.])", re.IGNORECASE)
 
 
 class StreamChannel(NamedTuple):
+    """One column of one stream, under the name that the user knows it by."""
+
     name: str
     stream: Stream
     column: int
 
 
 class Pairing(NamedTuple):
+    """A site's name, and the names of its signal and its control."""
+
     site: str
     signal: str
     control: str | None
@@ -32,8 +35,8 @@ class Pairing(NamedTuple):
         return f"site {self.site}: signal {self.signal}, {control}"
 
 
-def sources_of(recording: Recording) -> dict[str, StreamChannel]:
-    """A name that several streams have becomes "stream/name"."""
+def channels_of(recording: Recording) -> dict[str, StreamChannel]:
+    """List a recording's channels by name. A name that several streams have is "stream/name"."""
     streams = [each for each in recording.streams.values() if len(each)]
     every = [
         StreamChannel(n, stream, at) for stream in streams for at, n in enumerate(stream.channels)
@@ -46,8 +49,8 @@ def sources_of(recording: Recording) -> dict[str, StreamChannel]:
     return {each.name: each for each in named}
 
 
-def wavelength_of(name: str) -> tuple[str, int] | None:
-    """The rest of a channel's name, which is taken for its site's, and the wavelength in it."""
+def _wavelength_of(name: str) -> tuple[str, int] | None:
+    """Split a channel's name into its site's name and a wavelength, if it holds just one."""
     found = [
         m
         for m in _WAVELENGTH.finditer(name)
@@ -63,31 +66,31 @@ def wavelength_of(name: str) -> tuple[str, int] | None:
 
 
 def pairings(recording: Recording, method: Method) -> tuple[list[Pairing], bool]:
-    """And whether any of it was inferred."""
-    sources = sources_of(recording)
-    if not sources:
+    """Settle each site's signal and control, and say whether any of that was inferred."""
+    channels = channels_of(recording)
+    if not channels:
         raise BadSetting(f"{recording.path} holds events, but no signal; give it with --events")
     if recording.metadata.get("leds_unknown"):
         raise BadSetting(
             f"{recording.path.name} does not say which LED lit each frame; give their order from "
             "the first row on, as in --leds 470,415"
         )
-    signals = [_known(name, sources) for name in method.signal]
+    signals = [_known(name, channels) for name in method.signal]
     controls = [
-        None if name.lower() == NONE and name not in sources else _known(name, sources)
+        None if name.lower() == NONE and name not in channels else _known(name, channels)
         for name in method.control
     ]
-    inferred = inferred_pairings(sources, method.preset)
+    inferred = _inferred_pairings(channels, method.preset)
     if not signals:
         if not inferred:
             raise BadSetting(
                 f"the names in {recording.path.name} do not settle which channels are signals and "
                 "which are controls; give --signal and --control (or --control none), "
-                f"from {_listed(sources)}"
+                f"from {_listed(channels)}"
             )
         signals = [each.signal for each in inferred]
     if not controls:
-        controls = [_control_for(signal, inferred, sources, method) for signal in signals]
+        controls = [_control_for(signal, inferred, channels, method) for signal in signals]
     controls *= len(signals) if len(controls) == 1 else 1
     usual = {each.signal: each.site for each in inferred}
     sites = method.site or [usual.get(signal, signal) for signal in signals]
@@ -104,16 +107,16 @@ def pairings(recording: Recording, method: Method) -> tuple[list[Pairing], bool]
     return found, not (method.signal and method.control)
 
 
-def inferred_pairings(sources: dict[str, StreamChannel], preset: str) -> list[Pairing]:
-    """Empty unless the wavelengths leave no doubt."""
-    if preset == "pyphotometry" and {"analog_1", "analog_2"} <= sources.keys():
+def _inferred_pairings(channels: dict[str, StreamChannel], preset: str) -> list[Pairing]:
+    """Pair the channels by their wavelengths. Return none unless those leave no doubt."""
+    if preset == "pyphotometry" and {"analog_1", "analog_2"} <= channels.keys():
         return [Pairing("analog_1", "analog_1", "analog_2")]
-    if len(sources) == 1 and not wavelength_of(only := next(iter(sources))):
+    if len(channels) == 1 and not _wavelength_of(only := next(iter(channels))):
         return [Pairing(only, only, None)]
     places: dict[str, dict[str, int]] = defaultdict(dict)
-    for name, (_, stream, column) in sources.items():
+    for name, (_, stream, column) in channels.items():
         is_main = not (stream.info.channels[column].auxiliary or stream.info.parent)
-        if is_main and stream.info.kind != "extracellular" and (found := wavelength_of(name)):
+        if is_main and stream.info.kind != "extracellular" and (found := _wavelength_of(name)):
             places[found[0]][name] = found[1]
     every = {name: nm for place in places.values() for name, nm in place.items()}
     is_one_pair = sorted(nm in ISOSBESTIC for nm in every.values()) == [False, True]
@@ -131,28 +134,28 @@ def inferred_pairings(sources: dict[str, StreamChannel], preset: str) -> list[Pa
 
 
 def _control_for(
-    signal: str, inferred: list[Pairing], sources: dict[str, StreamChannel], method: Method
+    signal: str, inferred: list[Pairing], channels: dict[str, StreamChannel], method: Method
 ) -> str | None:
     if own := next((each for each in inferred if each.signal == signal), None):
         return own.control
-    if len(sources) == 1 or method.bleaching == "none":
+    if len(channels) == 1 or method.bleaching == "none":
         return None
     raise BadSetting(
         f"no wavelength says which channel is the control of '{signal}'; give --control none, "
-        f"or --control with one of {_listed(n for n in sources if n != signal)}"
+        f"or --control with one of {_listed(n for n in channels if n != signal)}"
     )
 
 
-def _known(name: str, sources: dict[str, StreamChannel]) -> str:
-    if len(sources) == 1 and name.lower() in ("value", "values", "data"):  # named after its file
-        return next(iter(sources))
-    if (found := spelled_as(name, sources)) is None:
-        if several := [each for each in sources if each.endswith(f"/{name}")]:
+def _known(name: str, channels: dict[str, StreamChannel]) -> str:
+    if len(channels) == 1 and name.lower() in ("value", "values", "data"):  # named after its file
+        return next(iter(channels))
+    if (found := spelled_as(name, channels)) is None:
+        if several := [each for each in channels if each.endswith(f"/{name}")]:
             raise BadSetting(
                 f"several streams have '{name}', as with several boards, or one that was changed "
                 f"or plugged in again; name one of {_listed(several)}, and its control alike"
             )
-        raise BadSetting(f"there is no channel '{name}'; {choices(name, sources, most=40)}")
+        raise BadSetting(f"there is no channel '{name}'; {choices(name, channels, most=40)}")
     return found
 
 

@@ -131,7 +131,7 @@ def read_groups(path: Path) -> list[RecordingEntry]:
                     "it has more cells than the title; put quotes around one with a comma"
                 )
             given = {
-                t: typed(t, cell)
+                t: from_text(t, cell)
                 for t, cell in zip(titles, cells, strict=False)
                 if cell and t in known
             }
@@ -149,7 +149,7 @@ def _title(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", cell.strip(BLANKS + "#\"'").lower())
 
 
-def typed(name: str, text: str) -> Any:
+def from_text(name: str, text: str) -> Any:
     """A setting from a table's cell, or from a field of the window."""
     if name == "path":
         return [each.strip() for each in text.split(" + ")]

@@ -13,9 +13,8 @@ from rigstream_protocols.formats.tables.added_tables import timing_problem
 from rigstream_protocols.formats.tables.number_table import SECONDS_IN
 from rigstream_protocols.names import choices, loosely, spelled_as
 from rigstream_protocols.wire.values import DISARM_EVENT, LOSS_EVENT, NOTE_EVENT
-from rigstream_services.analysis.channels import NONE
 from rigstream_services.analysis.results import Doubles
-from rigstream_services.analysis.settings import Method
+from rigstream_services.analysis.settings import NONE, Method
 from rigstream_services.runtime.settings import BadSetting
 
 MOST_UNASKED, MOST_TRIALS_UNASKED, MOST_VALUES = 12, 1000, 8
@@ -31,15 +30,23 @@ class _Selection(NamedTuple):
     is_offset: bool
 
 
+class ChosenEvents(NamedTuple):
+    """Each event's times, by its name in the results, and what the user should know of them."""
+
+    times: dict[str, Doubles]
+    notes: list[str]
+    warnings: list[str]
+
+
 def events_of(recording: Recording) -> dict[str, Events]:
-    """Once each, although every stream may have them."""
+    """List a recording's events, with each mark once although every stream has it."""
     every = recording.events
     copies = {f"{stream}/{name}" for stream in recording.streams for name in every}
     return {name: events for name, events in every.items() if name not in copies}
 
 
 def suggested(recording: Recording) -> list[str]:
-    """What a person would average around. A port with a few codes gives one event for each."""
+    """List what a person would average around. A port with a few codes gives one for each."""
     derived = [name for s in recording.streams.values() if s.info.parent for name in s.info.lines]
     our_own, found = _in_any_stream(recording, [*_HOUSEKEEPING, *derived]), []
     for name, events in events_of(recording).items():
@@ -71,14 +78,13 @@ def chosen_events(
     recording: Recording,
     method: Method,
     limits: tuple[float, float],
-    notes: list[str],
-    warnings: list[str],
     must_exist: bool = True,
-) -> dict[str, Doubles]:
-    """By their names in the results. The signal lasts from one of `limits` to the other."""
+) -> ChosenEvents:
+    """Find the events that the method asks for. The signal lasts from one limit to the other."""
+    notes, warnings = [], []
     every, wanted, labels = events_of(recording), method.event, method.labels
     if [name.lower() for name in wanted] == [NONE] and wanted[0] not in every:
-        return {}
+        return ChosenEvents({}, [], [])
     if not wanted:
         usual = suggested(recording)
         wanted = usual[:MOST_UNASKED]
@@ -125,8 +131,7 @@ def chosen_events(
     if missing and must_exist and not found:  # one of several may just not have happened
         hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
         raise BadSetting(missing[0] + hint)
-    warnings += missing
-    return found
+    return ChosenEvents(found, notes, warnings + missing)
 
 
 def _select(asked: str, every: dict[str, Events]) -> _Selection | None:

@@ -2,112 +2,131 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rigstream_services.analysis.outputs.traces import CurveKey
+from rigstream_services.analysis.comparisons import resampled, significance
+from rigstream_services.analysis.conventions import Conventions
 from rigstream_services.analysis.peak_area import measure, periods_of
-from rigstream_services.analysis.results import Doubles, MeanAndError, Significance, WindowMeasures
-from rigstream_services.analysis.settings import Method
-from rigstream_services.analysis.significance import significance
-from rigstream_services.analysis.trials import average
+from rigstream_services.analysis.results import (
+    CurveKey,
+    Doubles,
+    MeanAndError,
+    Significance,
+    TimeSeries,
+    WindowMeasures,
+)
 from rigstream_services.processing.statistics.bootstrap import mean_and_error
 
 EVERY_DAY = "all days"
+_Comparison = tuple[str, list[Doubles], list[str]]  # its name, its one or two sides, and warnings
 
 
 class GroupMember(NamedTuple):
-    """One recording. A scalar's key is its site, and what it is."""
+    """One recording's labels, its mean curves, and its single numbers by site and meaning."""
 
     name: str
     animal: str
     condition: str
     day: str
-    curves: dict[CurveKey, tuple[Doubles, Doubles]]  # lags, mean
+    curves: dict[CurveKey, TimeSeries]
     scalars: dict[tuple[str, str], float]
 
 
 class ConditionDay(NamedTuple):
+    """The labels of the recordings that are averaged together. The day may be EVERY_DAY."""
+
     condition: str
     day: str
 
 
-class Animals(NamedTuple):
+class AnimalMeans(NamedTuple):
+    """A row for each animal, and their mean."""
+
     names: list[str]
-    rows: Doubles  # one for each
+    rows: Doubles
     average: MeanAndError
 
 
-@dataclass
+@dataclass(frozen=True)
 class PooledResponse:
+    """The animals' responses to one event."""
+
     lags: Doubles
-    cells: dict[ConditionDay, Animals]
-    # The mean's values, and then each animal's.
-    windows: dict[ConditionDay, list[WindowMeasures]] = field(default_factory=dict)
+    cells: dict[ConditionDay, AnimalMeans]
+    windows: dict[ConditionDay, list[WindowMeasures]]  # of the mean, and then of each animal
     tests: dict[str, Significance] = field(default_factory=dict)
 
     @property
-    def conditions(self) -> dict[str, Animals]:
+    def conditions(self) -> dict[str, AnimalMeans]:
+        """Each condition's animals, over all days."""
         return {cell.condition: each for cell, each in self.cells.items() if cell.day == EVERY_DAY}
 
 
-@dataclass
-class PooledResults:
+class PooledResults(NamedTuple):
+    """The results of a group of recordings."""
+
     members: list[GroupMember]
     responses: dict[CurveKey, PooledResponse]
-    scalars: dict[tuple[str, str], dict[ConditionDay, Animals]]
+    scalars: dict[tuple[str, str], dict[ConditionDay, AnimalMeans]]
     warnings: list[str]
 
 
-def naturally(text: str) -> list[tuple[float, str]]:
-    """So that day 10 sorts after day 9."""
+def natural_order(text: str) -> list[tuple[float, str]]:
+    """Make a key by which day 10 sorts after day 9."""
     parts = re.findall(r"(^-\d+|\d+)|(\D+)", text.casefold())
     return [(float(number), "") if number else (np.inf, word) for number, word in parts]
 
 
-def pool(members: list[GroupMember], method: Method) -> PooledResults:
-    group = PooledResults(members, {}, {}, [])
+def pool(members: list[GroupMember], conventions: Conventions) -> PooledResults:
+    """Average the recordings' curves and numbers over animals, and run the tests."""
+    responses, scalars, warnings = {}, {}, []
     for key in dict.fromkeys(key for member in members for key in member.curves):
         having = [member for member in members if key in member.curves]
         if (lags := _common_lags([member.curves[key][0] for member in having])) is None:
-            group.warnings.append(
+            warnings.append(
                 f"{key.site}: the recordings' windows around '{key.event}' do not overlap"
             )
             continue
-        rows = [_resampled(lags, *member.curves[key]) for member in having]
-        response = group.responses[key] = PooledResponse(lags, _cells(having, rows, method))
-        periods = periods_of(lags, method)
-        for cell, animals in response.cells.items():
-            both = [animals.average.mean, *animals.rows]
-            response.windows[cell] = [measure(lags, both, *period, method) for period in periods]
-        if key.trials == "all" and (
-            lacking := [
-                each.name
-                for each in members
-                if key not in each.curves and any(s == key.site for s, _ in each.scalars)
-            ]
-        ):
-            group.warnings.append(
-                f"{key.site}: no trials of '{key.event}' come from {', '.join(lacking[:10])}"
-            )
+        rows = [resampled(lags, *member.curves[key]) for member in having]
+        responses[key] = _response(lags, _cells(having, rows, conventions), conventions)
+        at_site = (each for each in members if any(site == key.site for site, _ in each.scalars))
+        if key.trials == "all" and (lacking := [e.name for e in at_site if key not in e.curves]):
+            listed = ", ".join(lacking[:10])
+            warnings.append(f"{key.site}: no trials of '{key.event}' come from {listed}")
     for name in dict.fromkeys(name for member in members for name in member.scalars):
         having = [member for member in members if name in member.scalars]
-        group.scalars[name] = _cells(
-            having, [np.array([each.scalars[name]]) for each in having], method
-        )
+        rows = [np.array([member.scalars[name]]) for member in having]
+        scalars[name] = _cells(having, rows, conventions)
     sites = [{site for site, _ in member.scalars} for member in members]
     if not set.intersection(*sites):
         listed = ", ".join(sorted(set.union(*sites))[:10])
-        group.warnings.append(
+        warnings.append(
             f"only sites of one name are averaged, and these differ: {listed}; "
             "name them with a column 'site'"
         )
-    _test(group, method)
-    group.warnings = list(dict.fromkeys(group.warnings))
-    return group
+    for key in [key for key in responses if key.trials == "all"]:
+        tests: dict[str, Significance] = {}
+        for title, sides, left_out in _comparisons(responses, key, conventions):
+            found, untested = significance(title, responses[key].lags, sides, conventions)
+            tests |= {each.name: each for each in found}
+            warnings += left_out + untested
+        responses[key] = replace(responses[key], tests=tests)
+    return PooledResults(members, responses, scalars, list(dict.fromkeys(warnings)))
+
+
+def _response(
+    lags: Doubles, cells: dict[ConditionDay, AnimalMeans], conventions: Conventions
+) -> PooledResponse:
+    periods = periods_of(lags, conventions.method)
+    windows = {
+        cell: [measure(lags, [own.average.mean, *own.rows], *each, conventions) for each in periods]
+        for cell, own in cells.items()
+    }
+    return PooledResponse(lags, cells, windows)
 
 
 def _common_lags(every: list[Doubles]) -> Doubles | None:
@@ -120,83 +139,63 @@ def _common_lags(every: list[Doubles]) -> Doubles | None:
     return np.concatenate([[first], inner, [last]]) if len(inner) else None
 
 
-def _resampled(lags: Doubles, own_lags: Doubles, values: Doubles) -> Doubles:
-    return values if np.array_equal(lags, own_lags) else np.interp(lags, own_lags, values)
-
-
 def _cells(
-    members: list[GroupMember], rows: list[Doubles], method: Method
-) -> dict[ConditionDay, Animals]:
+    members: list[GroupMember], rows: list[Doubles], conventions: Conventions
+) -> dict[ConditionDay, AnimalMeans]:
     """Recordings are averaged within an animal's day, and those days within the animal."""
     sessions: dict[ConditionDay, dict[str, list[Doubles]]] = defaultdict(lambda: defaultdict(list))
     for member, row in zip(members, rows, strict=True):
         sessions[ConditionDay(member.condition, member.day)][member.animal].append(row)
-    cells: dict[ConditionDay, Animals] = {}
+    cells: dict[ConditionDay, AnimalMeans] = {}
     for condition in dict.fromkeys(member.condition for member in members):
-        days = sorted((cell.day for cell in sessions if cell.condition == condition), key=naturally)
-        by_day = {day: _animals(sessions[ConditionDay(condition, day)], method) for day in days}
+        days = sorted(
+            (cell.day for cell in sessions if cell.condition == condition), key=natural_order
+        )
+        by_day = {
+            day: _animals(sessions[ConditionDay(condition, day)], conventions) for day in days
+        }
         overall: dict[str, list[Doubles]] = defaultdict(list)
         for animals in by_day.values():
             for name, row in zip(animals.names, animals.rows, strict=True):
                 overall[name].append(row)
-        cells[ConditionDay(condition, EVERY_DAY)] = _animals(overall, method)
+        cells[ConditionDay(condition, EVERY_DAY)] = _animals(overall, conventions)
         cells |= {ConditionDay(condition, day): each for day, each in by_day.items() if day}
     return cells
 
 
-def _animals(own_rows: dict[str, list[Doubles]], method: Method) -> Animals:
-    names = sorted(own_rows, key=naturally)
+def _animals(own_rows: dict[str, list[Doubles]], conventions: Conventions) -> AnimalMeans:
+    names = sorted(own_rows, key=natural_order)
     rows = np.array([mean_and_error(np.array(own_rows[name]))[0] for name in names])
-    # GuPPy's error of a curve differs from ours, but not that of a single number.
-    return Animals(
-        names,
-        rows,
-        average(rows, method) if rows.shape[1] > 1 else MeanAndError(*mean_and_error(rows)),
-    )
-
-
-def _test(group: PooledResults, method: Method) -> None:
-    for key, response in group.responses.items():
-        conditions = response.conditions
-        for name, sides in _comparisons(group, key, method) if key.trials == "all" else ():
-            for found in significance(name, response.lags, sides, method, group.warnings):
-                response.tests[name] = found
-        for name in conditions if method.significance and key.trials == "all" else ():
-            for found in significance(
-                name, response.lags, [conditions[name].rows], method, group.warnings
-            ):
-                response.tests[name] = found
+    # A single number's error is the plain one, whatever the preset does with a curve's.
+    average = conventions.average(rows) if rows.shape[1] > 1 else mean_and_error(rows)
+    return AnimalMeans(names, rows, MeanAndError(*average))
 
 
 def _comparisons(
-    group: PooledResults, key: CurveKey, method: Method
-) -> Iterable[tuple[str, list[Doubles]]]:
-    response = group.responses[key]
-    conditions = response.conditions
-    for a, b in method.comparisons:
+    responses: dict[CurveKey, PooledResponse], key: CurveKey, conventions: Conventions
+) -> Iterator[_Comparison]:
+    lags, conditions = responses[key].lags, responses[key].conditions
+    for a, b in conventions.method.comparisons:
         if a in conditions and b in conditions:
-            yield _sides(f"{a} - {b}", conditions[a], conditions[b], method, group.warnings)
-        elif key.event == a and (other := group.responses.get(key._replace(event=b))):
+            yield _between(f"{a} - {b}", conditions[a], conditions[b], conventions)
+        elif key.event == a and (other := responses.get(key._replace(event=b))):
             for name in (each for each in conditions if each in other.conditions):
                 theirs = other.conditions[name]
-                rows = np.array([_resampled(response.lags, other.lags, row) for row in theirs.rows])
-                yield _sides(
-                    f"{name}: {a} - {b}",
-                    conditions[name],
-                    theirs._replace(rows=rows),
-                    method,
-                    group.warnings,
-                )
+                rows = np.array([resampled(lags, other.lags, row) for row in theirs.rows])
+                theirs = theirs._replace(rows=rows)
+                yield _between(f"{name}: {a} - {b}", conditions[name], theirs, conventions)
+    if conventions.method.significance:
+        yield from ((name, [animals.rows], []) for name, animals in conditions.items())
 
 
-def _sides(
-    name: str, one: Animals, other: Animals, method: Method, warnings: list[str]
-) -> tuple[str, list[Doubles]]:
+def _between(
+    name: str, one: AnimalMeans, other: AnimalMeans, conventions: Conventions
+) -> _Comparison:
     """Animals that are on both sides are compared with themselves."""
     shared = [animal for animal in one.names if animal in other.names]
-    if not shared or method.as_guppy:
-        return name, [one.rows, other.rows]
-    if alone := sorted({*one.names, *other.names} - {*shared}):
-        warnings.append(f"'{name}' is tested within animals, which leaves out {', '.join(alone)}")
+    if not (shared and conventions.pairs_animals):
+        return name, [one.rows, other.rows], []
+    alone = ", ".join(sorted({*one.names, *other.names} - {*shared}))
+    warnings = [f"'{name}' is tested within animals, which leaves out {alone}"] if alone else []
     ours, theirs = (side.rows[[side.names.index(each) for each in shared]] for side in (one, other))
-    return f"{name} (paired)", [ours - theirs]
+    return f"{name} (paired)", [ours - theirs], warnings

@@ -1,31 +1,18 @@
 """Analysing one recording of a batch, with any failure as its outcome."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Literal
+from dataclasses import replace
 
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.analysis import finding
 from rigstream_services.analysis.outputs.folder import earlier_summary, fingerprint
 from rigstream_services.analysis.planning import Job
+from rigstream_services.analysis.results import Outcome
 from rigstream_services.runtime.settings import BadSetting
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Of one recording, or of one group."""
-
-    name: str
-    folder: Path
-    status: Literal["done", "skipped", "failed"]
-    error: str | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    checksums: dict[str, str] = field(default_factory=dict)
-
-
 def run_job(job: Job, force: bool) -> Outcome:
+    """Analyse a recording and save its results, unless they are up to date and not forced."""
     try:
         return _analysed(job, force)
     except RigstreamError as error:
@@ -39,6 +26,7 @@ def run_job(job: Job, force: bool) -> Outcome:
 
 
 def failure(job: Job, error: str) -> Outcome:
+    """Make the outcome of a job that failed."""
     stale = "; its folder holds an earlier run's results" * bool(earlier_summary(job.folder))
     return Outcome(job.entry.name, job.folder, "failed", error + stale)
 
@@ -59,18 +47,11 @@ def _analysed(job: Job, force: bool) -> Outcome:
         if earlier and earlier.get("fingerprint") == fingerprint(job.method, sums.result()):
             said = earlier.get("notes", []), earlier.get("warnings", [])
             return Outcome(entry.name, job.folder, "skipped", None, *said, sums.result())
-        from rigstream_services.analysis import (
-            pipeline,  # slow to import, and a rerun may not need it
-        )
+        # These are slow to import, and a rerun may not need them.
+        from rigstream_services.analysis import pipeline
         from rigstream_services.analysis.outputs.recording import save
 
         analysis = pipeline.run(entry.name, entry.paths, job.method)
-    save(
-        analysis,
-        replace(entry, checksums=sums.result()),
-        job.folder,
-        fingerprint(job.method, sums.result()),
-    )
-    return Outcome(
-        entry.name, job.folder, "done", None, analysis.notes, analysis.warnings, sums.result()
-    )
+    found = sums.result()
+    save(analysis, replace(entry, checksums=found), job.folder, fingerprint(job.method, found))
+    return Outcome(entry.name, job.folder, "done", None, analysis.notes, analysis.warnings, found)

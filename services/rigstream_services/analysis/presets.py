@@ -41,19 +41,19 @@ def resolve(*layers: Values, spell: Callable[[str], str] = repr) -> Method:
     values: dict[str, Any] = dict(PRESETS[preset])
     for layer in layers:
         if "preset" in layer and (own := _preset_of(layer, spell)) != preset:
-            layer = changes(resolve(layer, spell=spell), own)  # what it did not just inherit
+            layer = _changes(resolve(layer, spell=spell), own)  # what it did not just inherit
         values |= _implied(values, layer) | dict(layer)
     return Method.parse(values | {"preset": preset}, spell)
 
 
-def changes(method: Method, preset: str) -> dict[str, Any]:
+def _changes(method: Method, preset: str) -> dict[str, Any]:
     plain = resolve({"preset": preset})
     return {name: value for name, value in method if value != getattr(plain, name)}
 
 
-def briefly(method: Method) -> dict[str, Any]:
+def minimal_settings(method: Method) -> dict[str, Any]:
     """The fewest settings that give it."""
-    brief = {"preset": method.preset} | changes(method, method.preset)
+    brief = {"preset": method.preset} | _changes(method, method.preset)
     implied = _implied(PRESETS[method.preset], brief)
     return brief | {k: getattr(method, k) for k in implied if implied[k] != getattr(method, k)}
 

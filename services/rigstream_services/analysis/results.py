@@ -1,32 +1,54 @@
-"""What an analysis finds. docs/python.md names the parts that are public."""
+"""What the stages of an analysis return. docs/python.md names the parts that are public."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.formats.model.events import Named
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.analysis.settings import Measure, Method
+from rigstream_protocols.names import counted, some_of
+from rigstream_services.analysis.settings import Measure, Method, Pair
+from rigstream_services.analysis.summary import (
+    CovariateSummary,
+    EpochSummary,
+    FitSummary,
+    RecordingSummary,
+)
+from rigstream_services.runtime.settings import BadSetting
 
 Doubles = NDArray[np.float64]
 Floats = NDArray[np.float32]
+TimeSeries = tuple[Doubles, Doubles]  # times, and values
 SAME_MOMENT = 1e-9  # seconds; closer times differ only by rounding
 
 
 def step_of(lags: Doubles) -> float:
+    """The seconds between evenly spaced lags."""
     return float(lags[-1] - lags[0]) / (len(lags) - 1)
 
 
 class DroppedTrial(NamedTuple):
+    """An event that gave no trial.
+
+    Attributes
+    ----------
+    time : float
+        When it happened, in seconds on the recording's clock.
+    reason : str
+        Why it was dropped, such as "in an artifact period".
+    """
+
     time: float
     reason: str
 
 
 class BadStretch(NamedTuple):
+    """A period in which one channel is flat, saturated or not finite."""
+
     channel: str
-    kind: str  # "flat", "saturated" or "not finite"
+    kind: str
     start: float
     end: float
     recovered: float  # from when the channel is used again
@@ -43,34 +65,65 @@ class Occurrences(NamedTuple):
 
 
 class Transients(NamedTuple):
+    """The transients that were found at one site.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        The time of each peak, in seconds.
+    amplitudes : numpy.ndarray
+        The height of each, in the unit of the measure that was analysed.
+    minutes : float
+        How much signal was searched.
+    per_minute : float
+        Their mean rate.
+    """
+
     times: Doubles
     amplitudes: Doubles
-    minutes: float  # of signal in which they were looked for
+    minutes: float
+
+    def __repr__(self) -> str:
+        return f"<Transients: {len(self.times)} in {self.minutes:.3g} minutes>"
 
     @property
     def per_minute(self) -> float:
+        """The mean number of transients in a minute."""
         return len(self.times) / self.minutes
 
 
 class MeanAndError(NamedTuple):
+    """The mean of trials or animals at each lag, its standard error, and how many there were."""
+
     mean: Doubles
     sem: Doubles
-    n: NDArray[np.int64]  # at each lag
+    n: NDArray[np.int64]
+
+
+class CurveKey(NamedTuple):
+    """What a mean is the mean of."""
+
+    site: str
+    measure: Measure
+    event: str
+    trials: str  # "all", or a bin's label
 
 
 class Significance(NamedTuple):
+    """The confidence band of a mean or a difference, and the stretches in which it excludes 0."""
+
     name: str
     lags: Doubles
     estimate: Doubles
     lower: Doubles
     upper: Doubles
-    stretches: list[tuple[float, float]]
+    stretches: list[Pair]
     counts: list[int]
 
 
 @dataclass(eq=False, repr=False)
 class WindowMeasures:
-    """Each array has a value for the mean, then for each trial, and then for each bin."""
+    """What was measured in one window of lags: for the mean, each trial, and then each bin."""
 
     start: float
     end: float
@@ -86,85 +139,119 @@ class WindowMeasures:
 
 @dataclass(eq=False, repr=False)
 class EventAverage:
+    """One site's trials around one event, and their mean.
+
+    Attributes
+    ----------
+    lags : numpy.ndarray
+        Seconds from the event, one for each column of `trials`.
+    trials : numpy.ndarray
+        Trials by lags, each less its own baseline, with NaN where there is no signal.
+    times : numpy.ndarray
+        The time of each trial's event, in seconds.
+    mean, sem : numpy.ndarray
+        The mean of the trials at each lag, and its standard error.
+    dropped : list of DroppedTrial
+        The events that gave no trial.
+    """
+
     lags: Doubles
-    trials: Floats  # trials x lags, less each one's baseline
+    trials: Floats
     times: Doubles
     baselines: Doubles
     dropped: list[DroppedTrial]
     average: MeanAndError
-    bins: dict[str, MeanAndError] = field(default_factory=dict)
+    bins: dict[str, MeanAndError]
     windows: list[WindowMeasures] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        trials, span = (
+            counted(len(self.times), "trial"),
+            f"{self.lags[0]:.3g} to {self.lags[-1]:.3g}",
+        )
+        return f"<EventAverage: {trials} from {span} s, {len(self.dropped)} dropped>"
 
     @property
     def mean(self) -> Doubles:
+        """The mean of the trials at each lag."""
         return self.average.mean
 
     @property
     def sem(self) -> Doubles:
+        """The standard error of the mean at each lag."""
         return self.average.sem
 
 
-@dataclass(eq=False, repr=False)
-class Findings:
-    """From one measure of one site."""
+class MeasureResults(NamedTuple):
+    """What was found in one measure of one site: in its dF/F, or in its z-score."""
 
     transients: Transients
-    events: Named[EventAverage] = field(default_factory=Named)
-    significance: list[Significance] = field(default_factory=list)
+    events: Named[EventAverage]
+    significance: list[Significance]
 
 
 @dataclass(eq=False, repr=False)
-class Site:
+class RecordedSite:
+    """A site's signal and control on one time axis, as they were loaded."""
+
     name: str
     signal_name: str
     control_name: str | None
     unit: str
     rate: float
     times: Doubles
-    signal: Doubles  # smoothed, once it has been preprocessed
+    signal: Doubles
     control: Doubles | None
     origin: float  # the first sample's time, plus the trim
-    parts: list[int] = field(default_factory=lambda: [0])  # where each joined file begins
-    fit: Doubles = field(default_factory=lambda: np.empty(0))
-    dff: Doubles = field(default_factory=lambda: np.empty(0))
-    zscore: Doubles = field(default_factory=lambda: np.empty(0))
-    fits: list[Fields] = field(default_factory=list)  # one for each piece
-    artifacts: list[tuple[float, float]] = field(default_factory=list)  # before any were closed
-    bad_signal: list[BadStretch] = field(default_factory=list)  # likewise
-    closed: list[tuple[float, float]] = field(default_factory=list)  # from when, times moved by
-    joins: list[int] = field(default_factory=list)  # samples that do not follow the one before
-    findings: dict[Measure, Findings] = field(default_factory=dict)
-    bins: dict[str, Doubles] = field(default_factory=dict)
-    epochs: list[Fields] = field(default_factory=list)
-    covariates: list[Fields] = field(default_factory=list)
+    parts: list[int]  # the row at which each joined file begins
+    bad_signal: list[BadStretch]  # on the recording's clock
 
     def __repr__(self) -> str:
-        return f"<Site {self.name!r}: {len(self.times)} samples at {self.rate:g} Hz>"
-
-    @property
-    def transients(self) -> Transients:
-        return next(iter(self.findings.values())).transients
-
-    @property
-    def events(self) -> Named[EventAverage]:
-        return next(iter(self.findings.values())).events
-
-    def trace(self, measure: Measure) -> Doubles:
-        return self.dff if measure == "dff" else self.zscore
+        size = f"{len(self.times)} samples at {self.rate:g} Hz"
+        return f"<{type(self).__name__} {self.name!r}: {size}>"
 
     def rows(self, start: float, end: float) -> slice:
-        """Both ends included."""
+        """Find the samples from `start` to `end` seconds, with both ends included."""
         first, last = np.searchsorted(self.times, [start - SAME_MOMENT, end + SAME_MOMENT])
         return slice(int(first), int(last))
 
-    def moved(self, times: Doubles) -> Doubles:
-        """From the recording's clock to this site's, which differs once artifacts are closed."""
+    def required_rows(self, period: Pair, what: str) -> slice:
+        """Find the samples of a period that the user gave, and raise BadSetting if it has none."""
+        rows, first = self.rows(*period), self.times[0]
+        if rows.stop - rows.start < 1:
+            hint = "; --zero-start counts from the first sample" if first > period[1] else ""
+            raise BadSetting(
+                f"{what}, {period[0]:g} to {period[1]:g} s, has no samples; the signal lasts from "
+                f"{first:.10g} to {self.times[-1]:.10g} s{hint}"
+            )
+        return rows
+
+
+@dataclass(eq=False, repr=False)
+class CorrectedSite(RecordedSite):
+    """A site after preprocessing: its channels are smoothed, and it has a dF/F and a z-score."""
+
+    fit: Doubles
+    dff: Doubles
+    zscore: Doubles
+    fits: list[FitSummary]  # one for each piece
+    artifacts: list[Pair]  # on the recording's clock
+    joins: list[int]  # samples that do not follow the one before
+    closed: list[Pair]  # where artifacts were closed up: from when, and by how much, times moved
+
+    def trace(self, measure: Measure) -> Doubles:
+        """Return `dff` or `zscore`, by its name."""
+        return self.dff if measure == "dff" else self.zscore
+
+    def to_site_clock(self, times: Doubles) -> Doubles:
+        """Move times from the recording's clock to this site's, which skips closed artifacts."""
         if not self.closed:
             return times
         since, shifts = np.array(self.closed).T
         return np.asarray(times + shifts[np.maximum(np.searchsorted(since, times, "right") - 1, 0)])
 
-    def unmoved(self, times: Doubles) -> Doubles:
+    def to_recording_clock(self, times: Doubles) -> Doubles:
+        """Move times from this site's clock back to the recording's."""
         if not self.closed:
             return times
         since, shifts = np.array(self.closed).T
@@ -172,7 +259,55 @@ class Site:
         return np.asarray(times - shifts[np.maximum(piece, 0)])
 
 
-class Correlation(NamedTuple):
+@dataclass(eq=False, repr=False)
+class Site(CorrectedSite):
+    """The traces of one recording site, and what was found in them.
+
+    The traces have one value for each of `times`, and NaN where signal is missing or left out.
+
+    Attributes
+    ----------
+    name : str
+        The site's name.
+    rate : float
+        Samples per second.
+    times : numpy.ndarray
+        The time of each sample, in seconds.
+    signal : numpy.ndarray
+        The sensor's channel, smoothed.
+    control : numpy.ndarray or None
+        The control channel, smoothed, if there is one.
+    fit : numpy.ndarray
+        The signal as it would be without activity.
+    dff : numpy.ndarray
+        dF/F, in percent.
+    zscore : numpy.ndarray
+        The z-score of `dff`.
+    transients : Transients
+        The transients in the measure that was analysed, or in the first of both.
+    events : dict of str to EventAverage
+        The trials of that measure around each event.
+    """
+
+    findings: dict[Measure, MeasureResults]
+    bins: dict[str, Doubles]  # the columns of bins.csv
+    epochs: list[EpochSummary]
+    covariates: list[CovariateSummary]
+
+    @property
+    def transients(self) -> Transients:
+        """The transients in the first measure that was analysed."""
+        return next(iter(self.findings.values())).transients
+
+    @property
+    def events(self) -> Named[EventAverage]:
+        """The trials around each event, in the first measure that was analysed."""
+        return next(iter(self.findings.values())).events
+
+
+class CrossCorrelation(NamedTuple):
+    """The mean cross-correlation of two sites' trials around one event."""
+
     sites: tuple[str, str]  # a peak at a positive lag means that the first follows the second
     event: str
     measure: Measure
@@ -182,20 +317,62 @@ class Correlation(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Analysis:
+    """The results of one photometry recording, as `rigstream.analyze` returns them.
+
+    Attributes
+    ----------
+    name : str
+        The name of the recording's file or folder.
+    sites : dict of str to Site
+        Each site's traces, transients and trials.
+    notes : list of str
+        The choices that were made for you, such as which channel is a control.
+    warnings : list of str
+        What may make the results wrong or incomplete.
+    summary : dict
+        The main results as plain numbers and text, as in summary.json.
+    """
+
     name: str
     method: Method
     sites: Named[Site]
-    correlations: list[Correlation]
-    about: Fields  # of the recording
-    notes: list[str]  # the choices that were made for the user
+    correlations: list[CrossCorrelation]
+    notes: list[str]
     warnings: list[str]
+    summary: RecordingSummary
 
     def __repr__(self) -> str:
-        return f"<Analysis of {self.name!r}: {', '.join(self.sites)}>"
+        return f"<Analysis of {self.name!r}: {some_of([*self.sites])}>"
 
-    @property
-    def summary(self) -> Fields:
-        """As in summary.json."""
-        from rigstream_services.analysis.outputs.summary import summary_of
 
-        return summary_of(self)
+@dataclass(frozen=True, repr=False)
+class Outcome:
+    """How one recording, or one group, fared in `rigstream.analyze_batch`.
+
+    Attributes
+    ----------
+    name : str
+        Its name. A group's begins with "groups/".
+    folder : pathlib.Path
+        Where its results are.
+    status : {"done", "skipped", "failed"}
+        It is skipped if its results were up to date already.
+    error : str or None
+        Why it failed.
+    notes : list of str
+        The choices that were made for you.
+    warnings : list of str
+        What may make the results wrong or incomplete.
+    """
+
+    name: str
+    folder: Path
+    status: Literal["done", "skipped", "failed"]
+    error: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    checksums: dict[str, str] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        details = self.error or counted(len(self.warnings), "warning")
+        return f"<Outcome of {self.name!r}: {self.status}, {details}>"

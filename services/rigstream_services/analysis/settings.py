@@ -9,7 +9,8 @@ from rigstream_services.runtime.help_texts import LEDS_HELP, QUALITY_HELP
 from rigstream_services.runtime.settings import Flag, Names, Settings, UserPath, as_list
 
 Measure = Literal["dff", "zscore"]
-UNITS = {"dff": "% dF/F", "zscore": "z"}
+NONE = "none"  # in place of a control, or of the events
+UNITS: dict[Measure, str] = {"dff": "% dF/F", "zscore": "z"}
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?"
 # In "-5 -3" the space parts the numbers, and the dash is a sign.
 _PERIOD = re.compile(rf"(?:(.+)=)?\s*({_NUMBER})\s*?(?::|\.\.|-|–|\s|to)\s*({_NUMBER})\s*")  # noqa: RUF001
@@ -248,16 +249,6 @@ class Method(Settings):
                     f"the {what} {start:g} to {end:g} s is not inside the window, "
                     f"{first:g} to {last:g} s"
                 )
-
-    @property
-    def as_guppy(self) -> bool:
-        return self.preset == "guppy"
-
-    @property
-    def measures(self) -> list[Measure]:
-        """The first is the one at the top of a summary."""
-        both: list[Measure] = ["zscore", "dff"] if self.as_guppy else ["dff", "zscore"]
-        return both if self.measure == "both" else [self.measure]
 
     @property
     def labels(self) -> dict[str, str]:

@@ -14,8 +14,9 @@ from functools import partial
 from multiprocessing import resource_tracker
 
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.analysis.job import Outcome, failure, run_job
+from rigstream_services.analysis.job import failure, run_job
 from rigstream_services.analysis.planning import BatchPlan, Job
+from rigstream_services.analysis.results import Outcome
 from rigstream_services.runtime import terminal
 
 MOST_WORKERS = 8
@@ -23,6 +24,7 @@ DIED = "its process died, perhaps for lack of memory"
 
 
 def outcomes_of(plan: BatchPlan, cleanup: ExitStack) -> Iterator[Outcome]:
+    """Run the plan's jobs, and yield each outcome as it comes. `cleanup` ends the workers."""
     jobs, force = plan.jobs, plan.run.force
     workers = min(plan.run.workers or min(os.cpu_count() or 1, MOST_WORKERS), len(jobs))
     if plan.run.dask is not None:
@@ -69,7 +71,7 @@ def _in_processes(
 
 @contextmanager
 def _ctrl_c_held() -> Iterator[None]:
-    """Until the end. A process that starts meanwhile is deaf to it, even during its imports."""
+    """Put Ctrl-C off until the block ends. A process that starts meanwhile never gets it."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -89,7 +91,7 @@ def _ctrl_c_held() -> Iterator[None]:
 
 
 def become_worker() -> None:
-    """Ctrl-C is the parent's to act on, and a worker must not outlive it."""
+    """Make this process leave Ctrl-C to its parent, and end when its parent does."""
 
     def follow(parent: multiprocessing.process.BaseProcess) -> None:
         parent.join()
@@ -101,7 +103,7 @@ def become_worker() -> None:
 
 
 def _local_cluster(workers: int, cleanup: ExitStack) -> str:
-    """Its address."""
+    """Start a Dask cluster on this machine, and return its address."""
     import distributed
 
     logging.getLogger("distributed").setLevel(logging.ERROR)
@@ -120,7 +122,7 @@ def _local_cluster(workers: int, cleanup: ExitStack) -> str:
 
 
 def _on_dask(plan: BatchPlan, address: str, workers: int, cleanup: ExitStack) -> Iterator[Outcome]:
-    """Its workers need rigstream, and the same paths to the data and the results."""
+    """Run the jobs on a cluster, whose workers need rigstream and the same paths as here."""
     try:
         import distributed
     except ImportError:

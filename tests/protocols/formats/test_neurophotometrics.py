@@ -155,7 +155,7 @@ def test_events_on_the_computers_clock_meet_their_frames(tmp_path, of_day, per_m
     is_moved = not (headerless and per_ms < 1 and of_day < 8e7)
     if is_moved:  # and then no unit is applied to them again
         method = resolve({"event_unit": "ms"})
-        assert_allclose(chosen_events(recording, method, (0, 1e6), [], [])["cue"], wanted)
+        assert_allclose(chosen_events(recording, method, (0, 1e6)).times["cue"], wanted)
     assert ["computer's clock" in each for each in recording.warnings] == [True] * is_moved
 
 

@@ -5,16 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QVBoxLayout, QWidget
 
-from rigstream.gui.analysis.preview import Preview
 from rigstream.gui.common import theme, widgets
 from rigstream.gui.common.plot_parts import as_html, legend, line_height, pg
-from rigstream_services.analysis.results import Doubles
+from rigstream_services.analysis.interactive import Preview
 from rigstream_services.analysis.settings import Period
 from rigstream_services.figures import palette
 
+Doubles = NDArray[np.float64]
 HELP = (
     "Drag over an artifact to leave it out; right-click it to undo. Scroll zooms, Shift-drag moves."
 )
@@ -22,7 +23,7 @@ SHADE, FAINT, BLACK = (213, 94, 0, 60), "#B8BDC4", "#000000"
 MARKS = (palette.ORANGE, palette.SKY, palette.VERMILION, BLACK)  # of events
 
 
-class _Box(pg.ViewBox):  # type: ignore[misc]
+class _MarkingViewBox(pg.ViewBox):  # type: ignore[misc]
     def __init__(self, dragged: Callable[[float, float, bool], None]) -> None:
         super().__init__(enableMenu=False)
         self._dragged = dragged
@@ -39,7 +40,7 @@ class _Box(pg.ViewBox):  # type: ignore[misc]
         self._dragged(start, end, event.isFinish())
 
 
-class _Artifact(pg.LinearRegionItem):  # type: ignore[misc]
+class _ArtifactRegion(pg.LinearRegionItem):  # type: ignore[misc]
     def __init__(self, period: Period, remove: Callable[[], None]) -> None:
         wide = pg.mkPen(palette.VERMILION, width=7)  # which is also how near one must be to grab it
         super().__init__(period[1:], brush=SHADE, pen=palette.VERMILION, hoverPen=wide)
@@ -52,6 +53,8 @@ class _Artifact(pg.LinearRegionItem):  # type: ignore[misc]
 
 
 class FitPlot(QWidget):
+    """Three plots of one site. `marked` gets all its artifacts whenever one is changed."""
+
     def __init__(self, marked: Callable[[list[str]], None]) -> None:
         super().__init__()
         self._marked = marked
@@ -65,7 +68,9 @@ class FitPlot(QWidget):
         self.view = pg.GraphicsLayoutWidget()
         self.view.setBackground(theme.current().background)
         self._key = self.view.addLabel(row=0, col=0)
-        self.plots = [self.view.addPlot(row, 0, viewBox=_Box(self._dragged)) for row in (1, 2, 3)]
+        self.plots = [
+            self.view.addPlot(row, 0, viewBox=_MarkingViewBox(self._dragged)) for row in (1, 2, 3)
+        ]
         self._drafts = [pg.LinearRegionItem(brush=SHADE, movable=False) for _ in self.plots]
         for plot in self.plots:
             plot.setXLink(self.plots[-1] if plot is not self.plots[-1] else None)
@@ -103,12 +108,14 @@ class FitPlot(QWidget):
             self._plot(row, name, times, (values, palette.BLUE))
         if preview.sites:
             site = preview.sites[self.site.currentIndex()]
-            signal, control = preview.recorded[self.site.currentIndex()]
+            fitted = preview.corrected.get(site.name)
             name, times = site.control_name or "no control", site.times
-            self._plot(0, name, times, (control, FAINT), (site.control, palette.PURPLE))
-            shown = (signal, FAINT), (site.signal, palette.GREEN), (site.fit, BLACK)
+            control, signal = (fitted or site).control, (fitted or site).signal
+            fit, dff = (fitted.fit, fitted.dff) if fitted else (None, None)
+            self._plot(0, name, times, (site.control, FAINT), (control, palette.PURPLE))
+            shown = (site.signal, FAINT), (signal, palette.GREEN), (fit, BLACK)
             self._plot(1, site.signal_name, times, *shown)
-            self._plot(2, "dF/F (%)", times, (site.dff, palette.BLUE))
+            self._plot(2, "dF/F (%)", times, (dff, palette.BLUE))
             key = [
                 ("―", FAINT, "as recorded"),
                 ("―", palette.GREEN, "smoothed"),
@@ -127,7 +134,7 @@ class FitPlot(QWidget):
             self._span = span
             self._show_all()
         for values, colour in curves:
-            if values is not None and len(values):
+            if values is not None:
                 plot.plot(times, values, pen=colour, connect="finite").setClipToView(True)
 
     def _draw_events(self, events: dict[str, Doubles]) -> list[tuple[str, str, str]]:
@@ -145,7 +152,7 @@ class FitPlot(QWidget):
         self._regions = []
         for period in (p for p in self._periods if p.name in ("", self.site.currentText())):
             for plot in self.plots:
-                region = _Artifact(period, partial(self._replace, period, None))
+                region = _ArtifactRegion(period, partial(self._replace, period, None))
                 region.sigRegionChangeFinished.connect(partial(self._moved, period))
                 plot.addItem(region, ignoreBounds=True)
                 self._regions.append((plot, region))

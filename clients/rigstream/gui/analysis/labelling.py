@@ -5,18 +5,18 @@ from collections.abc import Callable
 from PyQt5.QtCore import QSignalBlocker, Qt
 from PyQt5.QtWidgets import QVBoxLayout, QWidget
 
-from rigstream.gui.analysis.preview import Preview
 from rigstream.gui.analysis.tables import CompactTable
 from rigstream.gui.common import widgets
-from rigstream_protocols.names import spelled_as
-from rigstream_services.analysis.channels import NONE
-from rigstream_services.analysis.events import MOST_UNASKED
+from rigstream_services.analysis.interactive import Preview
+from rigstream_services.analysis.settings import NONE
 
 MOST_CHANNELS = 200
 CHECKED, UNCHECKED = Qt.CheckState.Checked, Qt.CheckState.Unchecked
 
 
 class Labelling(QWidget):
+    """Two tables, in which the user ticks the signals and the events."""
+
     def __init__(
         self, changed: Callable[[dict[str, list[str]]], None], add_events: Callable[[], None]
     ) -> None:
@@ -50,8 +50,7 @@ class Labelling(QWidget):
                 self._listed = []
                 return
             # Labelling it must not undo the labels of recordings that have other channels.
-            fits = all(spelled_as(name, preview.channels) for name in preview.method.signal)
-            self.for_all.setChecked(fits and not has_own)
+            self.for_all.setChecked(preview.has_its_signals and not has_own)
             self._show_channels(preview)
             self._show_events(preview)
 
@@ -77,16 +76,12 @@ class Labelling(QWidget):
             self._controls[row].setCurrentText((pair and pair.control) or NONE)
 
     def _show_events(self, preview: Preview) -> None:
-        method, table = preview.method, self.events
-        asked = [] if method.event == [NONE] else method.event or preview.suggested[:MOST_UNASKED]
-        wanted = [spelled_as(name, preview.counts) or name for name in asked]
-        names, labels = list(dict.fromkeys([*preview.counts, *wanted])), method.labels
-        table.setRowCount(len(names))
-        for row, name in enumerate(names):
-            count = preview.counts.get(name) or len(preview.events.get(labels.get(name, name), ()))
-            table.put(row, 0, name).setCheckState(CHECKED if name in wanted else UNCHECKED)
-            table.put(row, 1, str(count) if count or name in wanted else "")
-            table.put(row, 2, labels.get(name, ""), True, "Its name in the results.")
+        table, labels = self.events, preview.method.labels
+        table.setRowCount(len(preview.choices))
+        for row, (text, count, is_chosen) in enumerate(preview.choices):
+            table.put(row, 0, text).setCheckState(CHECKED if is_chosen else UNCHECKED)
+            table.put(row, 1, str(count) if count or is_chosen else "")
+            table.put(row, 2, labels.get(text, ""), True, "Its name in the results.")
 
     def _channels_edited(self) -> None:
         rows = _ticked(self.channels)

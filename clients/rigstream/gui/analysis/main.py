@@ -21,15 +21,18 @@ from PyQt5.QtWidgets import (
 from rigstream.gui.analysis.fit_plot import FitPlot
 from rigstream.gui.analysis.labelling import Labelling
 from rigstream.gui.analysis.method_form import MethodForm
-from rigstream.gui.analysis.preview import Preview, Previewer
-from rigstream.gui.analysis.project import LABELLING, Project
 from rigstream.gui.analysis.recordings import Recordings
 from rigstream.gui.analysis.results_view import ResultsView
-from rigstream.gui.analysis.running import Run
 from rigstream.gui.common import dialogs, theme, widgets
 from rigstream_protocols.errors import RigstreamError
-from rigstream_services.analysis.entries import RecordingEntry
-from rigstream_services.analysis.planning import entries_at
+from rigstream_services.analysis.interactive import (
+    LABELLING,
+    BackgroundBatch,
+    Preview,
+    Previewer,
+    Project,
+    RecordingEntry,
+)
 from rigstream_services.figures import palette
 
 TOML, TABLES = ["Settings (*.toml)"], ["Tables (*.csv *.tsv *.txt)", "All files (*)"]
@@ -37,11 +40,13 @@ WELCOME = "Add a folder of recordings. Then tick the channels and events, check 
 
 
 class AnalysisWindow(QWidget):
+    """The window of `rigstream analyze --gui`."""
+
     def __init__(self, project: Project) -> None:
         super().__init__()
         theme.use("light")
         self.project, self._folder = project, ""
-        self.running: Run | None = None
+        self.running: BackgroundBatch | None = None
         self._thread, self._previewer = ThreadPoolExecutor(1), Previewer()
         self._coming: Future[Preview] | None = None
         self._shown: RecordingEntry | None = None
@@ -109,7 +114,7 @@ class AnalysisWindow(QWidget):
         self._say(text[:1].upper() + text[1:], is_error=True)
 
     def quit(self) -> None:
-        """Without a question."""
+        """Close without asking, even during a run."""
         self.project.mark_saved()
         self._stop()
         self.close()
@@ -191,15 +196,13 @@ class AnalysisWindow(QWidget):
         self.fit.follow(preview)
         lines = [preview.error] if preview.error else []
         lines += [f"Warning: {each}" for each in preview.warnings]
-        for site in preview.sites:
+        for site in preview.corrected.values():
             for fit in (each for each in site.fits if "slope" in each and "correlation" in each):
                 lines.append(f"{site.name}: slope {fit['slope']:.3g}, r = {fit['correlation']:.2f}")
         self._say("\n".join(lines), preview.error is not None)
 
     def _add(self, path: Path) -> None:
-        if not (found := entries_at(path)):
-            raise RigstreamError(f"there is no recording in {path}")
-        self.project.add(found)
+        self.project.add(path)
         self._follow_project()
 
     def _add_groups(self, path: Path) -> None:
@@ -226,8 +229,8 @@ class AnalysisWindow(QWidget):
             self.project.label(self._shown, settings, self.labelling.for_all.isChecked())
             self._refresh()
 
-    def _change(self, name: str, value: Any) -> None:
-        self.project.change(**{name: value})
+    def _change(self, name: str, value: str | bool) -> None:
+        self.project.enter(name, value)
         self.method.follow(self.project.method)
         self._refresh()
 
@@ -276,7 +279,7 @@ class AnalysisWindow(QWidget):
 
             self._ask("Results folder", chosen, None)
             return
-        self.running = Run(self.project.plan())
+        self.running = self.project.start()
         self.progress.setRange(0, len(self.project.entries))
         self.progress.setValue(0)
         self.recordings.fill(self.project.entries)
@@ -288,7 +291,7 @@ class AnalysisWindow(QWidget):
             run.stop("it was stopped. The next one goes on from there")
             self._finish(run)
 
-    def _finish(self, run: Run) -> None:
+    def _finish(self, run: BackgroundBatch) -> None:
         self.running, count = None, self.progress.value() - len(run.failures)
         lines = [f"{count} of {len(run.plan.jobs)} recordings are done.", *run.failures]
         lines += [f"The run ended early: {run.error}."] * bool(run.error)

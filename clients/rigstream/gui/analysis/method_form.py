@@ -7,11 +7,9 @@ from typing import Any, Literal, get_args, get_origin
 from PyQt5.QtCore import QSignalBlocker
 from PyQt5.QtWidgets import QCheckBox, QScrollArea, QWidget
 
-from rigstream.gui.analysis.project import LABELLING, spoken
 from rigstream.gui.common import widgets
 from rigstream.gui.common.form import Form, as_typed, form_layout
-from rigstream_services.analysis.entries import typed
-from rigstream_services.analysis.presets import resolve
+from rigstream_services.analysis.interactive import LABELLING, title_of
 from rigstream_services.analysis.settings import Method
 from rigstream_services.runtime.settings import BadSetting, flag_of
 
@@ -27,11 +25,11 @@ UNITS = {"SECONDS": "s", "HZ": "Hz", "MINUTES": "min", "MADS": "MADs"}
 
 
 class MethodForm(QScrollArea):
-    """`change` raises BadSetting for a value that cannot be used."""
+    """A field for each setting. `change` raises BadSetting for a value that cannot be used."""
 
     def __init__(self, change: Callable[[str, Any], None], complain: Callable[[str], None]) -> None:
         super().__init__()
-        self._change, self._complain, self._method = change, complain, resolve()
+        self._change, self._complain, self._method = change, complain, Method.parse({})
         self.form, layout = Form(lambda: None), form_layout(page := QWidget())
         for name, field in Method.model_fields.items():
             if name in ELSEWHERE:
@@ -40,8 +38,7 @@ class MethodForm(QScrollArea):
                 layout.addRow(heading := widgets.label(HEADINGS[name]))
                 heading.setStyleSheet("font-weight: bold; margin-top: 8px")
             shape = flag_of(field).metavar or ""
-            title = spoken(flag_of(field).also or name)
-            title += f" ({UNITS[shape]})" if shape in UNITS else ""
+            title = title_of(name) + (f" ({UNITS[shape]})" if shape in UNITS else "")
             kind: Any = bool if field.annotation is bool else str
             kind = get_args(field.annotation) if get_origin(field.annotation) is Literal else kind
             tip = (field.description or "").replace("repeatable", "put ; between several")
@@ -64,6 +61,7 @@ class MethodForm(QScrollArea):
         return next((each.refusal_reason for each in entries if each.refusal_reason), None)
 
     def follow(self, method: Method) -> None:
+        """Show a method's values, except in a field whose text was refused."""
         self._method = method
         for name, editor in self.form.editors.items():
             if not (isinstance(editor, widgets.TextField) and editor.refusal_reason):
@@ -74,10 +72,8 @@ class MethodForm(QScrollArea):
         value, editor = self.form.value(name), self.form.editors[name]
         if value == as_typed(getattr(self._method, name)):
             return
-        given = typed(name, value) if isinstance(value, str) else value
-        plain = getattr(resolve({"preset": self._method.preset}), name)
         try:
-            self._change(name, plain if value == "" else given)
+            self._change(name, value)
         except BadSetting as error:
             self._complain(str(error))
             if isinstance(editor, widgets.TextField):

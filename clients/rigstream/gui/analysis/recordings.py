@@ -4,12 +4,14 @@ from PyQt5.QtCore import QSignalBlocker
 from PyQt5.QtWidgets import QTableWidgetItem
 
 from rigstream.gui.analysis.tables import CompactTable
-from rigstream_services.analysis.entries import LABELS, RecordingEntry
+from rigstream_services.analysis.interactive import LABELS, RecordingEntry
 
 STATE = 1 + len(LABELS)
 
 
 class Recordings(CompactTable):
+    """A row for each recording. What is typed in it goes straight to the recording's entry."""
+
     def __init__(self) -> None:
         super().__init__(["Recording", *map(str.capitalize, LABELS), "Run"], [7, 9, 4, 7])
         self.setSelectionBehavior(self.SelectionBehavior.SelectRows)

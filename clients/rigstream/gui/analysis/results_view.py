@@ -14,14 +14,14 @@ from PyQt5.QtWidgets import (
 )
 
 from rigstream.gui.common import widgets
-from rigstream_services.analysis.groups import naturally
-from rigstream_services.analysis.outputs.folder import REPORT, SUMMARY, earlier_summary
-from rigstream_services.analysis.planning import GROUPS_FOLDER
+from rigstream_services.analysis.interactive import SavedResults, saved_results
 
 PLACE = Qt.ItemDataRole.UserRole
 
 
 class FigureView(QWidget):
+    """A picture that shrinks to fit."""
+
     def __init__(self) -> None:
         super().__init__()
         self.pixmap = QPixmap()
@@ -42,6 +42,8 @@ class FigureView(QWidget):
 
 
 class ResultsView(QSplitter):
+    """A tree of the saved figures, beside the chosen one and its warnings."""
+
     def __init__(self) -> None:
         super().__init__()
         self.tree, self.picture, self.words = QTreeWidget(), FigureView(), QPlainTextEdit()
@@ -51,9 +53,9 @@ class ResultsView(QSplitter):
         self.words.setReadOnly(True)
         self.words.setPlaceholderText("Results appear here after a run.")
         self.words.setFixedHeight(6 * self.fontMetrics().height())
-        self._folder: Path | None = None
-        report = widgets.button("Open report", "In the browser.", lambda: self._open(REPORT))
-        folder = widgets.button("Open folder", "It has the tables.", lambda: self._open(""))
+        self._shown: SavedResults | None = None
+        report = widgets.button("Open report", "In the browser.", lambda: self._open(False))
+        folder = widgets.button("Open folder", "It has the tables.", lambda: self._open(True))
         layout = QVBoxLayout(right := QWidget())
         layout.addWidget(self.picture, 1)
         layout.addWidget(self.words)
@@ -66,17 +68,11 @@ class ResultsView(QSplitter):
     def browse(self, out: Path | None) -> None:
         with QSignalBlocker(self.tree):
             self.tree.clear()
-        for pattern in (f"*/{SUMMARY}", f"{GROUPS_FOLDER}/*/{SUMMARY}") if out else ():
-            assert out is not None
-            for folder in sorted(
-                (e.parent for e in out.glob(pattern)), key=lambda f: naturally(f.name)
-            ):
-                top = QTreeWidgetItem(self.tree, [folder.relative_to(out).as_posix()])
-                top.setData(0, PLACE, (folder, None))
-                files = (earlier_summary(folder) or {}).get("files", [])
-                for png in (folder / name for name in files if name.endswith(".png")):
-                    item = QTreeWidgetItem(top, [png.stem.replace("_", " ")])
-                    item.setData(0, PLACE, (folder, png))
+        for saved in saved_results(out) if out else ():
+            top = QTreeWidgetItem(self.tree, [saved.name])
+            top.setData(0, PLACE, (saved, None))
+            for png in saved.figures:
+                QTreeWidgetItem(top, [png.stem.replace("_", " ")]).setData(0, PLACE, (saved, png))
         if (first := self.tree.topLevelItem(0)) is not None:
             first.setExpanded(True)
             self.tree.setCurrentItem(first)
@@ -85,14 +81,14 @@ class ResultsView(QSplitter):
     def _chosen(self) -> None:
         item = self.tree.currentItem()
         shown = item and (item.child(0) or item)
-        self._folder, png = shown.data(0, PLACE) if shown else (None, None)
+        self._shown, png = shown.data(0, PLACE) if shown else (None, None)
         self.picture.pixmap = QPixmap(str(png)) if png else QPixmap()
         self.picture.update()
-        summary = (self._folder and earlier_summary(self._folder)) or {}
-        lines = [f"Warning: {each}" for each in summary.get("warnings", [])]
-        lines += summary.get("notes", [])
-        self.words.setPlainText("\n".join(lines or ["No warnings."] * bool(summary)))
+        self.words.setPlainText("\n".join(self._shown.messages if self._shown else ()))
 
-    def _open(self, name: str) -> None:
-        if self._folder is not None:
-            QDesktopServices.openUrl(QUrl.fromLocalFile(str((self._folder / name).absolute())))
+    def _open(self, whole_folder: bool) -> None:
+        if self._shown is not None:
+            report = self._shown.report.absolute()
+            QDesktopServices.openUrl(
+                QUrl.fromLocalFile(str(report.parent if whole_folder else report))
+            )

@@ -9,7 +9,7 @@ from rigstream.gui.common import widgets
 
 
 class CompactTable(QTableWidget):
-    """The first column takes the room that the others leave."""
+    """A table with low rows, whose first column takes the room that the others leave."""
 
     def __init__(self, titles: Sequence[str], widths: Sequence[int]) -> None:
         super().__init__(0, len(titles))

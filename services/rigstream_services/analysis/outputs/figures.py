@@ -5,8 +5,15 @@ from matplotlib.axes import Axes
 
 from rigstream_services.analysis.outputs import drawing as draw
 from rigstream_services.analysis.outputs.drawing import TALL, WIDE, FigureSet
-from rigstream_services.analysis.results import Analysis, Doubles, EventAverage, Findings, Site
+from rigstream_services.analysis.results import (
+    Analysis,
+    Doubles,
+    EventAverage,
+    MeasureResults,
+    Site,
+)
 from rigstream_services.analysis.settings import UNITS, Measure, Method
+from rigstream_services.analysis.summary import MEAN_KEYS
 from rigstream_services.analysis.transients import per_minute_over_time
 from rigstream_services.figures import plots
 from rigstream_services.figures.palette import (
@@ -38,7 +45,7 @@ def draw_recording(figures: FigureSet, analysis: Analysis) -> None:
             for event, psth in events.items():
                 _event(figures, [*words, event], psth, findings, unit, method)
             _across_events(figures, words, events, findings, unit, method)
-        _slow_changes(figures, site, method.measures[0])
+        _slow_changes(figures, site, next(iter(site.findings)))
     for each in analysis.correlations:
         figures.section, (a, b) = "Between sites", each.sites
         caption = f"Cross-correlation. A peak at a positive lag means that {a} follows {b}."
@@ -64,7 +71,7 @@ def _preprocessing(figures: FigureSet, site: Site) -> None:
     ]
     caption = "From the smoothed channels to dF/F. Artifact periods are grey, and joins dotted."
     caption += " Flat, saturated and non-finite signal is shaded orange." * bool(site.bad_signal)
-    bad = site.moved(np.array([each[2:4] for each in site.bad_signal]).reshape(-1, 2))
+    bad = site.to_site_clock(np.array([each[2:4] for each in site.bad_signal]).reshape(-1, 2))
     shaded = {GREY: np.array([] if site.closed else site.artifacts), BAD_SIGNAL: bad}
     size = WIDE, 1.2 * len(stages) + 0.5
     with figures.figure([site.name, "preprocessing"], caption, size) as figure:
@@ -131,7 +138,7 @@ def _event(
     figures: FigureSet,
     words: list[str],
     psth: EventAverage,
-    findings: Findings,
+    findings: MeasureResults,
     unit: str,
     method: Method,
 ) -> None:
@@ -163,7 +170,7 @@ def _across_events(
     figures: FigureSet,
     words: list[str],
     events: dict[str, EventAverage],
-    findings: Findings,
+    findings: MeasureResults,
     unit: str,
     method: Method,
 ) -> None:
@@ -178,7 +185,7 @@ def _across_events(
 
 
 def _slow_changes(figures: FigureSet, site: Site, measure: Measure) -> None:
-    key, unit = f"mean_{measure}", UNITS[measure]
+    key, unit = MEAN_KEYS[measure], UNITS[measure]
     if site.epochs:
         with figures.figure([site.name, "epochs"], "The mean in each epoch.") as figure:
             axes = figure.subplots()

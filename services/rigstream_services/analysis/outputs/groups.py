@@ -1,7 +1,7 @@
 """Saving the groups' results: one folder for all, and one for each condition."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,27 +9,39 @@ import numpy as np
 
 from rigstream_protocols.formats.disk import safe_name
 from rigstream_protocols.names import some_of, unused
-from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.version import __version__
-from rigstream_protocols.wire.fields import Fields
 from rigstream_services.analysis.entries import RecordingEntry
 from rigstream_services.analysis.finding import is_results
-from rigstream_services.analysis.groups import GroupMember, PooledResults, pool
+from rigstream_services.analysis.groups import ConditionDay, GroupMember, PooledResults, pool
 from rigstream_services.analysis.outputs import tables
 from rigstream_services.analysis.outputs.folder import (
     REPORT,
-    SUMMARY,
     TRACES,
     ResultFolder,
     earlier_summary,
     fingerprint,
+    read_summary,
 )
 from rigstream_services.analysis.outputs.page import ReportPage
-from rigstream_services.analysis.outputs.summary import each_measure, plain, tested
 from rigstream_services.analysis.outputs.traces import read_means
+from rigstream_services.analysis.pipeline import conventions_of
 from rigstream_services.analysis.planning import Job
 from rigstream_services.analysis.quality import CLIPPING_BIAS
+from rigstream_services.analysis.results import Outcome, WindowMeasures
 from rigstream_services.analysis.settings import UNITS, Method
+from rigstream_services.analysis.summarising import significance_summary
+from rigstream_services.analysis.summary import (
+    MEAN_KEYS,
+    GroupSignificanceSummary,
+    GroupSummary,
+    GroupWindowSummary,
+    MemberSummary,
+    RecordingSummary,
+    ResponseKeys,
+    WholeRecordingsSummary,
+    as_json,
+    each_measure,
+)
 from rigstream_services.processing.quality.quality_log import KINDS, SATURATED, said
 from rigstream_services.processing.statistics.bootstrap import mean_and_error
 
@@ -41,13 +53,14 @@ ALL, NO_CONDITION = "all", "no condition"
 
 def save_groups(
     jobs: list[Job], failed: list[RecordingEntry], method: Method, root: Path, force: bool
-) -> Iterator[tuple[Path, list[str], bool]]:
-    """Each folder as it is done, with its warnings, and whether it was up to date already."""
+) -> Iterator[Outcome]:
+    """Pool the recordings that have been saved, and yield each folder's outcome as it is done."""
     unnamed = NO_CONDITION if any("condition" in job.entry.labels for job in jobs) else ALL
-    members = [_member(job, unnamed) for job in jobs]
+    summaries = {job.entry.name: read_summary(job.folder) for job in jobs}
+    members = [_member(job, summaries[job.entry.name], unnamed) for job in jobs]
     conditions = list(dict.fromkeys(member.condition for member in members))
-    sources = [(job.entry, read_json(job.folder / SUMMARY)["fingerprint"]) for job in jobs]
-    made_from = [(entry.name, entry.labels, own) for entry, own in sources]
+    entries = [job.entry for job in jobs]
+    made_from = [(each.name, each.labels, summaries[each.name]["fingerprint"]) for each in entries]
     mark = fingerprint(method, [made_from, [(each.name, each.labels) for each in failed]])
     names: dict[str | None, str] = {}
     for condition in [None, *(conditions if len(conditions) > 1 else [])]:
@@ -59,21 +72,21 @@ def save_groups(
     ]
     for condition, name in names.items():
         also = left_over if condition is None else []
-        earlier = earlier_summary(root / name)
+        earlier, title = earlier_summary(root / name), f"{root.name}/{name}"
         if earlier and earlier.get("fingerprint") == mark and not force:
-            yield root / name, earlier["warnings"] + also, True
+            yield Outcome(title, root / name, "skipped", warnings=earlier["warnings"] + also)
             continue
-        group = pool([each for each in members if condition in (None, each.condition)], method)
+        own = [each for each in members if condition in (None, each.condition)]
+        group = pool(own, conventions_of(method))
         absent = [e.name for e in failed if condition in (None, e.labels.get("condition", unnamed))]
-        if absent:
-            group.warnings.insert(0, f"these failed, and are not in it: {', '.join(absent)}")
-        own = {member.name for member in group.members}
-        group.warnings += _bad_signal([job for job in jobs if job.entry.name in own])
+        warnings = [f"these failed, and are not in it: {', '.join(absent)}"] if absent else []
+        warnings += group.warnings + _bad_signal({each.name: summaries[each.name] for each in own})
         if condition is None:
-            group.warnings += _unmatched(group, conditions, method) + _unlike(jobs)
-        summary = _summary(group, condition or "All conditions") | {"fingerprint": mark}
-        _save(group, summary, method, ResultFolder(root / name))
-        yield root / name, group.warnings + also, False
+            warnings += _unmatched(group, conditions, method) + _unlike(jobs)
+        summary = _summary(group, condition or "All conditions", warnings)
+        _save(group, summary, method, folder := ResultFolder(root / name))
+        folder.finish(summary, mark)
+        yield Outcome(title, root / name, "done", warnings=warnings + also)
 
 
 def _unmatched(group: PooledResults, conditions: list[str], method: Method) -> list[str]:
@@ -85,12 +98,12 @@ def _unmatched(group: PooledResults, conditions: list[str], method: Method) -> l
     ]
 
 
-def _bad_signal(jobs: list[Job]) -> list[str]:
+def _bad_signal(summaries: dict[str, RecordingSummary]) -> list[str]:
     names: dict[str, dict[str, None]] = {}
-    for job in jobs:
-        for site in read_json(job.folder / SUMMARY)["sites"].values():
+    for name, summary in summaries.items():
+        for site in summary["sites"].values():
             for stretch in site.get("bad_signal", []):
-                names.setdefault(stretch["kind"], {})[job.entry.name] = None
+                names.setdefault(stretch["kind"], {})[name] = None
     return [
         f"some signal is {said(kind)} in {some_of([*own], 20)}; see each one's report"
         + f". {CLIPPING_BIAS}" * (kind == KINDS[SATURATED])
@@ -100,15 +113,13 @@ def _bad_signal(jobs: list[Job]) -> list[str]:
 
 def _unlike(jobs: list[Job]) -> list[str]:
     keys = "preset", "bleaching", "zscore", "window", "baseline", "detector", "transient_threshold"
-    differing = [key for key in keys if len({getattr(job.method, key) for job in jobs}) > 1]
-    return [f"the recordings were analysed with different settings: {', '.join(differing)}"] * bool(
-        differing
-    )
+    differing = ", ".join(k for k in keys if len({getattr(job.method, k) for job in jobs}) > 1)
+    return [f"the recordings were analysed with different settings: {differing}"] * bool(differing)
 
 
-def _member(job: Job, unnamed: str) -> GroupMember:
+def _member(job: Job, summary: RecordingSummary, unnamed: str) -> GroupMember:
     scalars, labels = dict[tuple[str, str], float](), job.entry.labels
-    for name, site in read_json(job.folder / SUMMARY)["sites"].items():
+    for name, site in summary["sites"].items():
         for found in each_measure(site):
             measure, transients = found["measure"], found["transients"]
             own = {
@@ -116,24 +127,20 @@ def _member(job: Job, unnamed: str) -> GroupMember:
                 f"transient amplitude ({found['unit']})": transients["mean_amplitude"],
             }
             own |= {
-                f"mean in {each['epoch']} ({found['unit']})": each[f"mean_{measure}"]
+                f"mean in {each['epoch']} ({found['unit']})": each[MEAN_KEYS[measure]]
                 for each in site["epochs"]
             }
             scalars |= {
                 (name, key): np.nan if value is None else value for key, value in own.items()
             }
     curves = {key: (lags, mean) for key, lags, mean in read_means(job.folder / TRACES)}
-    return GroupMember(
-        job.entry.name,
-        labels["animal"],
-        labels.get("condition", unnamed),
-        labels.get("day", ""),
-        curves,
-        scalars,
-    )
+    condition, day = labels.get("condition", unnamed), labels.get("day", "")
+    return GroupMember(job.entry.name, labels["animal"], condition, day, curves, scalars)
 
 
-def _save(group: PooledResults, summary: Fields, method: Method, folder: ResultFolder) -> None:
+def _save(
+    group: PooledResults, summary: GroupSummary, method: Method, folder: ResultFolder
+) -> None:
     for name, blocks in _tables(group, summary, method).items():
         folder.table(name, blocks)
     pictures: list[SavedFigure] = []
@@ -146,73 +153,87 @@ def _save(group: PooledResults, summary: Fields, method: Method, folder: ResultF
     animals = len({member.animal for member in group.members})
     lines = [
         f"{len(group.members)} recordings of {animals} animals. "
-        "Each animal counts once; errors are SEM over animals."
+        "Each animal counts once; errors are SEM over animals.",
+        f"Preset: {method.preset}. Areas are value x {method.area_unit}.",
     ]
-    page = ReportPage(
-        summary["group"],
-        [*lines, f"Preset: {method.preset}. Areas are value x {method.area_unit}."],
-        group.warnings,
-    )
+    page = ReportPage(summary["group"], lines, summary["warnings"])
     page.table("Recordings", summary["members"])
+    captions: dict[str, Sequence[tables.Columns]] = {
+        "Around events": summary["windows"],
+        "Significant stretches (s)": summary["significance"],
+        "Whole recordings": summary["whole_recordings"],
+    }
     for site in dict.fromkeys(site for site, _ in group.scalars):
         page.heading(site)
         page.pictures(pictures, site)
-        captions = {
-            "windows": "Around events",
-            "significance": "Significant stretches (s)",
-            "whole_recordings": "Whole recordings",
-        }
-        for key, caption in captions.items():
-            page.table(
-                caption,
-                [
-                    {k: v for k, v in row.items() if k != "site"}
-                    for row in summary[key]
-                    if row["site"] == site
-                ],
-            )
+        for caption, rows in captions.items():
+            own = (row for row in rows if row["site"] == site)
+            page.table(caption, [{k: v for k, v in row.items() if k != "site"} for row in own])
     page.write(folder.file(REPORT))
-    folder.finish(summary)
 
 
-def _summary(group: PooledResults, title: str) -> Fields:
-    windows, tests = [], []
+def _summary(group: PooledResults, title: str, warnings: list[str]) -> GroupSummary:
+    windows, tests = list[GroupWindowSummary](), list[GroupSignificanceSummary]()
     for key, response in group.responses.items():
-        about = {"site": key.site, "measure": key.measure, "event": key.event}
-        tests += [about | tested(each) for each in response.tests.values()]
+        about = ResponseKeys(site=key.site, measure=key.measure, event=key.event)
+        tests += [{**about, **significance_summary(each)} for each in response.tests.values()]
         for cell, measured in response.windows.items() if key.trials == "all" else ():
-            for window in measured:
-                mean, sem, n = mean_and_error(
-                    np.column_stack([window.peak, window.trough, window.area])[1:]
-                )
-                row = (
-                    about
-                    | cell._asdict()
-                    | {"animals": n[0], "start": window.start, "end": window.end}
-                )
-                for at, name in enumerate(("peak", "trough", "area")):
-                    row |= {name: mean[at], f"{name}_sem": sem[at]}
-                windows.append(row)
+            windows += [_window_summary(about, cell, window) for window in measured]
     scalars = [
-        {"site": site, "what": what}
-        | cell._asdict()
-        | dict(zip(("mean", "sem", "animals"), (c[0] for c in each.average), strict=True))
+        WholeRecordingsSummary(
+            site=site,
+            what=what,
+            condition=condition,
+            day=day,
+            mean=mean[0],
+            sem=sem[0],
+            animals=n[0],
+        )
         for (site, what), cells in group.scalars.items()
-        for cell, each in cells.items()
+        for (condition, day), (_, _, (mean, sem, n)) in cells.items()
     ]
     members = [
-        dict(zip(("recording", "animal", "condition", "day"), each, strict=False))
+        MemberSummary(
+            recording=each.name, animal=each.animal, condition=each.condition, day=each.day
+        )
         for each in group.members
     ]
-    summary: Fields = plain(
-        {"group": title, "software": __version__, "warnings": group.warnings, "members": members}
-        | {"windows": windows, "significance": tests, "whole_recordings": scalars}
+    summary = GroupSummary(
+        group=title,
+        software=__version__,
+        warnings=warnings,
+        members=members,
+        windows=windows,
+        significance=tests,
+        whole_recordings=scalars,
     )
-    return summary
+    return as_json(summary)
 
 
-def _tables(group: PooledResults, summary: Fields, method: Method) -> dict[str, list[tables.Block]]:
-    found: dict[str, list[tables.Block]] = defaultdict(list, members=summary["members"])
+def _window_summary(
+    about: ResponseKeys, cell: ConditionDay, window: WindowMeasures
+) -> GroupWindowSummary:
+    mean, sem, n = mean_and_error(np.column_stack([window.peak, window.trough, window.area])[1:])
+    return {
+        **about,
+        "condition": cell.condition,
+        "day": cell.day,
+        "animals": n[0],
+        "start": window.start,
+        "end": window.end,
+        "peak": mean[0],
+        "peak_sem": sem[0],
+        "trough": mean[1],
+        "trough_sem": sem[1],
+        "area": mean[2],
+        "area_sem": sem[2],
+    }
+
+
+def _tables(
+    group: PooledResults, summary: GroupSummary, method: Method
+) -> dict[str, list[tables.Columns]]:
+    found: dict[str, list[tables.Columns]] = defaultdict(list, members=[*summary["members"]])
     for key, response in group.responses.items():
         about = {
             "site": key.site,
@@ -221,12 +242,16 @@ def _tables(group: PooledResults, summary: Fields, method: Method) -> dict[str, 
             "event": key.event,
             "trials": key.trials,
         }
-        found["significance"] += [about | tables.band(each) for each in response.tests.values()]
+        found["significance"] += [
+            about | tables.band_columns(each) for each in response.tests.values()
+        ]
         for cell, animals in response.cells.items():
             own = about | cell._asdict()
-            found["psth"].append(own | tables.curve(response.lags, animals.average))
+            found["psth"].append(own | tables.curve_columns(response.lags, animals.average))
             found["windows_by_animal"] += [
-                own | {"animal": animals.names} | tables.measured(window, slice(1, None), method)
+                own
+                | {"animal": animals.names}
+                | tables.window_columns(window, slice(1, None), method)
                 for window in response.windows[cell]
             ]
         for condition, animals in response.conditions.items() if key.trials == "all" else ():

@@ -6,15 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rigstream_protocols.wire.fields import Fields
 from rigstream_services.analysis.entries import RecordingEntry, write_settings
 from rigstream_services.analysis.outputs.folder import REPORT, TRACES, ResultFolder
 from rigstream_services.analysis.outputs.page import ReportPage
-from rigstream_services.analysis.outputs.summary import each_measure
 from rigstream_services.analysis.outputs.tables import tables_of
 from rigstream_services.analysis.outputs.traces import write_traces
 from rigstream_services.analysis.planning import SETTINGS_FILE
 from rigstream_services.analysis.results import Analysis
+from rigstream_services.analysis.summary import RecordingSummary, each_measure
 from rigstream_services.offline.files import Written, write_each
 
 if TYPE_CHECKING:
@@ -25,6 +24,7 @@ _ITS_OWN = ("artifact", "events", "align", "covariate")
 
 
 def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str) -> None:
+    """Write a recording's settings, traces, tables, figures, report and summary."""
     folder, common, summary = ResultFolder(path), dict(analysis.method), analysis.summary
     own = {key: value for key in _ITS_OWN if (value := common.pop(key))}
     write_settings(
@@ -60,24 +60,24 @@ def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str
     }
     # Without its summary the folder does not pass for whole, and is made again by the next run.
     Written([], write_each(writers).failures).check()
-    folder.finish(summary | {"fingerprint": fingerprint})
+    folder.finish(summary, fingerprint)
 
 
-def _page(summary: Fields, pictures: list["SavedFigure"]) -> ReportPage:
+def _page(summary: RecordingSummary, pictures: list["SavedFigure"]) -> ReportPage:
     lines = [f"{' + '.join(summary['paths'])} ({summary['format']})"]
     lines += [
         f"{key.capitalize()}: {summary[key]}"
         for key in ("subject", "started", "preset")
         if summary[key]
     ]
-    page = ReportPage(summary["recording"], lines + summary["notes"], summary["warnings"])
+    page = ReportPage(summary["recording"], lines + summary.get("notes", []), summary["warnings"])
     for name, site in summary["sites"].items():
         page.heading(name)
         page.table(
             "Signal",
             [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
         )
-        page.table("Flat, saturated (clipped) or non-finite signal (s)", site["bad_signal"])
+        page.table("Flat, saturated (clipped) or non-finite signal (s)", site.get("bad_signal", []))
         page.table("Fit", site["fits"])
         for found in each_measure(site):
             events, unit = found["events"].items(), found["unit"]
@@ -85,7 +85,7 @@ def _page(summary: Fields, pictures: list["SavedFigure"]) -> ReportPage:
             page.table(
                 f"The mean around each event ({unit}; areas in {found['area_unit']})",
                 [
-                    {"event": event, "trials": each["trials"]} | w
+                    {"event": event, "trials": each["trials"], **w}
                     for event, each in events
                     for w in each["windows"]
                 ],
@@ -96,7 +96,7 @@ def _page(summary: Fields, pictures: list["SavedFigure"]) -> ReportPage:
         page.pictures(pictures, name)
         page.table(
             "Dropped events",
-            [{"event": e} | d for e, each in site["events"].items() for d in each["dropped"]],
+            [{"event": e, **d} for e, each in site["events"].items() for d in each["dropped"]],
         )
     if summary["cross_correlations"]:
         page.heading("Between sites")

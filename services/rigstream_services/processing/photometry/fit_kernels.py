@@ -84,7 +84,7 @@ def weighted_sums(
 
 
 @compiled(fastmath=_REORDER, error_model="numpy")
-def bisquare_room(
+def bisquare_sum(
     x: Doubles, y: Doubles, centre: float, level: float, slope: float, reach: float
 ) -> float:
     """The sum of (1 - (r / reach)²)³, over the residuals within reach."""

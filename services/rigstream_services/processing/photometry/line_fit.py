@@ -64,8 +64,8 @@ class LineFit:
         self._level, self._slope = self._level + level, self._slope + slope
         return max(wrr - level * wr - slope * wxr, 0.0)
 
-    def room(self, reach: float) -> float:
-        return fit_kernels.bisquare_room(
+    def bisquare_sum(self, reach: float) -> float:
+        return fit_kernels.bisquare_sum(
             *self._points, self._centre, self._level, self._slope, reach
         )
 

@@ -10,7 +10,7 @@ from PyQt5.QtCore import Qt
 from PyQt5.QtTest import QTest
 
 from rigstream.gui.analysis.main import AnalysisWindow
-from rigstream.gui.analysis.project import Project
+from rigstream_services.analysis.interactive import Project
 from sessions import simulate
 from support.offline import batch, site_of, summary_in, write_table
 from support.rig import wait_until
