@@ -13,6 +13,7 @@ from rigstream_services.analysis.results import (
     SAME_MOMENT,
     CorrectedSite,
     Doubles,
+    DropReason,
     Floats,
     MeanAndError,
     RecordedSite,
@@ -23,6 +24,7 @@ from rigstream_services.analysis.settings import Measure, Method, Pair
 from rigstream_services.processing.photometry.line_fit import LineFit, StraightLine
 from rigstream_services.processing.photometry.transients import quiet_level
 from rigstream_services.processing.statistics import bootstrap
+from rigstream_services.processing.trials import BEFORE_START, GAP, UNFINISHED
 
 BRIDGED = 0.2  # seconds of missing samples that do not count as a gap
 QUIET_FROM = 2000  # samples of a window, which are plenty for its quiet level
@@ -134,14 +136,15 @@ class Conventions:
         start, end = self.method.window
         return np.arange(math.floor(start * rate + 1e-6), math.ceil(end * rate - 1e-6) + 1) / rate
 
-    def drop_reason(self, site: CorrectedSite, trace: Doubles, at: float) -> str | None:
+    def drop_reason(self, site: CorrectedSite, trace: Doubles, at: float) -> DropReason | None:
         """Say why an event that lies inside the recording gives no trial, if it gives none."""
         reach = BRIDGED / 2 + 1.5 / site.rate
         if np.isnan(trace[site.rows(at - reach, at + reach)]).all():
-            return "in a gap of the signal"
-        before, after = self.method.frames
-        if (before or after) and not before <= site.rows(at, at).start < len(trace) - after:
-            return "too near an end of the recording"
+            return DropReason(GAP, "in a gap of the signal")
+        row, (before, after) = site.rows(at, at).start, self.method.frames
+        if (before or after) and not before <= row < len(trace) - after:
+            kind = BEFORE_START if row < before else UNFINISHED
+            return DropReason(kind, "too near an end of the recording")
         return None
 
     def trial(

@@ -11,23 +11,22 @@ from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.tables import added_tables
 from rigstream_protocols.formats.tables.added_tables import timing_problem
 from rigstream_protocols.formats.tables.number_table import SECONDS_IN
-from rigstream_protocols.names import choices, loosely, spelled_as
+from rigstream_protocols.names import choices, spelled_as
 from rigstream_protocols.wire.values import DISARM_EVENT, LOSS_EVENT, NOTE_EVENT
 from rigstream_services.analysis.results import Doubles
 from rigstream_services.analysis.settings import NONE, Method
+from rigstream_services.processing.events import (
+    MESSAGE_EVENT,
+    EventSelector,
+    parse_event,
+    select_times,
+    value_text,
+)
 from rigstream_services.runtime.settings import BadSetting
 
 MOST_UNASKED, MOST_TRIALS_UNASKED, MOST_VALUES = 12, 1000, 8
 CLOCK_LIKE = 2.0  # seconds; steady pulses that are closer than this time something
 _HOUSEKEEPING = (CURRENT_EVENT, DISARM_EVENT, LOSS_EVENT, NOTE_EVENT)
-
-
-class _Selection(NamedTuple):
-    """What is meant, however it was spelled."""
-
-    name: str
-    code: str | None
-    is_offset: bool
 
 
 class ChosenEvents(NamedTuple):
@@ -56,7 +55,7 @@ def suggested(recording: Recording) -> list[str]:
         )
         is_usual = not (is_clock or name in our_own or "sync" in name.lower())
         if is_usual and 0 < len(events) <= MOST_TRIALS_UNASKED:
-            codes = sorted({_text(value) for value in events.values})
+            codes = sorted({value_text(value) for value in events.values})
             is_coded = 1 < len(codes) <= min(MOST_VALUES, len(events) / 2)
             found += (
                 [f"{name}={code}" for code in codes if code not in ("0", "None")]
@@ -70,89 +69,86 @@ def _in_any_stream(recording: Recording, names: Sequence[str]) -> set[str]:
     return {*names, *(f"{stream}/{name}" for stream in recording.streams for name in names)}
 
 
-def _text(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
 def chosen_events(
-    recording: Recording,
-    method: Method,
-    limits: tuple[float, float],
-    must_exist: bool = True,
+    recording: Recording, method: Method, limits: tuple[float, float], must_exist: bool = True
 ) -> ChosenEvents:
     """Find the events that the method asks for. The signal lasts from one limit to the other."""
-    notes, warnings = [], []
-    every, wanted, labels = events_of(recording), method.event, method.labels
-    if [name.lower() for name in wanted] == [NONE] and wanted[0] not in every:
+    every = events_of(recording)
+    if [name.lower() for name in method.event] == [NONE] and method.event[0] not in every:
         return ChosenEvents({}, [], [])
-    if not wanted:
-        usual = suggested(recording)
-        wanted = usual[:MOST_UNASKED]
-        wanted += [own for name in labels if (own := spelled_as(name, every)) and own not in wanted]
-        used = {*wanted, *(name.partition("=")[0] for name in wanted)}
-        used |= _in_any_stream(recording, _HOUSEKEEPING)
-        left = [name for name, events in every.items() if len(events) and name not in used]
-        left += [name for name in usual if name not in wanted and name.partition("=")[0] in used]
-        notes.append(
-            f"events: {', '.join(wanted) or 'none'}"
-            + (f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else "")
-        )
-    found, missing = dict[str, Doubles](), list[str]()
-    as_written = {*recording.metadata.get(added_tables.TABLE_EVENTS, ())}
-    as_written -= {*recording.metadata.get(added_tables.MOVED_EVENTS, ())}
-    sources = {label: source for source, label in labels.items()}
-    called: dict[_Selection, str] = {}
-    for source, label in labels.items():
-        if (selected := _select(source, every)) is not None:
-            called[selected] = label
-        elif must_exist:
-            warnings.append(
-                f"there is no event '{source}' to call '{label}'; {choices(source, every)}"
-            )
-    taken: set[tuple[str, _Selection]] = set()
-    for asked in wanted:
-        asked = asked if spelled_as(asked, every) else sources.get(asked, asked)
-        if (selected := _select(asked, every)) is None:
-            missing.append(f"there is no event '{asked}'; {choices(asked, every, most=30)}")
+    wanted, notes = (method.event, []) if method.event else _unasked(recording, method)
+    warnings = [
+        f"there is no event '{text}' to call '{label}'; {choices(text, every)}"
+        for text, label in method.labels.items()
+        if must_exist and parse_event(text, every).event not in every
+    ]
+    # Events that were given twice, however they were spelled, count once.
+    selectors = {each[:-1]: each for each in (selector_of(text, every, method) for text in wanted)}
+    found, missing = dict[str, Doubles](), []
+    for selector in selectors.values():
+        if selector.event not in every:
+            text = selector.text
+            missing.append(f"there is no event '{text}'; {choices(text, every, most=30)}")
             continue
-        name, label = selected.name, labels.get(asked) or called.get(selected, asked)
-        if (label, selected) in taken:
-            continue
-        taken.add((label, selected))
-        times = _times_of(selected, every[name])
-        if name in as_written:
-            times = times * SECONDS_IN[method.event_unit]
-            times += limits[0] if method.event_clock == "start" else 0
-            if problem := timing_problem(name, times, *limits):
-                if problem.is_certain and method.event:
-                    raise BadSetting(problem.explanation)
-                warnings.append(problem.explanation)
-        found[label] = np.sort(np.append(found.get(label, []), times))
+        by_label, doubts = _times_of(selector, recording, method, limits)
+        warnings += doubts
+        for label, times in by_label.items():
+            found[label] = np.sort(np.append(found.get(label, []), times))
     if missing and must_exist and not found:  # one of several may just not have happened
         hint = "" if every else ". If they are in a file of their own, give the folder, or --events"
         raise BadSetting(missing[0] + hint)
     return ChosenEvents(found, notes, warnings + missing)
 
 
-def _select(asked: str, every: dict[str, Events]) -> _Selection | None:
-    is_offset = asked.lower().endswith(":offset") and asked not in every
-    text = asked[: -len(":offset")] if is_offset else asked
-    name, code = spelled_as(text, every), None
-    if name is None and "=" in text:
-        line, code = text.rsplit("=", 1)
-        name = spelled_as(line, every)
-    elif name is None:  # GuPPy calls the value 16 of PAB/ PAB16
-        coded = (
-            (n, _text(v)) for n, events in every.items() for v in events.values if v is not None
-        )
-        name, code = next(
-            ((n, v) for n, v in coded if loosely(n + v) == loosely(text)), (None, None)
-        )
-    return None if name is None else _Selection(name, code and code.strip(), is_offset)
+def selector_of(text: str, every: dict[str, Events], method: Method) -> EventSelector:
+    """Read one `--event`, which may be a name that `--label` gives, and label it as that says."""
+    labelled = [parse_event(own, every)._replace(label=name) for own, name in method.labels.items()]
+    asked = parse_event(text, every)
+    if asked.event not in every:
+        return next((each for each in reversed(labelled) if each.label == text), asked)
+    same = (each.label for each in reversed(labelled) if each[1:-1] == asked[1:-1])
+    return asked._replace(label=method.labels.get(text) or next(same, asked.label))
 
 
-def _times_of(selected: _Selection, events: Events) -> Doubles:
-    times = events.offsets if selected.is_offset else events.onsets
-    if selected.code is not None:
-        times = times[[_text(value) == selected.code for value in events.values]]
-    return times[~np.isnan(times)]
+def _unasked(recording: Recording, method: Method) -> tuple[list[str], list[str]]:
+    """Choose the events when the user names none, and note the choice."""
+    every, usual = events_of(recording), suggested(recording)
+    wanted = usual[:MOST_UNASKED]
+    wanted += [own for n in method.labels if (own := spelled_as(n, every)) and own not in wanted]
+    used = {*wanted, *(name.partition("=")[0] for name in wanted)}
+    used |= _in_any_stream(recording, _HOUSEKEEPING)
+    left = [name for name, events in every.items() if len(events) and name not in used]
+    left += [name for name in usual if name not in wanted and name.partition("=")[0] in used]
+    unused = f"; not used unless asked for with --event: {', '.join(left[:20])}" if left else ""
+    return wanted, [f"events: {', '.join(wanted) or 'none'}{unused}"]
+
+
+def _times_of(
+    selector: EventSelector, recording: Recording, method: Method, limits: tuple[float, float]
+) -> tuple[dict[str, Doubles], list[str]]:
+    """Find one selector's times on the signal's clock, by label, and warn if they seem wrong."""
+    events, name, warnings = recording.events, selector.event, []
+    as_written = {*recording.metadata.get(added_tables.TABLE_EVENTS, ())}
+    as_written -= {*recording.metadata.get(added_tables.MOVED_EVENTS, ())}
+    scale, start = SECONDS_IN[method.event_unit], limits[0] if method.event_clock == "start" else 0
+    # Events and messages are put in order by their samples, so they must count the same ones.
+    copies = sorted(_in_any_stream(recording, [MESSAGE_EVENT]) & events.keys())
+    messages = next((each for each in copies if events[each].timeline is events[name].timeline), "")
+    if selector.message is not None:
+        is_mixed = (scale, start) != (1, 0) and (name in as_written) != (
+            MESSAGE_EVENT in as_written
+        )
+        if copies and (is_mixed or not messages):
+            raise BadSetting(
+                f"'{name}' and '{MESSAGE_EVENT}' are not on one clock, so '{selector.text}' cannot "
+                "be chosen; give both in one table of events"
+            )
+        warnings += [f"'{selector.text}': there is no event '{MESSAGE_EVENT}'"] * (not copies)
+    found = select_times(selector, events, messages)
+    if name in as_written:
+        found = {label: times * scale + start for label, times in found.items()}
+        if problem := timing_problem(name, np.sort(np.concatenate([*found.values()])), *limits):
+            if problem.is_certain and method.event:
+                raise BadSetting(problem.explanation)
+            warnings.append(problem.explanation)
+    return found, warnings

@@ -21,6 +21,7 @@ from rigstream_services.analysis.results import (
     SAME_MOMENT,
     CorrectedSite,
     Doubles,
+    DropReason,
     Floats,
     MeanAndError,
     RecordedSite,
@@ -31,6 +32,7 @@ from rigstream_services.processing.photometry import bleaching
 from rigstream_services.processing.photometry.line_fit import TUNING, LineFit, StraightLine
 from rigstream_services.processing.photometry.transients import quiet_level
 from rigstream_services.processing.statistics import bootstrap
+from rigstream_services.processing.trials import BEFORE_START
 
 
 class GuppyConventions(Conventions):
@@ -153,11 +155,11 @@ class GuppyConventions(Conventions):
         steps = max(1, round(end * rate) - round(start * rate))
         return np.linspace(start, end + (end - start) / steps, steps + 1)
 
-    def drop_reason(self, site: CorrectedSite, trace: Doubles, at: float) -> str | None:
+    def drop_reason(self, site: CorrectedSite, trace: Doubles, at: float) -> DropReason | None:
         """Only an event whose baseline would begin before the recording is dropped."""
         reach = abs((self.method.baseline or self.method.window)[0])
         is_early = at - site.origin < reach - SAME_MOMENT
-        return f"within {reach:g} s of the start" if is_early else None
+        return DropReason(BEFORE_START, f"within {reach:g} s of the start") if is_early else None
 
     def trial(
         self, site: CorrectedSite, trace: Doubles, at: float, lags: Doubles, part: slice

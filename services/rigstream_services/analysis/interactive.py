@@ -19,7 +19,7 @@ from rigstream_services.analysis.entries import (
     read_groups,
     write_settings,
 )
-from rigstream_services.analysis.events import MOST_UNASKED, events_of, suggested
+from rigstream_services.analysis.events import MOST_UNASKED, events_of, selector_of, suggested
 from rigstream_services.analysis.groups import natural_order
 from rigstream_services.analysis.loading import column, load, open_with_events
 from rigstream_services.analysis.outputs.folder import REPORT, SUMMARY, earlier_summary
@@ -232,17 +232,17 @@ def _fill(found: Preview, parts: list[Recording]) -> None:
 def _event_choices(
     recording: Recording, method: Method, times: dict[str, Doubles]
 ) -> list[EventChoice]:
-    usual, labels = suggested(recording), method.labels
-    counts = {name: len(each) for name, each in events_of(recording).items() if len(each)}
-    offered = dict.fromkeys([*counts, *usual])
+    every, usual = events_of(recording), suggested(recording)
     asked = [] if method.event == [NONE] else method.event or usual[:MOST_UNASKED]
-    chosen = [spelled_as(text, offered) or text for text in asked]
-    return [
-        EventChoice(
-            text, counts.get(text) or len(times.get(labels.get(text, text), ())), text in chosen
-        )
-        for text in dict.fromkeys([*offered, *chosen])
-    ]
+    choices = {name: EventChoice(name, len(own), False) for name, own in every.items() if len(own)}
+    choices |= {text: EventChoice(text, 0, False) for text in usual if text not in choices}
+    for text in asked:
+        selector = selector_of(text, every, method)
+        text = selector.event if spelled_as(text, every) == selector.event else text
+        own = (t for name, t in times.items() if selector.label in (name, name.partition(": ")[0]))
+        count = len(every[text]) if text in every else sum(map(len, own))
+        choices[text] = EventChoice(text, count, True)
+    return list(choices.values())
 
 
 class SavedResults(NamedTuple):

@@ -28,7 +28,7 @@ from rigstream_services.analysis.events import chosen_events
 from rigstream_services.analysis.quality import bad_stretches
 from rigstream_services.analysis.results import (
     SAME_MOMENT,
-    DroppedTrial,
+    DropReason,
     Occurrences,
     RecordedSite,
     TimeSeries,
@@ -38,6 +38,7 @@ from rigstream_services.analysis.summary import RecordingFacts
 from rigstream_services.offline.added_events import check_clock
 from rigstream_services.offline.aligning import align, moved_events
 from rigstream_services.processing import decimals
+from rigstream_services.processing.trials import BEFORE_START, UNFINISHED
 from rigstream_services.runtime.settings import BadSetting
 
 FEWEST_SAMPLES, MOST_SAMPLES, ROWS_AT_ONCE = 20, 3 * 10**8, 2**17
@@ -255,7 +256,9 @@ def _shifted(loaded: LoadedRecording, seconds: float) -> LoadedRecording:
         )
 
     events = {
-        name: Occurrences(times + seconds, [e._replace(time=e.time + seconds) for e in dropped])
+        name: Occurrences(
+            times + seconds, [DropReason(e.kind, e.reason).at(e.time + seconds) for e in dropped]
+        )
         for name, (times, dropped) in loaded.events.items()
     }
     covariates = {n: (times + seconds, values) for n, (times, values) in loaded.covariates.items()}
@@ -268,9 +271,9 @@ def _confined(part: LoadedRecording, number: int) -> LoadedRecording:
     events, covariates, reason = {}, {}, f"outside part {number} of the recording"
     for name, (times, _) in part.events.items():
         inside = (times >= first) & (times <= last)
-        events[name] = Occurrences(
-            times[inside], [DroppedTrial(at, reason) for at in times[~inside]]
-        )
+        dropped = [DropReason(BEFORE_START, reason).at(at) for at in times[times < first]]
+        dropped += [DropReason(UNFINISHED, reason).at(at) for at in times[times > last]]
+        events[name] = Occurrences(times[inside], dropped)
     for name, (times, values) in part.covariates.items():
         inside = (times >= first) & (times <= last)
         covariates[name] = times[inside], values[inside]

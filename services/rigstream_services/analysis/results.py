@@ -29,19 +29,38 @@ def step_of(lags: Doubles) -> float:
     return float(lags[-1] - lags[0]) / (len(lags) - 1)
 
 
-class DroppedTrial(NamedTuple):
-    """An event that gave no trial.
+class DropReason(NamedTuple):
+    """Why an event is no trial: one of the shared `DROP_REASONS`, and how a report words it."""
+
+    kind: str
+    wording: str
+
+    def at(self, time: float) -> "DroppedTrial":
+        """Apply it to the event at this time."""
+        dropped = DroppedTrial(time, self.wording)
+        dropped.kind = self.kind
+        return dropped
+
+
+class _TimeAndReason(NamedTuple):
+    time: float
+    reason: str
+
+
+class DroppedTrial(_TimeAndReason):
+    """An event that gave no trial. It unpacks as `time, reason`.
 
     Attributes
     ----------
     time : float
         When it happened, in seconds on the recording's clock.
     reason : str
-        Why it was dropped, such as "in an artifact period".
+        Why it was dropped, such as "within 2 s of the last kept event".
+    kind : str
+        The name under which `peth` counts such a reason, such as "hold-off".
     """
 
-    time: float
-    reason: str
+    kind: str
 
 
 class BadStretch(NamedTuple):

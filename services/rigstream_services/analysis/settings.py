@@ -70,7 +70,7 @@ class Method(Settings):
     event: Annotated[Names, Flag("NAME")] = Field(
         [],
         description="An event to average around; repeatable. NAME=VALUE takes only that value, "
-        "NAME:offset the ends, and 'none' nothing. Default: all but clock-like ones.",
+        "'NAME falling' the ends, and 'none' nothing. Default: all but clock-like ones.",
     )
     label: Annotated[Names, Flag("EVENT=NAME")] = Field(
         [], description="What to call an event in the results, as in digital_1=reward."

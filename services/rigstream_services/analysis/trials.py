@@ -9,12 +9,13 @@ from rigstream_services.analysis.results import (
     SAME_MOMENT,
     CorrectedSite,
     Doubles,
-    DroppedTrial,
+    DropReason,
     EventAverage,
     Occurrences,
 )
 from rigstream_services.analysis.settings import Method
 from rigstream_services.processing.quality.quality_log import REASONS, said
+from rigstream_services.processing.trials import ARTIFACT, BEFORE_START, GAP, HOLD_OFF, UNFINISHED
 from rigstream_services.runtime.settings import BadSetting
 
 MOST_VALUES, MOST_BINS = 5 * 10**8, 1000  # in one event's trials
@@ -43,14 +44,14 @@ def event_average(
         reason = _outside_signal(site, given, at, method.trim) or bad
         reason = reason or conventions.drop_reason(site, trace, at)
         if not reason and times and at - times[-1] < method.burst:
-            reason = f"within {method.burst:g} s of the last kept event"
+            reason = DropReason(HOLD_OFF, f"within {method.burst:g} s of the last kept event")
         if not reason:
             trial = _trial(site, trace, at, lags, conventions)
             known = trial[baseline][~np.isnan(trial[baseline])]
             if start < end and not len(known):
-                reason = "no signal in its baseline"
+                reason = DropReason(GAP, "no signal in its baseline")
         if reason:
-            dropped.append(DroppedTrial(given, reason))
+            dropped.append(reason.at(given))
         else:
             levels.append(float(known.mean()) if start < end else 0.0)
             trials[len(times)] = trial - levels[-1]
@@ -77,9 +78,9 @@ def _lags(site: CorrectedSite, conventions: Conventions) -> Doubles:
     return lags
 
 
-def _bad_signal(site: CorrectedSite, times: Doubles, lags: Doubles) -> list[str | None]:
+def _bad_signal(site: CorrectedSite, times: Doubles, lags: Doubles) -> list[DropReason | None]:
     """Name the most telling way in which the signal is bad in each event's window."""
-    reasons: list[str | None] = [None] * len(times)
+    reasons: list[DropReason | None] = [None] * len(times)
     firsts, lasts = (site.to_recording_clock(times + lag) for lag in lags[[0, -1]])
     for kind in reversed(REASONS):
         own = sorted((e.start, e.recovered) for e in site.bad_signal if e.kind == kind)
@@ -88,17 +89,19 @@ def _bad_signal(site: CorrectedSite, times: Doubles, lags: Doubles) -> list[str 
             begun = np.searchsorted(starts, lasts, "right")
             reached = np.append(-np.inf, np.maximum.accumulate(ends))[begun] > firsts
             for index in np.flatnonzero(reached):
-                reasons[index] = said(kind)
+                reasons[index] = DropReason(kind, said(kind))
     return reasons
 
 
-def _outside_signal(site: CorrectedSite, given: float, at: float, trim: float) -> str | None:
+def _outside_signal(site: CorrectedSite, given: float, at: float, trim: float) -> DropReason | None:
     """Say why an event lies outside the signal. It is at `given`, or `at` on the site's clock."""
     if any(start <= given <= end for start, end in site.artifacts):
-        return "in an artifact period"
+        return DropReason(ARTIFACT, "in an artifact period")
     if at < site.times[0] - 1 / site.rate:
-        return "in the trimmed start" if at >= site.origin - trim else "before the recording"
-    return "after the recording" if at > site.times[-1] + SAME_MOMENT else None
+        where = "in the trimmed start" if at >= site.origin - trim else "before the recording"
+        return DropReason(BEFORE_START, where)
+    is_late = at > site.times[-1] + SAME_MOMENT
+    return DropReason(UNFINISHED, "after the recording") if is_late else None
 
 
 def _trial(

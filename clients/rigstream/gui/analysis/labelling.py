@@ -34,7 +34,9 @@ class Labelling(QWidget):
         layout = QVBoxLayout(self)
         layout.addWidget(widgets.label("Tick each signal, and choose its control."))
         layout.addWidget(self.channels, 3)
-        layout.addWidget(widgets.label("Tick the events to average around."))
+        layout.addWidget(
+            widgets.label("Tick the events to average around, or type one in the last row.")
+        )
         layout.addWidget(self.events, 2)
         layout.addLayout(widgets.row(self.for_all, None, self.add_events))
         self.channels.itemChanged.connect(widgets.slot(self._channels_edited))
@@ -77,11 +79,15 @@ class Labelling(QWidget):
 
     def _show_events(self, preview: Preview) -> None:
         table, labels = self.events, preview.method.labels
-        table.setRowCount(len(preview.choices))
+        table.setRowCount(len(preview.choices) + 1)
         for row, (text, count, is_chosen) in enumerate(preview.choices):
             table.put(row, 0, text).setCheckState(CHECKED if is_chosen else UNCHECKED)
             table.put(row, 1, str(count) if count or is_chosen else "")
             table.put(row, 2, labels.get(text, ""), True, "Its name in the results.")
+        last = len(preview.choices)
+        table.put(last, 0, "", True, 'Type another, such as "laser falling" or "port=2".')
+        table.put(last, 1, "")
+        table.put(last, 2, "")
 
     def _channels_edited(self) -> None:
         rows = _ticked(self.channels)
@@ -93,6 +99,8 @@ class Labelling(QWidget):
     def _events_edited(self) -> None:
         cell = self.events.cell
         called = {cell(row, 0).text(): cell(row, 2).text().strip() for row in _ticked(self.events)}
+        if typed := cell(self.events.rowCount() - 1, 0).text().strip():
+            called.setdefault(typed, "")
         labels = [f"{event}={name.replace('=', '-')}" for event, name in called.items() if name]
         self._changed({"event": list(called) or [NONE], "label": labels})
 
