@@ -17,6 +17,7 @@ from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns
 from rigstream_protocols.wire.description import Channel
 
 FORMAT = "Doric"
+_CREATED = "%a %b %d %H:%M:%S %Y"
 _DIGITAL = re.compile(r"/(DigitalIO|DI--O-\d+|DIO\d+)(/|$)")
 
 
@@ -29,10 +30,8 @@ def load(path: Path, options: ReadOptions) -> FileContents:
     with hdf5.opened(path) as file:
         found = [(clock.name, len(clock), each.name, len(each)) for clock, each in _channels(file)]
         with contextlib.suppress(ValueError):
-            created = hdf5.text(file.attrs.get("Created"))
-            contents.metadata["started"] = datetime.strptime(
-                created, "%a %b %d %H:%M:%S %Y"
-            ).isoformat()
+            created = datetime.strptime(hdf5.text(file.attrs.get("Created")), _CREATED)
+            contents.metadata["started"] = created.isoformat()
     if not found:
         raise FormatError(f"{path} has no signal with a 'Time' beside it, as Doric's files have")
     names = _short_names([place for _, _, place, _ in found])

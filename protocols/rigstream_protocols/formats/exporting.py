@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.wire.values import Block
+from rigstream_protocols.wire.values import Block, Gap
 
 CHUNK_BYTES = 2**22
 
@@ -32,6 +34,11 @@ class ExportProgress:
         for block in stream.blocks(first, last, max(1, CHUNK_BYTES // stream.info.row_bytes)):
             yield block
             self.add(block.data.size)
+
+
+def gap_seconds(stream: Stream, gap: Gap) -> list[float]:
+    """Return when a gap begins and ends."""
+    return list(stream.timeline.seconds(np.array([gap.start, gap.stop])).tolist())
 
 
 @contextmanager

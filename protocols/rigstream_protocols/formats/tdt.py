@@ -22,7 +22,7 @@ from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.recording import ReadOptions
 from rigstream_protocols.formats.model.sampled import FileContents, TimedColumns, TimedEvent
 from rigstream_protocols.formats.model.stream import file_rows
-from rigstream_protocols.formats.model.timestamps import Doubles, SteadyTimes, Times
+from rigstream_protocols.formats.model.timestamps import Doubles, Sliceable, SteadyTimes
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
@@ -184,7 +184,7 @@ def _add_tev_store(samples: Path, store: Any, contents: FileContents) -> None:
         contents.signals.append(_timed_columns(store.name, times, store.fs, numbers, data))
 
 
-def _times(starts: Doubles, rate: float, piece: int) -> Times:
+def _times(starts: Doubles, rate: float, piece: int) -> Sliceable:
     """Time the samples by their pieces' own times, since the rate is stored to only 7 digits."""
     if len(starts) > 1 and np.abs(np.diff(starts) * rate - piece).max() > 0.5:
         return (starts[:, None] + np.arange(piece) / rate).ravel()
@@ -193,7 +193,9 @@ def _times(starts: Doubles, rate: float, piece: int) -> Times:
     return SteadyTimes(float(starts[0]), rate, len(starts) * piece)
 
 
-def _timed_columns(store: str, times: Times, rate: float, numbers: Any, data: Any) -> TimedColumns:
+def _timed_columns(
+    store: str, times: Sliceable, rate: float, numbers: Any, data: Any
+) -> TimedColumns:
     names = [f"{store}_{number}" for number in numbers] if len(numbers) > 1 else [store]
     kind = "photometry" if rate < _FASTEST_PHOTOMETRY else "other"
     return TimedColumns(store, times, [Channel(name) for name in names], [data], kind, float(rate))
@@ -232,7 +234,7 @@ class _SevStore:
             first, last = first - count, last - count
         return np.concatenate(parts)
 
-    def times(self, rate: float) -> Times:
+    def times(self, rate: float) -> Sliceable:
         """Time the samples by the logs, which count from 1 where each hour began and lost some."""
         runs, at = list[range](), 0
         for hour, count in enumerate(self._counts):

@@ -16,6 +16,7 @@ from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.fields import Fields, label, maps, optional, required, topic_name
 
 DTYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
+MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}  # in each unit
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.bus.sockets import now
-from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.description import MICROVOLTS, StreamInfo
 from rigstream_protocols.wire.values import Block
-from rigstream_services.processing.quality.ranges import MICROVOLTS
 from rigstream_services.processing.streams import check_band
 
 STALL_SECONDS = 0.1

@@ -18,7 +18,7 @@ from rigstream_protocols.names import choices, counted
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Event
 from rigstream_services.processing.sync import pairing
-from rigstream_services.processing.sync.pairing import MatchedStretch, Seconds
+from rigstream_services.processing.sync.pairing import PulseFit, Seconds
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class Alignment:
     stream_b: Stream
     line_a: str
     line_b: str
-    pieces: list[MatchedStretch]
+    pieces: list[PulseFit]
     spans: list[tuple[float, float]] = field(default_factory=list)  # of A, that each piece covers
     warnings: list[str] = field(default_factory=list)
 
@@ -115,7 +115,7 @@ class Alignment:
         return moved
 
     @property
-    def _longest(self) -> MatchedStretch:
+    def _longest(self) -> PulseFit:
         return max(self.pieces, key=lambda piece: len(piece.a))
 
 
@@ -216,10 +216,8 @@ def _listed(lines: dict[str, tuple[Stream, Seconds]]) -> str:
     return ", ".join(some[:6]) + ", ..." * (len(some) > 6)
 
 
-def _best_match(
-    a: Seconds, b: Seconds, tolerances: list[float]
-) -> tuple[list[MatchedStretch], float]:
-    best, used, most = list[MatchedStretch](), tolerances[0], 0
+def _best_match(a: Seconds, b: Seconds, tolerances: list[float]) -> tuple[list[PulseFit], float]:
+    best, used, most = list[PulseFit](), tolerances[0], 0
     for tolerance in tolerances:
         if most == min(len(a), len(b)):
             break
@@ -236,7 +234,7 @@ def _best_match(
     return best, used
 
 
-def _possible(pieces: list[MatchedStretch], a: Seconds, b: Seconds) -> int:
+def _possible(pieces: list[PulseFit], a: Seconds, b: Seconds) -> int:
     """Count the pulses that could have matched, while both were recording."""
     first, last = max(pieces[0].to_b(a[0]), b[0]), min(pieces[-1].to_b(a[-1]), b[-1])
     moved = pieces[0].to_b(a), pieces[-1].to_b(a)
@@ -245,7 +243,7 @@ def _possible(pieces: list[MatchedStretch], a: Seconds, b: Seconds) -> int:
 
 
 def _coverage(
-    pieces: list[MatchedStretch], a: Seconds, b: Seconds, tolerance: float
+    pieces: list[PulseFit], a: Seconds, b: Seconds, tolerance: float
 ) -> tuple[list[tuple[float, float]], list[str]]:
     spans, warnings = [[float(piece.a[0]), float(piece.a[-1])] for piece in pieces], []
     for index, (before, after) in enumerate(pairwise(pieces)):

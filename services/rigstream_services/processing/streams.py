@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.names import choices
-from rigstream_protocols.wire.description import Channel, StreamInfo
+from rigstream_protocols.wire.description import MICROVOLTS, Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_services.processing.channel_lists import parse_channels
-from rigstream_services.processing.quality.ranges import MICROVOLTS
 from rigstream_services.runtime.settings import BadSetting
 
 # How the names end that exist only once a `peth` has begun to publish.

@@ -15,13 +15,12 @@ from rigstream_protocols.formats.model.sampled import (
     TimedEvent,
     with_ends,
 )
-from rigstream_protocols.formats.model.timestamps import SteadyTimes, Times
+from rigstream_protocols.formats.model.timestamps import Sliceable, SteadyTimes
 from rigstream_protocols.names import choices, printable
-from rigstream_protocols.wire.description import Channel
+from rigstream_protocols.wire.description import MICROVOLTS, Channel
 from rigstream_protocols.wire.fields import label
 
 StreamKind = Literal["photometry", "extracellular", "other"]
-_MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}
 
 
 def contents_of_arrays(
@@ -85,12 +84,12 @@ def _channels(names: Sequence[str], units: str | Sequence[str], kind: str) -> li
         raise Malformed(f"there are {len(names)} channels, but {len(units)} units")
     if kind != "extracellular":
         return [Channel(name, unit) for name, unit in zip(names, units, strict=True)]
-    if not set(units) <= _MICROVOLTS.keys():
+    if not set(units) <= MICROVOLTS.keys():
         raise Malformed("extracellular signals need their units: 'uV', 'mV' or 'V'")
-    return [Channel(n, "uV", _MICROVOLTS[unit]) for n, unit in zip(names, units, strict=True)]
+    return [Channel(n, "uV", MICROVOLTS[unit]) for n, unit in zip(names, units, strict=True)]
 
 
-def _sample_times(times: ArrayLike | None, rate: object, count: int) -> Times:
+def _sample_times(times: ArrayLike | None, rate: object, count: int) -> Sliceable:
     if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < np.inf):
         raise Malformed(f"the rate must be a number above 0 Hz; got {rate!r}")
     if times is None:

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from rigstream_protocols.names import some_of
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields, required
+from rigstream_protocols.wire.fields import Fields, typed
 
 LOG_KIND = "bad_signal"
 
@@ -35,6 +35,17 @@ class BadSignal(NamedTuple):
         return f"<BadSignal: {some_of(self.channels)} {self.kind} {when}>"
 
 
+class BadSignalLine(TypedDict):
+    """A `BadSamples` as a stream's log stores it."""
+
+    kind: str
+    quality: str
+    channels: list[int]  # from 1
+    start: int
+    stop: int
+    goes_on: bool
+
+
 @dataclass(frozen=True)
 class BadSamples:
     """One line of a stream's log. A stretch that goes on is listed again as it grows."""
@@ -46,18 +57,22 @@ class BadSamples:
     stop: int
     goes_on: bool = False  # it had not ended when it was listed
 
-    def to_fields(self) -> Fields:
-        about = {"quality": self.kind, "channels": [column + 1 for column in self.columns]}
-        span = {"start": self.start, "stop": self.stop, "goes_on": self.goes_on}
-        return {"kind": LOG_KIND, **about, **span}
+    def to_fields(self) -> BadSignalLine:
+        channels = [column + 1 for column in self.columns]
+        return BadSignalLine(
+            kind=LOG_KIND,
+            quality=self.kind,
+            channels=channels,
+            start=self.start,
+            stop=self.stop,
+            goes_on=self.goes_on,
+        )
 
     @classmethod
     def from_fields(cls, fields: Fields, info: StreamInfo) -> "BadSamples":
-        known = range(1, len(info.channels) + 1)
-        columns = tuple(each - 1 for each in required(fields, "channels", list) if each in known)
-        start, stop = (required(fields, key, int) for key in ("start", "stop"))
-        goes_on = required(fields, "goes_on", bool)
-        return cls(info, required(fields, "quality", str), columns, start, stop, goes_on)
+        line, known = typed(fields, BadSignalLine), range(1, len(info.channels) + 1)
+        columns = tuple(each - 1 for each in line["channels"] if each in known)
+        return cls(info, line["quality"], columns, line["start"], line["stop"], line["goes_on"])
 
 
 def grouped(info: StreamInfo, stretches: Iterable[tuple[int, str, int, int]]) -> list[BadSamples]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rigstream_protocols.errors import FormatError
 from rigstream_protocols.formats.model.stream import ONE_CLOCK, Segment, Stream
 from rigstream_protocols.formats.model.timeline import Timeline
-from rigstream_protocols.formats.model.timestamps import CHUNK, SampleGrid, Times, grid_of
+from rigstream_protocols.formats.model.timestamps import CHUNK, SampleGrid, Sliceable, grid_of
 from rigstream_protocols.names import UniqueNames, printable
 from rigstream_protocols.wire.description import DTYPES, Channel, StreamInfo
 from rigstream_protocols.wire.fields import Fields
@@ -29,13 +29,6 @@ _ABUTTING = 1e-6  # seconds; an onset plus a duration is rarely just the next on
 def is_mark(event: Event) -> bool:
     """Say whether a client marked an event, and so chose its name freely."""
     return event.origin not in (None, FROM_FILE) and not event.info.parent
-
-
-class Sliceable(Protocol):
-    """One column or several, in memory or on disk."""
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
 
 
 class TimedEvent(NamedTuple):
@@ -65,7 +58,7 @@ class TimedColumns:
     """Channels of a file that share a column of times."""
 
     name: str
-    times: Times
+    times: Sliceable
     channels: list[Channel]
     columns: list[Sliceable]
     kind: str = "photometry"
@@ -99,7 +92,7 @@ class FileContents:
         self.warnings += other.warnings
         self.metadata = other.metadata | self.metadata
 
-    def add_line(self, name: str, times: Times, levels: Sliceable) -> None:
+    def add_line(self, name: str, times: Sliceable, levels: Sliceable) -> None:
         """Add the edges of a sampled line. If it is high from the start, that is no onset."""
         name, level = self.lines.add(printable(name)), None
         for at in range(0, min(len(levels), len(times)), CHUNK):

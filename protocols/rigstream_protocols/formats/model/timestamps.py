@@ -1,7 +1,7 @@
 """What a column of times says: the true rate, and where samples are missing."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,11 @@ KEPT_EXACTLY = 2**23  # rows; in a longer file, times within 0.1 ns of a steady 
 MOST_MISSING = 10**8
 
 
-class Times(Protocol):
-    """The seconds of each row of a file, in memory or on disk."""
+class Sliceable(Protocol):
+    """The rows of one column or several, in memory or on disk."""
 
     def __len__(self) -> int: ...
-    def __getitem__(self, rows: slice, /) -> Doubles: ...
+    def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class SampleGrid(NamedTuple):
         return int(self.run_samples[-1] + self.rows - self.run_rows[-1])
 
 
-def grid_of(times: Times, stated_rate: float | None, where: str) -> SampleGrid:
+def grid_of(times: Sliceable, stated_rate: float | None, where: str) -> SampleGrid:
     """Work out the rate and the gaps from the rows' times. `where` names them in errors."""
     count = len(times)
     first, last = float(times[:1][0]), float(times[count - 1 :][0])
@@ -77,7 +77,7 @@ def _tidy(rate: float) -> float:
     return float(f"{rate:.13g}")
 
 
-def _is_steady(times: Times, steady: SteadyTimes) -> bool:
+def _is_steady(times: Sliceable, steady: SteadyTimes) -> bool:
     slack = 0.0 if len(times) <= KEPT_EXACTLY else 1e-10
     return all(
         np.abs(times[at : at + CHUNK] - steady[at : at + CHUNK]).max() <= slack

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Container, Iterator
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 from rigstream_protocols.devices.board import CURRENT_EVENT
@@ -79,43 +80,38 @@ class CompanionFile:
                 self._file.copy_from(stored)
 
     def add(self, item: Block | Event) -> None:
-        if self._file is not None:
-            with self._guarded():
-                if isinstance(item, Block):
-                    self._file.block(item)
-                else:
-                    self._file.event(item)
+        self._use(lambda file: file.block(item) if isinstance(item, Block) else file.event(item))
 
     def sync(self) -> None:
-        if self._file is not None:
-            with self._guarded():
-                self._file.sync()
+        self._use(BoardFile.sync)
 
     def finish(self, stop: int) -> None:
-        if self._file is not None:
-            with self._guarded():
-                self._file.skip_to(stop)
-                began = datetime.fromisoformat(self._file.fields["date_time"])
-                length = timedelta(seconds=self._file.frames / self._entry["rate"])
-                self._file.fields |= {
-                    "subject_ID": subject_of(self._entry["metadata"], self._description) or "",
-                    "end_time": local_time(began + length),
-                }
-                self._file.sync()
-                self._file.save_header()
+        """Fill the file up to sample `stop`, complete its header, and close it."""
+        self._use(partial(self._complete, stop))
         self.close()
 
     def release(self) -> None:
         """Close its file until there is more to add."""
-        if self._file is not None:
-            with self._guarded():
-                self._file.close()
+        self._use(BoardFile.close)
 
     def close(self) -> None:
-        file, self._file = self._file, None
-        if file is not None:
+        self.release()
+        self._file = None
+
+    def _complete(self, stop: int, file: BoardFile) -> None:
+        file.skip_to(stop)
+        began = datetime.fromisoformat(file.fields["date_time"])
+        file.fields |= {
+            "subject_ID": subject_of(self._entry["metadata"], self._description) or "",
+            "end_time": local_time(began + timedelta(seconds=file.frames / self._entry["rate"])),
+        }
+        file.sync()
+        file.save_header()
+
+    def _use(self, action: Callable[[BoardFile], None]) -> None:
+        if self._file is not None:
             with self._guarded():
-                file.close()
+                action(self._file)
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -129,4 +125,7 @@ class CompanionFile:
                 about["name"],
                 about["error"],
             )
-            self.close()
+            file, self._file = self._file, None
+            if file is not None:
+                with self._guarded():
+                    file.close()

@@ -1,6 +1,7 @@
 """How the folders of a recording that had to change its place name each other."""
 
 import json
+from contextlib import closing
 from pathlib import Path
 
 from rigstream_protocols.errors import FormatError, Malformed
@@ -51,8 +52,5 @@ class NextPartFile:
 
 def name_next_part(folder: Path, part: OtherPart) -> None:
     """Say where a recording goes on, while no recorder has it open."""
-    file = NextPartFile(folder)
-    try:
+    with closing(NextPartFile(folder)) as file:
         file.write(part)
-    finally:
-        file.close()

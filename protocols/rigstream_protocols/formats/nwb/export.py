@@ -4,7 +4,6 @@ import json
 import logging
 import math
 import re
-import time
 import uuid
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +17,7 @@ from hdmf.common import VectorData
 from pynwb.event import DurationVectorData, EventsTable, TimestampVectorData
 
 from rigstream_protocols.errors import FormatError, RigstreamError
-from rigstream_protocols.formats.exporting import ExportProgress
+from rigstream_protocols.formats.exporting import ExportProgress, gap_seconds
 from rigstream_protocols.formats.model.events import Events
 from rigstream_protocols.formats.model.recording import Recording, has_file_clock, named
 from rigstream_protocols.formats.model.stream import Stream
@@ -108,10 +107,9 @@ def _time_zero(recording: Recording, stream: Stream) -> datetime:
         log.warning(
             "%s does not say when it began, so its file's date is used", recording.path.name
         )
-        is_stored = recording.path.is_absolute()  # one that was made from arrays is not
-        started = datetime.fromtimestamp(
-            recording.path.stat().st_mtime if is_stored else time.time()
-        )
+        started = datetime.now()  # for one that was made from arrays
+        if recording.path.is_absolute():
+            started = datetime.fromtimestamp(recording.path.stat().st_mtime)
     zoned = started if started.tzinfo else started.astimezone()
     if has_file_clock(stream) and stated:
         return zoned  # such files state when their own clock began
@@ -155,10 +153,6 @@ def _columns(events: Events, resolution: float) -> list[Any]:
 
 
 def _add_gaps(file: Any, streams: list[Stream]) -> None:
-    gaps = [
-        (*stream.timeline.seconds(np.array([gap.start, gap.stop])).tolist(), str(gap))
-        for stream in streams
-        for gap in stream.gaps
-    ]
+    gaps = [(*gap_seconds(stream, gap), str(gap)) for stream in streams for gap in stream.gaps]
     for start, stop, text in sorted(gaps):
         file.add_invalid_time_interval(start, stop, tags=[text])

@@ -14,12 +14,11 @@ from rigstream_protocols.formats import hdf5
 from rigstream_protocols.formats.model.recording import ReadOptions
 from rigstream_protocols.formats.model.sampled import (
     FileContents,
-    Sliceable,
     TimedColumns,
     TimedEvent,
     with_ends,
 )
-from rigstream_protocols.formats.model.timestamps import SteadyTimes, Times
+from rigstream_protocols.formats.model.timestamps import Sliceable, SteadyTimes
 from rigstream_protocols.names import printable
 from rigstream_protocols.wire.description import Channel
 
@@ -72,7 +71,7 @@ def load(path: Path, options: ReadOptions) -> FileContents:
 def _add_series(path: Path, group: Any, kind: str, contents: FileContents, taken: set[str]) -> None:
     """Add one series. `taken` has the names of the channels so far, and gains this one's."""
     data, name = group["data"], group.name.rpartition("/")[2]
-    times: Times
+    times: Sliceable
     if "timestamps" in group:
         count = min(len(data), len(group["timestamps"]))
         if count != max(len(data), len(group["timestamps"])):
@@ -114,10 +113,8 @@ def _column_names(group: Any, series: str, width: int) -> list[str]:
     if (region := group.get("fiber_photometry_table_region")) is not None:
         table, rows = group.file[region.attrs["table"]], region[:]
         if "location" in table and "excitation_wavelength_in_nm" in table:
-            places, colours = (
-                table["location"][:][rows],
-                table["excitation_wavelength_in_nm"][:][rows],
-            )
+            places = table["location"][:][rows]
+            colours = table["excitation_wavelength_in_nm"][:][rows]
             names = [f"{hdf5.text(a)}_{b:.0f}" for a, b in zip(places, colours, strict=True)]
             if len(set(names)) == len(names) == width and np.isfinite(colours).all():
                 return names
@@ -129,11 +126,8 @@ def _events(group: Any, kind: str) -> Iterator[TimedEvent]:
     if kind.endswith("EventsTable") and "timestamp" in group:
         times = group["timestamp"][:]
         lengths = group["duration"][:] if "duration" in group else np.full(len(times), math.nan)
-        extra = [
-            n
-            for n in group
-            if n not in ("id", "timestamp", "duration") and _is_column(group[n], times)
-        ]
+        columns = (n for n in group if getattr(group[n], "shape", None) == times.shape)
+        extra = [n for n in columns if n not in ("id", "timestamp", "duration")]
         values = [_value(v) for v in group[extra[0]][:]] if len(extra) == 1 else [None] * len(times)
         yield from _pulses(name, times, times + lengths, values)
     elif kind == "TimeIntervals" and name != "invalid_times":
@@ -143,9 +137,8 @@ def _events(group: Any, kind: str) -> Iterator[TimedEvent]:
         yield from (TimedEvent(at, name) for at in group["timestamps"][:].tolist() if at == at)
     elif kind in ("LabeledEvents", "TTLs"):
         labels = [printable(hdf5.text(each)) for each in group["data"].attrs.get("labels", ())]
-        for at, code in zip(
-            group["timestamps"][:].tolist(), group["data"][:].tolist(), strict=False
-        ):
+        times, codes = group["timestamps"][:].tolist(), group["data"][:].tolist()
+        for at, code in zip(times, codes, strict=False):
             yield (
                 TimedEvent(at, labels[code])
                 if code < len(labels)
@@ -157,10 +150,6 @@ def _events(group: Any, kind: str) -> Iterator[TimedEvent]:
             yield from (
                 TimedEvent(at, printable(hdf5.text(label))) for at in times.tolist() if at == at
             )
-
-
-def _is_column(item: Any, times: NDArray[Any]) -> bool:
-    return getattr(item, "shape", None) == times.shape
 
 
 def _value(cell: Any) -> Any:

@@ -54,9 +54,10 @@ def read(path: Path, options: ReadOptions) -> Recording:
     if not found:
         raise FormatError(f"{folder} has no continuous.dat for any stream that {STRUCTURE} lists")
 
+    described = [entry for entry, _, _ in found]
     sources: list[list[Fields]] = [[] for _ in found]
     for entry in maps(structure, "events"):
-        sources[_owner(entry, [stream for stream, _, _ in found], warnings)].append(entry)
+        sources[_owner(entry, described, warnings)].append(entry)
     streams = []
     for (stream, info, segments), entries in zip(found, sources, strict=True):
         # The stream's own source keeps the plain names if another uses the same lines.
@@ -65,9 +66,7 @@ def read(path: Path, options: ReadOptions) -> Recording:
         events = _events(folder / "events", others_last, info, warnings)
         info = replace(info, lines=tuple(dict.fromkeys(event.name for event in events)))
         streams.append(Stream.of(info, segments, (replace(event, info=info) for event in events)))
-    _add_spikes(
-        folder / "spikes", maps(structure, "spikes"), streams, [e for e, _, _ in found], warnings
-    )
+    _add_spikes(folder / "spikes", maps(structure, "spikes"), streams, described, warnings)
     metadata = {"gui_version": structure.get("GUI version"), "started": _started(folder)}
     return Recording(folder, "Open Ephys binary", named(streams), metadata, warnings)
 
@@ -76,9 +75,8 @@ def _started(folder: Path) -> str | None:
     """Read when the recording began, which GUI 0.6 and later note."""
     path = folder / "sync_messages.txt"
     found = re.search(rb"1970 UTC\): (\d{13})\b", path.read_bytes()) if path.is_file() else None
-    return found and datetime.fromtimestamp(int(found[1]) / 1000, UTC).isoformat(
-        "T", "milliseconds"
-    )
+    started = found and datetime.fromtimestamp(int(found[1]) / 1000, UTC)
+    return started.isoformat("T", "milliseconds") if started else None
 
 
 def _add_spikes(
@@ -107,9 +105,7 @@ def _add_spikes(
 
 
 def _parts(entry: Fields) -> list[str]:
-    return [
-        part for part in required(entry, "folder_name", str).replace("\\", "/").split("/") if part
-    ]
+    return re.findall(r"[^/\\]+", required(entry, "folder_name", str))
 
 
 def _top(entry: Fields) -> str:

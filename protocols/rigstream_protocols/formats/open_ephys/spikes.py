@@ -27,13 +27,10 @@ def map_npy(path: Path) -> NDArray[Any]:
     """Map an array into memory. Its length is from the file's size, as a crash leaves 0."""
     try:
         with path.open("rb") as file:
-            first_version = npy_format.read_magic(file) == (1, 0)
-            read_header = (
-                npy_format.read_array_header_1_0
-                if first_version
-                else npy_format.read_array_header_2_0
-            )
-            shape, _, dtype = read_header(file)
+            if npy_format.read_magic(file) == (1, 0):
+                shape, _, dtype = npy_format.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = npy_format.read_array_header_2_0(file)
             offset = file.tell()
     except (ValueError, SyntaxError, TokenError) as error:
         raise FormatError(f"{path} is not a readable .npy file ({error})") from error

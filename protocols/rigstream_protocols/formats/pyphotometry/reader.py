@@ -29,9 +29,7 @@ def recognises(path: Path) -> bool:
 def read(path: Path, options: ReadOptions) -> Recording:
     header = read_header(path, options.rate)
     frames, spare = divmod(path.stat().st_size - header.data_offset, 2 * header.layout.words)
-    warnings = (
-        [f"the file ends in an incomplete frame; {spare} bytes were left out"] if spare else []
-    )
+    warnings = [f"the file ends in an incomplete frame; {spare} bytes were left out"] * bool(spare)
     words = file_rows(path, np.dtype("<u2"), header.layout.words, header.data_offset)
     return from_words(path, header, words, frames, warnings)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from rigstream_protocols.formats.disk import safe_name
-from rigstream_protocols.formats.exporting import ExportProgress
+from rigstream_protocols.formats.exporting import ExportProgress, gap_seconds
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.formats.tables.event_table import clock_name, write_events
@@ -31,13 +31,7 @@ def export_tables(
             events = zip(stream.records, seconds.tolist(), strict=True)
             write_events(folder / f"{stem}.events.csv", events, clock_name(recording, stream))
     gaps = [
-        (
-            stream.name,
-            gap.kind,
-            *stream.timeline.seconds(np.array([gap.start, gap.stop])).tolist(),
-            gap.count,
-            gap.reason,
-        )
+        (stream.name, gap.kind, *gap_seconds(stream, gap), gap.count, gap.reason)
         for stream in streams
         for gap in stream.gaps
     ]

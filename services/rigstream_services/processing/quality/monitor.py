@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.devices.board import CLIPPING_COUNT
-from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.description import MICROVOLTS, StreamInfo
 from rigstream_services.processing.quality.quality_log import (
     CONSTANT,
     FLAT,
@@ -22,7 +22,7 @@ from rigstream_services.processing.quality.quality_log import (
     WAKING,
     QualityLog,
 )
-from rigstream_services.processing.quality.ranges import MICROVOLTS, board_readings, valid_range
+from rigstream_services.processing.quality.ranges import board_readings, valid_range
 from rigstream_services.processing.spans import Integers
 
 Flags = NDArray[np.bool_]

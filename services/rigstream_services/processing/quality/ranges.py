@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from rigstream_protocols.devices.board import CLIPPING_COUNT
 from rigstream_protocols.wire.description import StreamInfo
 
-MICROVOLTS = {"uV": 1.0, "µV": 1.0, "\u03bcV": 1.0, "mV": 1e3, "V": 1e6}
 SATURATION_KEY = "saturation"  # in a stream's metadata: the lowest and highest stored numbers
 
 

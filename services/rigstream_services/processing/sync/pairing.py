@@ -24,7 +24,7 @@ class TooRegular(Exception):
 
 
 @dataclass(frozen=True)
-class MatchedStretch:
+class PulseFit:
     """A stretch over which B = offset + slope x A."""
 
     a: Seconds  # the matched pulses
@@ -42,11 +42,11 @@ class MatchedStretch:
 
 def match_pulses(
     a: Seconds, b: Seconds, tolerance: float, budget: int = MOST_PIECES
-) -> list[MatchedStretch]:
+) -> list[PulseFit]:
     """Pair the pulses. There are several stretches if a clock jumps, and none if nothing fits."""
     if min(len(a), len(b)) < FEWEST_PULSES or not budget:
         return []
-    grown: list[MatchedStretch] = []
+    grown: list[PulseFit] = []
     for i, j in _seeds(a, b, tolerance):
         if not any(abs(each.to_b(a[i]) - b[j]) <= tolerance for each in grown):
             grown.append(_grow(a, b, i, j, tolerance))
@@ -57,10 +57,7 @@ def match_pulses(
     core = _core(best, a, b)
     _check_unique(core, grown, b, tolerance)
     sides = []
-    for outside_a, outside_b in (
-        (a < core.a[0], b < core.b[0]),
-        (a > core.a[-1], b > core.b[-1]),
-    ):
+    for outside_a, outside_b in ((a < core.a[0], b < core.b[0]), (a > core.a[-1], b > core.b[-1])):
         try:
             sides.append(match_pulses(a[outside_a], b[outside_b], tolerance, budget - 1))
         except TooRegular:
@@ -72,7 +69,7 @@ def match_pulses(
     return _joined([*sides[0], _fitted(best.a[kept], best.b[kept]), *sides[1]], tolerance)
 
 
-def unmatched_beyond(piece: MatchedStretch, a: Seconds, b: Seconds, side: int) -> int:
+def unmatched_beyond(piece: PulseFit, a: Seconds, b: Seconds, side: int) -> int:
     """Count the pulses that both sides have, at the least, before (-1) or after (1) a stretch."""
     end = 0 if side < 0 else -1
     limit = side * min(side * piece.to_b(a[end]), side * b[end])  # both were recording until then
@@ -83,15 +80,13 @@ def unmatched_beyond(piece: MatchedStretch, a: Seconds, b: Seconds, side: int) -
     )
 
 
-def _has_stray_matches(
-    whole: MatchedStretch, core: MatchedStretch, a: Seconds, b: Seconds, side: int
-) -> bool:
+def _has_stray_matches(whole: PulseFit, core: PulseFit, a: Seconds, b: Seconds, side: int) -> bool:
     strays = np.count_nonzero(side * whole.a > side * core.a[0 if side < 0 else -1])
     beyond = unmatched_beyond(core, a, b, side)
     return bool(beyond >= FEWEST_PULSES and strays < LEAST_SHARE * beyond)
 
 
-def _joined(pieces: list[MatchedStretch], tolerance: float) -> list[MatchedStretch]:
+def _joined(pieces: list[PulseFit], tolerance: float) -> list[PulseFit]:
     """Join neighbouring stretches that one line fits."""
     joined = pieces[:1]
     for piece in pieces[1:]:
@@ -152,13 +147,13 @@ def _pairs(
     return a[chosen], b[partners[chosen]]
 
 
-def _fitted(a: Seconds, b: Seconds) -> MatchedStretch:
+def _fitted(a: Seconds, b: Seconds) -> PulseFit:
     x, y = a - a.mean(), b - b.mean()
     slope = float(np.clip(x @ y / (x @ x), 1 - MOST_DRIFT, 1 + MOST_DRIFT)) if x.any() else 1.0
-    return MatchedStretch(a, b, float(b.mean() - slope * a.mean()), slope)
+    return PulseFit(a, b, float(b.mean() - slope * a.mean()), slope)
 
 
-def _grow(a: Seconds, b: Seconds, i: int, j: int, tolerance: float) -> MatchedStretch:
+def _grow(a: Seconds, b: Seconds, i: int, j: int, tolerance: float) -> PulseFit:
     """Extend a match from a seed, twice as far each time, so that the line stays good enough."""
     piece, reach = _fitted(a[i : i + 3], b[j : j + 3]), 2
     while reach < 4 * len(a):
@@ -170,7 +165,7 @@ def _grow(a: Seconds, b: Seconds, i: int, j: int, tolerance: float) -> MatchedSt
     return piece
 
 
-def _core(piece: MatchedStretch, a: Seconds, b: Seconds) -> MatchedStretch:
+def _core(piece: PulseFit, a: Seconds, b: Seconds) -> PulseFit:
     """Return the part of a stretch where matches are dense, since chance makes a few anywhere."""
     skipped = np.minimum(np.diff(np.searchsorted(a, piece.a)), np.diff(np.searchsorted(b, piece.b)))
     gains = np.concatenate([[0.0], np.cumsum(3.5 - skipped)])
@@ -179,13 +174,13 @@ def _core(piece: MatchedStretch, a: Seconds, b: Seconds) -> MatchedStretch:
     return _fitted(piece.a[first : last + 1], piece.b[first : last + 1])
 
 
-def _shifted_matches(piece: MatchedStretch, b: Seconds, shift: float, tolerance: float) -> int:
+def _shifted_matches(piece: PulseFit, b: Seconds, shift: float, tolerance: float) -> int:
     expected = piece.to_b(piece.a[:: 1 + len(piece.a) // 2000]) + shift
     share = np.mean(np.abs(b[_nearest(b, expected)] - expected) <= tolerance)
     return round(float(share) * len(piece.a))
 
 
-def _is_significant(piece: MatchedStretch, a: Seconds, b: Seconds, tolerance: float) -> bool:
+def _is_significant(piece: PulseFit, a: Seconds, b: Seconds, tolerance: float) -> bool:
     if len(piece.a) < FEWEST_PULSES:
         return False
     fewer, more = sorted(
@@ -204,9 +199,7 @@ def _is_significant(piece: MatchedStretch, a: Seconds, b: Seconds, tolerance: fl
     return tries * surprise > math.log(len(a) * len(b) / FALSE_MATCH)
 
 
-def _check_unique(
-    best: MatchedStretch, grown: list[MatchedStretch], b: Seconds, tolerance: float
-) -> None:
+def _check_unique(best: PulseFit, grown: list[PulseFit], b: Seconds, tolerance: float) -> None:
     middle = int(np.searchsorted(b, best.b[len(best.b) // 2]))
     shifts = b[max(middle - 30, 0) : middle + 30] - b[middle]
     rivals = [_shifted_matches(best, b, s, 2 * tolerance) for s in shifts if abs(s) > 4 * tolerance]
