@@ -19,7 +19,7 @@ from rigstream.gui.viewer.app import Viewer
 from rigstream.gui.viewer.docks import RESULTS
 from rigstream.gui.viewer.settings import ViewSettings
 from rigstream_services.analysis.interactive import Project
-from rigstream_services.supervisor.child import Child
+from rigstream_services.supervisor.supervisor import Child
 from sessions import simulate
 
 DFF = "--signal analog_1 --control analog_2 --warm-up 10 --channel analog_1_dff"

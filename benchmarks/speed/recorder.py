@@ -36,14 +36,14 @@ def ours(folder, info, blocks):
     """All that the recorder does with a block once it has received it."""
     destination, plan = Destination(folder), planning.plan_at([], {}, None)
     details = {"subject": None, "settings": {}, "plan": plan}
-    take = ActiveRecording(part := Part(destination, details))
-    take.accept(rigstream.Start(info, 0))
+    active = ActiveRecording(part := Part(destination, details))
+    active.accept(rigstream.Start(info, 0))
     watch = SignalWatch()
     for block in blocks:
         while not part.has_room:
             time.sleep(0.002)
-        take.accept(block)
-        take.list_bad_signal(watch.observe(block))
+        active.accept(block)
+        active.list_bad_signal(watch.observe(block))
     part.close()
     while not part.is_closed:
         time.sleep(0.002)

@@ -8,7 +8,7 @@ _PRINTABLE_CHARACTERS = 90
 
 
 def unused(name: str, taken: Container[str], separator: str = "_") -> str:
-    """`name`, or the first of name_2, name_3, ... that is free."""
+    """Return `name` if it is free, or else the first of name_2, name_3, ... that is."""
     candidate, number = name, 1
     while candidate in taken:
         number += 1
@@ -17,7 +17,7 @@ def unused(name: str, taken: Container[str], separator: str = "_") -> str:
 
 
 class UniqueNames:
-    """Names in order, each made unique as by `unused`, in a time that equal names do not grow."""
+    """An ordered set that renames like `unused`, and stays quick however many names are equal."""
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}  # for each name, the last number that was put after it
@@ -39,12 +39,13 @@ class UniqueNames:
 
 
 def printable(text: str) -> str:
-    """Any text from a file, as the name of a channel or an event."""
+    """Make any text from a file fit to name a channel or an event."""
     words = "".join(each if each.isprintable() else " " for each in text).split()
     return " ".join(words)[-_PRINTABLE_CHARACTERS:] or "unnamed"
 
 
 def counted(number: int, thing: str) -> str:
+    """Write a number with its noun, as in "1 mark" or "3 marks"."""
     return f"{number} {thing}{'' if number == 1 else 's'}"
 
 

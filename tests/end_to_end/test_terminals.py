@@ -130,7 +130,7 @@ def test_a_long_pause_drops_the_oldest_lines_and_says_how_many(rig):
 
 
 def test_a_slow_terminal_gets_the_last_line_however_long_that_takes(rig):
-    impatient = "from rigstream_services import terminal\nterminal.PATIENCE_SECONDS = 2\n"
+    impatient = "from rigstream_services.runtime import terminal\nterminal.GIVE_UP_SECONDS = 2\n"
     (rig.folder / "sitecustomize.py").write_text(impatient)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(rig.folder))
@@ -139,7 +139,7 @@ def test_a_slow_terminal_gets_the_last_line_however_long_that_takes(rig):
     while daemon.process.poll() is None:
         daemon.read(1500)
         time.sleep(0.05)  # the terminal's slowness: 5 s for all of it
-    assert daemon.text.count("µµµ") == 1500
+    assert daemon.text.count("µµµ") == 1500 and "sitecustomize" not in daemon.text
     assert daemon.text.splitlines()[-1] == LAST_LINE
 
 

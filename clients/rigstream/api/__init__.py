@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from rigstream.api.analysis import analyze, analyze_batch
 from rigstream.api.derived import DerivedStream
 from rigstream.api.export import export
-from rigstream.api.rig import Rig, Subscription, connect
+from rigstream.api.rig import Rig, connect
+from rigstream.api.subscription import Subscription
 from rigstream_protocols.devices.output import Output
 from rigstream_protocols.errors import FormatError, Malformed, Refused, RigstreamError, Unreachable
 from rigstream_protocols.formats import read

@@ -17,6 +17,8 @@ OVERFLOWED = "not polled in time"
 
 
 class Inbox:
+    """The events that wait for `Rig.poll`. When it is full, the oldest become a Gap."""
+
     def __init__(self, link: Link) -> None:
         self._link = link
         self._items: deque[Event | Gap] = deque()
@@ -36,7 +38,7 @@ class Inbox:
         return items
 
     def close(self) -> None:
-        """It does not wait for the thread, which a silent rig may be holding up."""
+        """Stop collecting, without waiting for the thread, which a silent rig may be holding up."""
         self._closing.set()
 
     def _collect(self) -> None:

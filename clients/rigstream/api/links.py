@@ -21,7 +21,8 @@ _links: dict[Link, float] = {}  # each with how long it may wait for a rig that 
 _leaving: list[Link] = []
 
 
-def keep(link: Link, patience: float) -> None:
+def keep(link: Link, timeout: float) -> None:
+    """Hold on to a link, so that it is closed at the program's end, within `timeout` seconds."""
     for each in list(_links):
         if each.has_left:
             _links.pop(each, None)
@@ -29,7 +30,7 @@ def keep(link: Link, patience: float) -> None:
     if len(leaving) > MOST_LEAVING and leaving[0].online.is_set():
         leaving[0].join(0.5)
     _flush_when_worker_ends(os.getpid())
-    _links[link] = patience
+    _links[link] = timeout
 
 
 def release(link: Link) -> None:
@@ -40,7 +41,7 @@ def release(link: Link) -> None:
 
 @cache
 def _flush_when_worker_ends(pid: int) -> None:
-    """A forked child of multiprocessing ends without running atexit."""
+    # A forked child of multiprocessing ends without running atexit.
     util = sys.modules.get("multiprocessing.util")
     if util is not None and sys.modules["multiprocessing"].parent_process() is not None:
         util.Finalize(None, _flush_all, exitpriority=0)
@@ -48,20 +49,20 @@ def _flush_when_worker_ends(pid: int) -> None:
 
 def _flush_all() -> None:
     began = now()
-    for link, patience in list(_links.items()):
-        link.outbox.wait_until_empty(_time_left(link, patience, began))
+    for link, timeout in list(_links.items()):
+        link.outbox.wait_until_empty(_time_left(link, timeout, began))
 
 
-def _time_left(link: Link, patience: float, began: float) -> float:
-    """Links whose rig is gone share one wait."""
-    return patience if link.online.is_set() else max(began + patience - now(), 0)
+def _time_left(link: Link, timeout: float, began: float) -> float:
+    # Links whose rig is gone share one wait.
+    return timeout if link.online.is_set() else max(began + timeout - now(), 0)
 
 
 def _close_all() -> None:
-    """At the program's end. Subscriptions stay as they are, since threads may be reading them."""
+    """Close every link. Subscriptions stay as they are, since threads may be reading them."""
     began = now()
-    for link, patience in list(_links.items()):
-        link.close(_time_left(link, patience, began))
+    for link, timeout in list(_links.items()):
+        link.close(_time_left(link, timeout, began))
 
 
 class LossWarnings:

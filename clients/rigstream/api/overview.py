@@ -13,11 +13,14 @@ EARLIER_RUNS = 4
 
 
 class Row(NamedTuple):
+    """One row of a status table, and whether it calls for attention."""
+
     cells: tuple[str, ...]
     alarming: bool
 
 
 def duration(seconds: float) -> str:
+    """Write seconds as "12.3 s", or from a minute on as "0:01:05"."""
     if seconds < 60:
         return f"{seconds:.1f} s"
     minutes, whole = divmod(int(seconds), 60)
@@ -59,7 +62,7 @@ def _stream_state(stream: StreamStatus, is_latest: bool) -> str:
 
 
 def member_rows(members: Iterable[MemberStatus]) -> list[Row]:
-    """Services, viewers and subscribers. A program that only asks or marks is left out."""
+    """A row for each service, viewer and subscriber. Other programs are left out."""
     rows = []
     for member in members:
         if member["kind"] == "client" and not member["subscribed"]:
@@ -83,6 +86,7 @@ def member_rows(members: Iterable[MemberStatus]) -> list[Row]:
 
 
 def footer(status: RigStatus) -> str:
+    """One line about the history, the services that are awaited, and refused requests."""
     history = status["history"]
     parts = [
         f"history {history['seconds']:.1f} of {history['max_seconds']:g} s, "
@@ -96,5 +100,5 @@ def footer(status: RigStatus) -> str:
 
 
 def _printable(text: str) -> str:
-    """`text` without control characters, by which another program could steer the terminal."""
+    """Remove control characters, by which another program could steer the terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -4,7 +4,7 @@ import logging
 import math
 import operator
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from weakref import WeakSet, finalize
 from rigstream.api import links
 from rigstream.api.derived import DerivedStream, derived_info
 from rigstream.api.inbox import Inbox
+from rigstream.api.subscription import Subscription
 from rigstream_protocols.bus.address import Address
 from rigstream_protocols.bus.keys import Key
 from rigstream_protocols.bus.link import Link
@@ -39,76 +40,11 @@ from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.posts import EventPost, MarkPlace, PostOutcome
 from rigstream_protocols.wire.requests import LatestReply
 from rigstream_protocols.wire.status import AddressedStatus
-from rigstream_protocols.wire.values import DISARM_EVENT, Event, Gap, Item, Result
+from rigstream_protocols.wire.values import DISARM_EVENT, Event, Gap, Result
 
 log = logging.getLogger("rigstream")
 
 CLOSE_SECONDS = 3.0  # for which a rig that takes nothing is waited for, at most
-
-
-class Subscription:
-    """A rig's items in order, which `Rig.subscribe` makes. Iterate over it, or poll `get`.
-
-    Iteration stops after the rig's `End`. It belongs to one thread, but any may close it.
-
-    Attributes
-    ----------
-    streams : dict of str to StreamInfo
-        The latest run of each of the rig's streams.
-    refused : int
-        How many messages were malformed.
-    """
-
-    def __init__(self, inner: Subscriber, rig: object) -> None:
-        self._inner = inner
-        self._rig = rig  # which leaves once nothing refers to it
-
-    @property
-    def streams(self) -> dict[str, StreamInfo]:
-        """The latest run of each of the rig's streams."""
-        return self._inner.streams
-
-    @property
-    def refused(self) -> int:
-        """How many messages were malformed."""
-        return self._inner.refused
-
-    def __repr__(self) -> str:
-        return f"<Subscription to {self._inner.description}>"
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def __iter__(self) -> Iterator[Item]:
-        """Every item, the rig's End being the last."""
-        yield from self._inner
-
-    def get(self, timeout: float | None = None) -> Item | None:
-        """Take the next item.
-
-        Parameters
-        ----------
-        timeout : float, optional
-            The seconds to wait for one. By default it waits for ever.
-
-        Returns
-        -------
-        Block, Event, Result, Gap, Start, End, Silence, Resumed, Restart or None
-            None if nothing came in time.
-
-        Raises
-        ------
-        RigstreamError
-            If the subscription has been closed.
-        """
-        return self._inner.get(timeout)
-
-    def close(self) -> None:
-        """Stop following the rig. An unpaced source no longer waits for this subscription."""
-        self._inner.close()
 
 
 def connect(
@@ -150,7 +86,7 @@ class Rig:
         self._subscriptions: WeakSet[Subscriber] = WeakSet()
         self._derived: dict[str, DerivedStream] = {}  # those that are open, by name
         self._inbox: Inbox | None = None
-        self._lock = threading.RLock()
+        self._lock, self._deriving = threading.RLock(), threading.RLock()
         self._warnings = links.LossWarnings()
         self._close_seconds = min(timeout, CLOSE_SECONDS)
         links.keep(link, self._close_seconds)
@@ -396,18 +332,18 @@ class Rig:
             raise Refused(f"a source's stream is already called '{name}'; choose another name")
         if (earlier := self._derived.get(name)) is not None:
             earlier.close()
-        with self._lock:
+        with self._deriving:  # not `_lock`, since `poll` must never wait for the daemon
             # The rig's end then waits for this program's last blocks, and the recorder for both.
             self._link.set_stage(Stage.ANALYSIS)
             try:
                 stream = DerivedStream(self._link, info, parent, self._timeout, self._forget)
-                self._derived[name] = stream
+                self._derived = self._derived | {name: stream}
             finally:
                 self._forget(None)
         return stream
 
     def _forget(self, closed: DerivedStream | None) -> None:
-        with self._lock:
+        with self._deriving:
             self._derived = {k: each for k, each in self._derived.items() if each is not closed}
             if not self._derived:
                 self._link.set_stage(Stage.LISTENER)
@@ -455,14 +391,9 @@ class Rig:
         # One that is frozen or cut off finds this event as soon as it is back.
         self.mark(DISARM_EVENT)
         # A trigger whose key now only views has disarmed itself, and is no longer a service.
-        triggers = list(
-            dict.fromkeys(
-                m["name"]
-                for m in members
-                if role_of(m) == Role.TRIGGER and m["state"] != "failed"
-                if m["kind"] == "service" or is_armed(m)
-            )
-        )
+        able = (m for m in members if m["kind"] == "service" or is_armed(m))
+        found = (m for m in able if role_of(m) == Role.TRIGGER and m["state"] != "failed")
+        triggers = list(dict.fromkeys(m["name"] for m in found))
         boards = [name for name, info in self.describe().items() if pulse_outputs(info)]
         asked = [(name, "disarm") for name in triggers] + [("acquire", "abort")] * bool(boards)
         with ThreadPoolExecutor(max(len(asked), 1)) as pool:  # so that none waits for another
@@ -505,11 +436,9 @@ class Rig:
         results = []
         for service, name in typed(self._link.call("latest", self._timeout), LatestReply)["held"]:
             reply = self._link.call("latest", self._timeout, service=service, name=name)
-            frames = typed(reply, LatestReply)["message"]
-            if frames is not None and isinstance(
-                found := codec.decode(frames[1], frames[2], {})[2], Result
-            ):
-                results.append(found)
+            if (frames := typed(reply, LatestReply).get("message")) is not None:
+                found = codec.decode(frames[1], frames[2], {})[2]
+                results += [found] if isinstance(found, Result) else []
         return results
 
     def _settle(self, name: str, outcome: Future[PostOutcome], wait: bool) -> PostOutcome | None:

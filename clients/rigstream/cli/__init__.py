@@ -9,7 +9,7 @@ import threading
 
 
 def _repeat_swallowed_ctrl_c(lost: "sys.UnraisableHookArgs") -> None:
-    """One that lands in a destructor, of which h5py has many, would only be printed."""
+    """Raise a Ctrl-C again if it landed in a destructor, where it would only be printed."""
     if issubclass(lost.exc_type, KeyboardInterrupt):
         again = threading.Timer(0.01, _thread.interrupt_main)
         again.daemon = True
@@ -19,6 +19,7 @@ def _repeat_swallowed_ctrl_c(lost: "sys.UnraisableHookArgs") -> None:
 
 
 def main() -> None:
+    """Run the command that `sys.argv` names, and exit."""
     # An interrupted import ends in a traceback, and until a command runs nothing needs tidying.
     previous = signal.getsignal(signal.SIGINT)
     if previous is signal.default_int_handler:

@@ -39,7 +39,7 @@ def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> 
     if arguments[0] == "status":
         from rigstream.cli import _status_view
 
-        if (show := _status_view.plainly_asked(arguments[1:])) is not None:
+        if (show := _status_view.parse_simple(arguments[1:])) is not None:
             on_loaded()
             show()
             return 0
@@ -54,6 +54,7 @@ def _run(arguments: list[str], prefix: str, on_loaded: Callable[[], object]) -> 
 
 
 def run_command_line(on_loaded: Callable[[], object]) -> None:
+    """Run a command and exit with its code. `on_loaded` is called once its imports are done."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot encode every name
             stream.reconfigure(errors="backslashreplace")

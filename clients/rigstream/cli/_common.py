@@ -29,7 +29,7 @@ LedsOption = Annotated[str | None, typer.Option(metavar="NM,...", help=LEDS_HELP
 
 @contextmanager
 def progress_bar(doing: str) -> Iterator[Callable[[float], None]]:
-    """Call what it gives with the share that is done. It shows only in a terminal."""
+    """Show a bar in a terminal, and give a function to call with the share that is done."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -11,6 +11,8 @@ from rigstream_protocols.version import __version__
 
 
 class UsageError(RigstreamError):
+    """The command line cannot be parsed."""
+
     exit_code = 2
 
 
@@ -31,6 +33,7 @@ def _root(
 def run(
     arguments: list[str], names: Iterable[str], prefix: str, on_loaded: Callable[[], object]
 ) -> int:
+    """Run the command that `arguments` choose among `names`, and return its exit code."""
     app = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 TIMEOUT = 3.0
 
 
-def plainly_asked(arguments: list[str]) -> Callable[[], None] | None:
-    """None if typer must parse these. It takes longer to import than all the rest to run."""
+def parse_simple(arguments: list[str]) -> Callable[[], None] | None:
+    """Parse the usual arguments without typer, which is slow to import. Any others give None."""
     words, switches, values = iter(arguments), set(), {}
     for word in words:
         if word in ("--json", "--once"):
@@ -37,6 +37,7 @@ def plainly_asked(arguments: list[str]) -> Callable[[], None] | None:
 def show(
     as_json: bool, once: bool, rig: str | None, key: str | Path | None, timeout: float = TIMEOUT
 ) -> None:
+    """Print the status as JSON or as tables, which in a terminal stay live."""
     with connect(rig, name="status", key=key, timeout=timeout) as connection:
         if as_json:
             print(json.dumps(connection.status(), indent=1))
@@ -54,6 +55,7 @@ def show(
 
 
 def current_tables(connection: Rig) -> "RenderableType":
+    """The rig's tables, or a line that says why it does not answer."""
     from rich.text import Text
 
     try:
@@ -63,6 +65,7 @@ def current_tables(connection: Rig) -> "RenderableType":
 
 
 def tables(status: AddressedStatus) -> "RenderableType":
+    """The streams, the members and the history, laid out for the terminal."""
     from rich import box
     from rich.console import Group
     from rich.table import Table

@@ -90,8 +90,7 @@ def run(
                     supervisor.poll()
         finally:
             supervisor.shut_down()
-        if failed := [name for name, code in supervisor.exit_codes.items() if code]:
-            raise RigstreamError(f"{', '.join(failed)} failed; see the lines above")
+        supervisor.raise_if_any_failed()
         recording = Path(supervisor.last_line("record"))
         if not (recording.parent == out and picture.exists()):
             raise RigstreamError("stopped before the rig was running, so there is no result")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rigstream.cli._common import KeyOption, RigOption
-from rigstream.doctor.checks import Checkup
+from rigstream.doctor.checks import RigChecks
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.version import __version__
 from rigstream_services.runtime.command_lines import flag_name
@@ -34,7 +34,7 @@ def run(
     ] = None,
 ) -> None:
     """Check address, ports, keys, clock, disk, Qt and serial ports, or else test a board."""
-    findings = Checkup(rig, key, out.expanduser()).run()
+    findings = RigChecks(rig, key, out.expanduser()).run()
     if board is not None:
         from rigstream.doctor.board import check_board
         from rigstream_services.acquisition.settings import AcquireSettings

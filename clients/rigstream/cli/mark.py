@@ -23,9 +23,8 @@ def run(
     with connect(rig, name="mark", key=key, timeout=timeout) as connection:
         connection.status()  # so that a daemon which is still starting is waited for
         for place in connection.mark(name, typed_value(value), stream=stream, wait=True) or []:
-            doubt = (
-                "" if place["uncertainty"] is None else f" ± {place['uncertainty'] * 1e3:.2f} ms"
+            where = f"{place['stream']} sample {place['sample']}"
+            spread = (
+                "" if (seconds := place["uncertainty"]) is None else f" ± {seconds * 1e3:.2f} ms"
             )
-            print(
-                f"{name}: {place['stream']} sample {place['sample']} ({place['time']:.4f} s{doubt})"
-            )
+            print(f"{name}: {where} ({place['time']:.4f} s{spread})")

@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from rigstream.cli._rig_file import read_rig_file
-from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.names import choices
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.runtime.stopping import Stop
@@ -58,5 +57,4 @@ def run(
             time.sleep(0.05)
     finally:
         supervisor.shut_down()
-    if failed := [name for name, code in supervisor.exit_codes.items() if code]:
-        raise RigstreamError(f"{', '.join(failed)} failed; see the lines above")
+    supervisor.raise_if_any_failed()

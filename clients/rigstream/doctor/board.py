@@ -28,7 +28,7 @@ STEP_SECONDS, SILENT_SECONDS = 1.0, 2.6
 TEST_MA = 10
 
 
-class _Trial:
+class _RunningBoard:
     """A running board, and what it has sent."""
 
     def __init__(self, repl: Repl, config: BoardConfig) -> None:
@@ -62,10 +62,10 @@ class _Trial:
 
 
 def check_board(settings: AcquireSettings) -> Iterator[tuple[str, Finding]]:
-    """It lights the LEDs at 10 mA, and makes no pin an output."""
+    """Run each test on a board. It lights the LEDs at 10 mA, and makes no pin an output."""
     location, config = find_board(settings.sources[0], settings)
     config = config.changed(firmware="rigstream", outputs="", sync_out=False, led_1=0, led_2=0)
-    steps: dict[str, tuple[str, Callable[[_Trial], Finding]]] = {
+    steps: dict[str, tuple[str, Callable[[_RunningBoard], Finding]]] = {
         "1 kHz": ("2EX_2EM_continuous", _check_pace),
         "130 Hz": ("2EX_2EM_pulsed", _check_pace),
         "light": ("2EX_2EM_pulsed", partial(_check_light, config)),
@@ -80,9 +80,9 @@ def check_board(settings: AcquireSettings) -> Iterator[tuple[str, Finding]]:
             yield "board", Finding("ok", f"{location.name} answers: {release}")
             for name, (mode, step) in steps.items():
                 repl.enter()
-                trial = _Trial(repl, config.changed(mode=mode, rate=None))
-                finding = step(trial)
-                trial.driver.stop(trial.take)
+                board = _RunningBoard(repl, config.changed(mode=mode, rate=None))
+                finding = step(board)
+                board.driver.stop(board.take)
                 yield name, finding
         except (RigstreamError, OSError) as error:
             yield "board", Finding("FAIL", f"{error}; --firmware stock may still work")
@@ -91,22 +91,22 @@ def check_board(settings: AcquireSettings) -> Iterator[tuple[str, Finding]]:
                 repl.leave()
 
 
-def _check_pace(trial: _Trial) -> Finding:
-    trial.listen(0.2)
-    began, first = now(), trial.position
-    trial.listen(2 * STEP_SECONDS)
-    rate = (trial.position - first) / (now() - began)
-    text = f"{trial.position} frames at {rate:.0f} Hz, {trial.lost} lost"
-    if trial.lost:
+def _check_pace(board: _RunningBoard) -> Finding:
+    board.listen(0.2)
+    began, first = now(), board.position
+    board.listen(2 * STEP_SECONDS)
+    rate = (board.position - first) / (now() - began)
+    text = f"{board.position} frames at {rate:.0f} Hz, {board.lost} lost"
+    if board.lost:
         return Finding("FAIL", f"{text}; use a lower --rate, or --firmware stock")
-    return Finding("ok" if abs(rate / trial.rate - 1) < 0.1 else "warn", text)
+    return Finding("ok" if abs(rate / board.rate - 1) < 0.1 else "warn", text)
 
 
-def _check_light(config: BoardConfig, trial: _Trial) -> Finding:
-    dark = trial.listen(STEP_SECONDS / 2)
+def _check_light(config: BoardConfig, board: _RunningBoard) -> Finding:
+    dark = board.listen(STEP_SECONDS / 2)
     milliamps = min(TEST_MA, config.calibration.most_ma(config.mode))
-    trial.command(Op.SET_CURRENTS, milliamps, milliamps).outcome.result()
-    lit = trial.listen(STEP_SECONDS / 2)
+    board.command(Op.SET_CURRENTS, milliamps, milliamps).outcome.result()
+    lit = board.listen(STEP_SECONDS / 2)
     rises = (lit.mean(axis=0) - dark.mean(axis=0))[:2]
     volts = " and ".join(f"{rise * config.calibration.volts_per_count:.3f}" for rise in rises)
     text = f"{milliamps} mA raises the two signals by {volts} V"
@@ -117,20 +117,20 @@ def _check_light(config: BoardConfig, trial: _Trial) -> Finding:
     return Finding("ok", text)
 
 
-def _check_limits(trial: _Trial) -> Finding:
+def _check_limits(board: _RunningBoard) -> Finding:
     # A pulse on a board with no outputs is a refusal that cannot do harm if it fails.
-    if trial.command(Op.PULSE, 0, 1000, 2000, 1).outcome.exception() is None:
+    if board.command(Op.PULSE, 0, 1000, 2000, 1).outcome.exception() is None:
         return Finding("FAIL", "the board accepted a pulse on an output that it does not have")
-    trial.command(Op.ABORT).outcome.result()
+    board.command(Op.ABORT).outcome.result()
     return Finding("ok", "commands are acknowledged, and one beyond its limits is refused")
 
 
-def _check_watchdog(trial: _Trial) -> Finding:
-    trial.listen(0.2)
+def _check_watchdog(board: _RunningBoard) -> Finding:
+    board.listen(0.2)
     time.sleep(SILENT_SECONDS)
-    trial.listen(SILENT_SECONDS + 0.5)
-    if WATCHDOG_EVENT not in trial.reports or not trial.lost:
+    board.listen(SILENT_SECONDS + 0.5)
+    if WATCHDOG_EVENT not in board.reports or not board.lost:
         return Finding("FAIL", "the board did not switch off when we fell silent")
     return Finding(
-        "ok", f"it switched off when we fell silent, for {trial.lost} frames, and resumed"
+        "ok", f"it switched off when we fell silent, for {board.lost} frames, and resumed"
     )

@@ -8,7 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from serial.tools import list_ports
 
@@ -22,17 +22,21 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire.health import Role
 from rigstream_services.acquisition.sources.board.ports import describe_boards
 
-PATIENCE = 3.0
+TIMEOUT_SECONDS = 3.0
 GOOD_CLOCK_SECONDS = 0.001
 LOW_DISK_BYTES = 2 * 2**30
 
 
 class Finding(NamedTuple):
-    level: str  # "ok", "warn", "skip" or "FAIL"
+    """The outcome of one check."""
+
+    level: Literal["ok", "warn", "skip", "FAIL"]
     text: str
 
 
-class Checkup:
+class RigChecks:
+    """The checks of this machine and of its way to a rig. Each builds on those before."""
+
     def __init__(self, rig: str | None, key: Path | None, folder: Path) -> None:
         self._rig, self._key_path, self._folder = rig, key, folder
         self._address: Address | None = None
@@ -75,7 +79,7 @@ class Checkup:
             return Finding("skip", "needs an address")
         for port in (address.port, address.port + 1):
             try:
-                socket.create_connection((address.bare_host, port), PATIENCE).close()
+                socket.create_connection((address.bare_host, port), TIMEOUT_SECONDS).close()
             except ConnectionRefusedError:
                 asked = self._rig or os.environ.get(ADDRESS_VARIABLE)
                 if not asked and can_listen(address):
@@ -102,7 +106,7 @@ class Checkup:
             )
         link = Link(self._address, "doctor", key, role=Role.SCRIPT)
         try:
-            link.status(PATIENCE)
+            link.status(TIMEOUT_SECONDS)
         except RigstreamError:
             link.close()
             raise
@@ -115,7 +119,7 @@ class Checkup:
         if self._link is None:
             return Finding("skip", "needs a rig that admits us")
         with Subscriber(self._link, kinds=(), lossless=False) as subscription:
-            if not subscription.go_live(PATIENCE):
+            if not subscription.go_live(TIMEOUT_SECONDS):
                 return Finding("FAIL", "no heartbeat comes on the second port; is it this rig's?")
             return Finding("ok", f"heartbeats arrive; streams: {', '.join(subscription.streams)}")
 
@@ -126,11 +130,11 @@ class Checkup:
                 "ok" if tick <= 1e-5 else "warn", f"this machine's ticks every {tick * 1e6:g} µs"
             )
         for _ in range(20):
-            self._link.wait(self._link.beat(), PATIENCE)
+            self._link.wait(self._link.beat(), TIMEOUT_SECONDS)
         fit = self._link.clock.fit
-        doubt = fit.uncertainty(now_ns()) if fit else float("inf")
-        text = f"the daemon's is known to ±{doubt * 1e3:.3f} ms"
-        if doubt > GOOD_CLOCK_SECONDS:
+        uncertainty = fit.uncertainty(now_ns()) if fit else float("inf")
+        text = f"the daemon's is known to ±{uncertainty * 1e3:.3f} ms"
+        if uncertainty > GOOD_CLOCK_SECONDS:
             return Finding("warn", f"{text}, which limits marks; use a cable rather than Wi-Fi")
         return Finding("ok", text)
 
@@ -153,7 +157,7 @@ class Checkup:
 
 
 def check_qt() -> Finding:
-    """Only the viewer needs Qt, so a machine without a screen has not failed."""
+    """Try to open a window. Only the viewer needs one, so a failure is only a warning."""
     if (problem := window_problem()) is None:
         return Finding("ok", "a window can be opened")
     return Finding(
@@ -162,6 +166,7 @@ def check_qt() -> Finding:
 
 
 def check_serial() -> Finding:
+    """List the USB serial ports and boards, and fail if a port may not be opened."""
     ports = [port.device for port in list_ports.comports() if port.vid is not None]
     # Never opened: that resets some devices, and may be another rig's.
     barred = [

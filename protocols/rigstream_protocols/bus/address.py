@@ -21,12 +21,14 @@ _FORM = re.compile(
 
 @dataclass(frozen=True)
 class Address:
+    """Where a daemon listens."""
+
     host: str = DEFAULT_HOST
     port: int = DEFAULT_PORT
 
     @classmethod
     def parse(cls, text: str | None = None) -> "Address":
-        """From `text`, else from the environment, else the default."""
+        """Read the address in `text`, else the one in the environment, else the default."""
         text = (text or os.environ.get(ADDRESS_VARIABLE, "")).strip()
         match = _FORM.fullmatch(text)
         if match is None or match[1].isdigit():
@@ -42,7 +44,7 @@ class Address:
 
     @classmethod
     def of_peer(cls, text: str, port: int) -> "Address":
-        """Of another program, whose usual port is `port`."""
+        """Read the address of another program, whose usual port is `port`."""
         if (match := _FORM.fullmatch(text.strip())) is None or match[1].isdigit():
             raise RigstreamError(
                 f"'{text}' is no address; write HOST or HOST:PORT, such as {DEFAULT_HOST}:{port}"
@@ -62,7 +64,7 @@ class Address:
 
     @property
     def bare_host(self) -> str:
-        """As plain sockets take it, without the brackets of IPv6."""
+        """The host as plain sockets take it, without the brackets of IPv6."""
         return self.host.strip("[]")
 
     @property

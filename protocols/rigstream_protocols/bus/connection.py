@@ -16,7 +16,7 @@ _GREETING_SECONDS = 0.5
 
 
 class Connection:
-    """Belongs to one thread."""
+    """A DEALER socket, and a monitor of its handshakes. It belongs to one thread."""
 
     def __init__(self, address: Address, key: Key | None) -> None:
         self.rejection: str | None = None  # set when something answers, but will not have us
@@ -37,7 +37,7 @@ class Connection:
         self.socket.close(round(linger * 1000))
 
     def rebuild(self) -> None:
-        """After a pulled cable a socket can stay deaf for ever, with no error."""
+        """Make a new socket, since after a pulled cable the old can stay deaf with no error."""
         self.close()
         self._open()
 
@@ -69,14 +69,14 @@ class Connection:
                 f"the rig at {self._address} does not admit {self._key.path}; "
                 f"check that {ALLOW_LIST} beside the daemon's key lists it"
             )
-        elif self.rejection is None and not self._hangs_up_unspoken():
+        elif self.rejection is None and not self._closes_without_greeting():
             self._failures += 1
             # A daemon that stops in mid-handshake looks the same, but only once.
             if self._failures > 1 or event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self.rejection = self._mismatch()
 
-    def _hangs_up_unspoken(self) -> bool:
-        """As a tunnel does with no daemon behind it. A daemon greets even those it refuses."""
+    def _closes_without_greeting(self) -> bool:
+        """Whether the port closes without a greeting, as a tunnel to no daemon does."""
         place = self._address.bare_host, self._address.port
         try:
             with socket.create_connection(place, _GREETING_SECONDS) as probe:

@@ -18,13 +18,16 @@ _COPY_BELOW = 8 * limits.KIB
 RECEIVER_VARIABLE = "RIGSTREAM_RECEIVER"  # "libzmq" makes a local rig be read like a remote one
 
 
-def open_feed(address: Address, key: Key | None, prefixes: tuple[str, ...]) -> "Feed | LocalFeed":
+def open_feed(
+    address: Address, key: Key | None, prefixes: tuple[str, ...]
+) -> "ZmqFeed | LocalFeed":
+    """Subscribe to the data socket, directly if the rig is local and has no keys."""
     local = key is None and address.is_loopback and os.environ.get(RECEIVER_VARIABLE) != "libzmq"
-    return LocalFeed(address, prefixes) if local else Feed(address, key, prefixes)
+    return LocalFeed(address, prefixes) if local else ZmqFeed(address, key, prefixes)
 
 
-class Feed:
-    """Belongs to one thread."""
+class ZmqFeed:
+    """A ZeroMQ SUB socket. It belongs to one thread."""
 
     def __init__(self, address: Address, key: Key | None, prefixes: tuple[str, ...]) -> None:
         self._address, self._key, self._prefixes = address, key, prefixes
@@ -44,7 +47,7 @@ class Feed:
         self._release()
 
     def rebuild(self) -> None:
-        """After a pulled cable a socket can stay deaf for ever, with no error."""
+        """Make a new socket, since after a pulled cable the old can stay deaf with no error."""
         self.close()
         self._open()
 

@@ -25,7 +25,7 @@ from rigstream_protocols.wire.status import DaemonStatus, RigStatus, StreamState
 from rigstream_protocols.wire.values import Event
 
 _STATUS_FRAME = topics.STATUS.encode()
-_FILING_BATCH = 16
+_HISTORY_BATCH = 16
 _LISTED_CHANGES = 32
 
 
@@ -58,10 +58,10 @@ class Topic:
             self._after_send(clock)
             payload = payload.tobytes()
         self.seq += 1
-        unfiled = self._hub.unfiled
-        unfiled.append((self.name, self.seq, sample, clock, header, payload))
-        if len(unfiled) >= _FILING_BATCH or len(payload) > zmq.COPY_THRESHOLD:
-            self._hub.file_history()
+        pending = self._hub.pending
+        pending.append((self.name, self.seq, sample, clock, header, payload))
+        if len(pending) >= _HISTORY_BATCH or len(payload) > zmq.COPY_THRESHOLD:
+            self._hub.flush_history()
 
 
 class Outlet:
@@ -148,7 +148,7 @@ class Outlet:
         return self._hub.open(replace(info, name=self.info.name), self.speed)
 
     def end(self, stop: int | None = None, error: str | None = None) -> None:
-        """No more samples will come. A `stop` beyond `position` declares the rest lost."""
+        """End the run. A `stop` beyond `position` declares the rest lost."""
         with self._hub.lock:
             if not self.ended:
                 self._move_to(stop or self.position)
@@ -165,7 +165,22 @@ class Outlet:
         """The run's entry in a heartbeat. A past run's is cached, as there may be thousands."""
         if self._final is not None and self._final["events"] == self.events_topic.seq:
             return self._final
-        status = _stream_status(self, clock)
+        info = self.info
+        status = StreamStatus(
+            name=info.name,
+            run=info.run,
+            ordinal=self.ordinal,
+            state=self.state(clock),
+            error=self.error,
+            rate=info.rate,
+            channels=len(info.channels),
+            samples=self.position - info.start - self.lost_samples,
+            events=self.events_topic.seq,
+            gaps=self.gaps,
+            lost_samples=self.lost_samples,
+            health=self.health,
+            changes=self.changes,
+        )
         self._final = status if self._hub.latest()[self.info.name] is not self else None
         return status
 
@@ -181,7 +196,10 @@ class Outlet:
 
 
 class Hub:
-    """Any thread may publish. The lock is never held while waiting for anything."""
+    """The daemon's topics, runs and history.
+
+    Any thread may publish. The lock is never held while waiting for anything.
+    """
 
     def __init__(self, socket: Socket, history: History, lock: Lock | None = None) -> None:
         """`lock` is a reentrant one that every other user of `socket` holds too."""
@@ -191,8 +209,8 @@ class Hub:
         self.changed = threading.Event()  # a heartbeat should go out at once
         self.outlets: list[Outlet] = []
         self.started = now_ns()
-        # Filed in batches, because work done just after a send holds up ZeroMQ's thread.
-        self.unfiled: list[tuple[str, int, int, int, bytes, bytes]] = []
+        # Added to the history in batches, since work just after a send holds up ZeroMQ.
+        self.pending: list[tuple[str, int, int, int, bytes, bytes]] = []
         self.yielding = YieldAfterSend()
         self._results: dict[str, Topic] = {}
         self._latest: dict[str, Outlet] = {}
@@ -217,7 +235,7 @@ class Hub:
     def forget_old_runs(self) -> None:
         """Drop ended runs, so that heartbeats stay small when a source restarts often."""
         with self.lock:
-            self.file_history()
+            self.flush_history()
             latest = self.latest()
             past = [outlet for outlet in self.outlets if latest[outlet.info.name] is not outlet]
             forgotten = set()
@@ -239,15 +257,15 @@ class Hub:
             topic.send(header, payload, 0, clock)
         return header
 
-    def file_history(self) -> None:
-        for message in self.unfiled:
+    def flush_history(self) -> None:
+        for message in self.pending:
             self.history.add(*message)
-        self.unfiled.clear()
+        self.pending.clear()
 
     def positions(self) -> dict[str, Position]:
         """Where each topic stands. The history has been given every message up to there."""
         with self.lock:
-            self.file_history()
+            self.flush_history()
             positions = {topic.name: Position(topic.seq, 0) for topic in self._results.values()}
             for outlet in self.outlets:
                 for topic in (outlet.samples_topic, outlet.events_topic):
@@ -281,22 +299,3 @@ class Hub:
             self.socket.send(_STATUS_FRAME, MORE)
             self.socket.send(header, MORE)
             self.socket.send(b"")
-
-
-def _stream_status(outlet: Outlet, clock: int) -> StreamStatus:
-    info = outlet.info
-    return {
-        "name": info.name,
-        "run": info.run,
-        "ordinal": outlet.ordinal,
-        "state": outlet.state(clock),
-        "error": outlet.error,
-        "rate": info.rate,
-        "channels": len(info.channels),
-        "samples": outlet.position - info.start - outlet.lost_samples,
-        "events": outlet.events_topic.seq,
-        "gaps": outlet.gaps,
-        "lost_samples": outlet.lost_samples,
-        "health": outlet.health,
-        "changes": outlet.changes,
-    }

@@ -27,7 +27,9 @@ REVOKED = "revoked"  # in place of a role
 SETTLE_SECONDS = 0.15  # an editor may empty the file for a moment as it saves it
 
 
-class Holder(NamedTuple):
+class KeyHolder(NamedTuple):
+    """A key that the allow-list names."""
+
     name: str
     rights: str  # its role on the allow-list: CONTROL or VIEW; or else REVOKED
     public: bytes = b""
@@ -77,17 +79,19 @@ class AllowList:
     def __init__(self, rig_key: Key) -> None:
         if rig_key.public != rig_key.rig:
             raise RigstreamError(f"{rig_key.path} is a client's key; the daemon needs {RIG_KEY}")
-        self._own = {rig_key.public: Holder("rig", CONTROL, rig_key.public)}
+        self._own = {rig_key.public: KeyHolder("rig", CONTROL, rig_key.public)}
         self._path = rig_key.path.with_name(ALLOW_LIST)
         self._stamp = self._current_stamp()
         self._holders = read_allow_list(self._path)
-        self._unsettled: tuple[float, dict[bytes, Holder]] | None = None  # when, and what was read
-        self._withdrawn: dict[bytes, tuple[float, Holder]] = {}  # when each lost control
+        self._unsettled: tuple[float, dict[bytes, KeyHolder]] | None = (
+            None  # when, and what was read
+        )
+        self._withdrawn: dict[bytes, tuple[float, KeyHolder]] = {}  # when each lost control
 
-    def holder(self, public: bytes) -> Holder | None:
+    def holder(self, public: bytes) -> KeyHolder | None:
         return self._own.get(public) or self._holders.get(public)
 
-    def former(self, public: bytes) -> Holder | None:
+    def former(self, public: bytes) -> KeyHolder | None:
         """What a key was, if it has stopped being a control key only just now."""
         when, holder = self._withdrawn.get(public, (0.0, None))
         return holder if monotonic() - when < limits.GRACE_SECONDS else None
@@ -106,7 +110,7 @@ class AllowList:
         elif self._unsettled is not None and monotonic() - self._unsettled[0] >= SETTLE_SECONDS:
             self._adopt(self._unsettled[1])
 
-    def _adopt(self, holders: dict[bytes, Holder]) -> None:
+    def _adopt(self, holders: dict[bytes, KeyHolder]) -> None:
         for public, before in self._holders.items():
             role = holders[public].rights if public in holders else REVOKED
             if role == CONTROL:
@@ -126,14 +130,15 @@ class AllowList:
         return status.st_mtime_ns, status.st_size
 
 
-def read_allow_list(path: Path) -> dict[bytes, Holder]:
+def read_allow_list(path: Path) -> dict[bytes, KeyHolder]:
+    """Read the keys that a rig admits, by their public keys."""
     holders = {}
     for name, entry in read_toml(path).items():
         role = str(entry.get("role")).strip().lower() if isinstance(entry, dict) else None
         if role not in ROLES:
             raise FormatError(f'{path}: [{name}] needs role = "control" or role = "view"')
         public = _checked(entry.get("public"), path, f"{name}.public")
-        holders[public] = Holder(name, role, public)
+        holders[public] = KeyHolder(name, role, public)
     return holders
 
 
@@ -155,6 +160,7 @@ def create_keys(folder: Path) -> list[Path]:
 
 
 def add_key(folder: Path, name: str, role: str) -> Path:
+    """Make a client's key in `folder`, add it to the allow-list, and return its file."""
     if not re.fullmatch(r"[\w-]{1,60}", name):
         raise RigstreamError(f"a key's name may hold letters, digits, '-' and '_', unlike {name!r}")
     if role not in ROLES:

@@ -57,6 +57,8 @@ T = TypeVar("T")
 
 
 class Reporting(Protocol):
+    """A subscription that a link's heartbeats report on."""
+
     def report(self) -> SubscriptionReport:
         """How far a subscription has got."""
 
@@ -195,7 +197,7 @@ class Link:
         """Finish at another stage from now on. Older daemons keep to the first."""
         self.stage = stage
         self._identity["stage"] = int(stage)
-        self.nudge()
+        self.beat_soon()
 
     def follow(self, subscription: Reporting) -> None:
         """Report on `subscription` in every heartbeat, for as long as someone else holds it."""
@@ -203,22 +205,22 @@ class Link:
 
     def unfollow(self, subscription: Reporting) -> None:
         self._subscriptions.discard(weakref.ref(subscription))
-        self.nudge()
+        self.beat_soon()
 
     def beat(self) -> Future[Fields]:
         """Send a heartbeat now. The outcome is set once the daemon has seen one."""
         outcome = Future[Fields]()
         self._waiting_for_beat.append(outcome)
-        self.nudge()
+        self.beat_soon()
         return outcome
 
-    def nudge(self) -> None:
+    def beat_soon(self) -> None:
         """Send the next heartbeat at once."""
         self._next_beat = 0.0
         self._wake()
 
     def age(self, clock: int) -> float:
-        """Seconds since the daemon's clock read `clock`."""
+        """The seconds since the daemon's clock read `clock`."""
         return (now_ns() + self.clock.offset - clock) / 1e9
 
     def close(self, timeout: float = 3.0, error: str | None = None) -> None:

@@ -28,7 +28,7 @@ def _frame(body: bytes, flags: int = 0) -> bytes:
 
 
 class LocalFeed:
-    """Belongs to one thread. Like a SUB socket, it connects whenever the daemon is there."""
+    """A plain socket that acts as a SUB one, and reconnects like it. It belongs to one thread."""
 
     def __init__(self, address: Address, prefixes: tuple[str, ...]) -> None:
         self._place = address.bare_host, address.port + 1
@@ -85,13 +85,13 @@ class LocalFeed:
         try:
             ready = _READY + _SOCKET_TYPE + b"\0\0\0\x03SUB"
             connection.sendall(_GREETING + _frame(ready, _COMMAND))
-            self._shake_hands(_CONNECT_SECONDS)
+            self._handshake(_CONNECT_SECONDS)
         except TimeoutError:
             pass  # the daemon is busy; `receive` goes on with it
         except OSError:
             self.close()
 
-    def _shake_hands(self, timeout: float) -> None:
+    def _handshake(self, timeout: float) -> None:
         assert self._socket is not None
         while self._stop < 66 or self._stop < 66 + self._buffer[65]:
             self._read(0, timeout)
@@ -108,9 +108,9 @@ class LocalFeed:
         self._timeout, self._subscribed = limits.SILENCE_SECONDS, True
 
     def _message(self, timeout: float) -> list[bytes]:
-        """What has come of a message is kept, if the time runs out."""
+        """Read the next message's frames. If the time runs out, what has come is kept."""
         if not self._subscribed:
-            self._shake_hands(timeout)
+            self._handshake(timeout)
         frames = self._frames
         while True:
             buffer, start, stop, needed = self._buffer, self._start, self._stop, 2

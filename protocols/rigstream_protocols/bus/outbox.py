@@ -38,10 +38,10 @@ class _QueuedPost:
 
 
 class Outbox:
-    """Any thread may `add` and wait; the rest is for the link's thread.
+    """A client's queue of posts. Any thread may `add` and wait; the rest is for the link's.
 
-    A post is sent again until the daemon has answered for it. Those that are dropped or refused
-    are counted, and the count is itself posted as the event `posts_lost`.
+    A post is sent again until the daemon has answered for it. Those that are dropped or refused are
+    counted, and the count is itself posted as the event `posts_lost`.
     """
 
     def __init__(self) -> None:

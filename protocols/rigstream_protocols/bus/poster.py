@@ -16,7 +16,7 @@ _RETRY_SECONDS = 0.02
 
 
 class Poster:
-    """Belongs to the link's thread. Any thread may read its public attributes.
+    """Sends an outbox's posts on the link's thread. Any thread may read its public attributes.
 
     One that `probes`, as a trigger's does, sends an empty batch when it has nothing to post. It
     also keeps posts that its key was not allowed to make, in case the key is restored.
@@ -30,7 +30,7 @@ class Poster:
         self._outbox, self._probes = outbox, probes
         self._requests: set[int] = set()  # each sending of the batch that is unanswered
         self._size = 0  # the posts in it
-        self._suspects = 0  # posts to send one by one, to find the one that spoils a batch
+        self._singles = 0  # posts to send one by one, to find the one that spoils a batch
         self._not_before = self._check_at = 0.0
         self._looked = now()
 
@@ -44,7 +44,10 @@ class Poster:
         return max(self._check_at - now(), 0.0) if self._probes else limits.HEARTBEAT_SECONDS
 
     def send_due(self, fit: HostFit | None, send: Callable[[Fields], int | None]) -> None:
-        """`fit` is None while the link is offline. `send` gives the request's id, if it left."""
+        """Send the next batch, if it is time.
+
+        `fit` is None while the link is offline. `send` gives the request's id, if it left.
+        """
         clock = now()
         if self.asked is not None:
             self.waited += min(clock - self._looked, 2 * STEP_SECONDS)
@@ -56,7 +59,7 @@ class Poster:
         self.asked = self.asked or now_ns()
         if fit is None or clock < self._not_before:
             return
-        posts, behind = self._outbox.batch(fit, 1 if self._suspects else None)
+        posts, behind = self._outbox.batch(fit, 1 if self._singles else None)
         self._size = len(posts)
         try:
             number = send({"posts": posts, "behind": behind.to_fields()})
@@ -81,7 +84,7 @@ class Poster:
         self.waited, self.asked, self._check_at = 0.0, None, now() + CHECK_SECONDS
         if accepted is not None:
             self.refusal = accepted.get("withdrawn")
-            self._suspects = max(self._suspects - 1, 0)
+            self._singles = max(self._singles - 1, 0)
             self._outbox.settle(accepted["outcomes"])
         elif reply.get("why") == "forbidden" or not self._size:
             self.refusal = error
@@ -93,11 +96,11 @@ class Poster:
             self._isolate_failure(Refused(error))
 
     def slow_down(self) -> None:
-        """The daemon dropped a request, perhaps this one, as one too many."""
+        """Try again soon, since the daemon dropped a request, perhaps ours, as one too many."""
         self._not_before = min(self._not_before, now() + _RETRY_SECONDS)
 
     def may_post_again(self) -> None:
-        """A heartbeat has shown that the key is a control key."""
+        """Forget a refusal, since a heartbeat has shown that the key is a control key."""
         if not self._probes:  # which finds out for itself
             self.refusal = None
 
@@ -107,9 +110,9 @@ class Poster:
         self._not_before = 0.0
 
     def _isolate_failure(self, error: Exception) -> None:
-        """A whole batch has failed, which must not hold up the posts that are in order."""
+        """Resend a failed batch one post at a time, so that only the bad post is lost."""
         if self._size > 1:
-            self._suspects = self._size
+            self._singles = self._size
         else:
-            self._suspects = 0
+            self._singles = 0
             self._outbox.finish_oldest(error)

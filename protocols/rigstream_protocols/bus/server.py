@@ -1,9 +1,11 @@
 """The daemon's sockets, and the checks that a request passes before anything acts on it."""
 
+import contextlib
 import logging
+import socket
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -11,9 +13,8 @@ import zmq
 from zmq.utils import z85
 
 from rigstream_protocols.bus.address import Address
-from rigstream_protocols.bus.keys import CONTROL, REVOKED, AllowList, Holder, Key
-from rigstream_protocols.bus.sockets import NO_WAIT, Context, bind, now, server_socket
-from rigstream_protocols.bus.subscribers import SubscriberKeys
+from rigstream_protocols.bus.keys import CONTROL, REVOKED, AllowList, Key, KeyHolder
+from rigstream_protocols.bus.sockets import NO_WAIT, Context, Lock, Socket, bind, now, server_socket
 from rigstream_protocols.errors import Malformed, Refused, RigstreamError
 from rigstream_protocols.wire import codec, limits
 from rigstream_protocols.wire.fields import Fields, optional, required
@@ -22,23 +23,27 @@ log = logging.getLogger(__name__)
 
 Route: TypeAlias = tuple[bytes, ...]  # the connection's id, and a REQ socket's empty frame
 
-_ANYONE = Holder("", CONTROL)
+_ANYONE = KeyHolder("", CONTROL)
 _REMEMBERED_CONNECTIONS = 1024
 _KEYS_SECONDS = 0.05  # how often the allow-list is looked at
+_SUBSCRIBE = b"\x01"
+_AT_ONCE = 1024  # subscriptions that are read in one go
 
 
 @dataclass(frozen=True)
 class Request:
+    """One request, with its connection and its key."""
+
     route: Route
-    holder: Holder
+    holder: KeyHolder
     id: int | None  # None: no reply is wanted
     op: str
     fields: Fields
-    former: Holder | None = None  # its key as a control key, if it was one until just now
+    former: KeyHolder | None = None  # its key as a control key, if it was one until just now
 
 
 class Server:
-    """Binds both ports. Only the thread that calls `requests` may use the other methods.
+    """The daemon's two ports. Only the thread that calls `requests` may use the other methods.
 
     Any thread may use `publisher`, while it holds `publishing`.
     """
@@ -50,10 +55,10 @@ class Server:
         self._unsent: list[tuple[bytes, int, zmq.MessageTracker]] = []  # large replies
         self._context: Context = zmq.Context()
         self._poller = zmq.Poller()
-        # Bound first: with no gatekeeper, CURVE admits anyone who knows the rig's public key.
-        self._gate = self._context.socket(zmq.REP)
-        self._gate.linger = 0
-        self._gate.bind("inproc://zeromq.zap.01")
+        # Bound first: with no authenticator, CURVE admits anyone who knows the rig's public key.
+        self._authenticator = self._context.socket(zmq.REP)
+        self._authenticator.linger = 0
+        self._authenticator.bind("inproc://zeromq.zap.01")
         self._control = server_socket(self._context, zmq.ROUTER, address, key)
         self._control.router_mandatory = True  # so that a send tells whether the peer is there
         self._control.rcvhwm, self._control.sndhwm = 8, 32
@@ -72,7 +77,7 @@ class Server:
         except RigstreamError:
             self.close()
             raise
-        self._poller.register(self._gate, zmq.POLLIN)
+        self._poller.register(self._authenticator, zmq.POLLIN)
         self._poller.register(self._control, zmq.POLLIN)
 
     def close(self) -> None:
@@ -84,7 +89,7 @@ class Server:
         """The acceptable requests among the next few messages."""
         ready = dict(self._poller.poll(round(timeout * 1000)))
         self._refresh_keys()
-        if self._gate in ready:
+        if self._authenticator in ready:
             self._admit()
         for _ in range(32 if self._control in ready else 0):
             try:
@@ -94,7 +99,7 @@ class Server:
             if (request := self._checked(frames)) is not None:
                 yield request
 
-    def present(self, holder: Holder) -> Holder:
+    def present(self, holder: KeyHolder) -> KeyHolder:
         """A key as the allow-list has it now."""
         if self._allowed is None:
             return holder
@@ -151,11 +156,11 @@ class Server:
             self.refuse(route, number, why, error)
             return None
 
-    def _holders(self, frame: zmq.Frame) -> tuple[Holder, Holder | None]:
+    def _holders(self, frame: zmq.Frame) -> tuple[KeyHolder, KeyHolder | None]:
         if self._allowed is None:
             return _ANYONE, None
         public = str(frame.get("User-Id")).encode()
-        return self.present(Holder("", REVOKED, public)), self._allowed.former(public)
+        return self.present(KeyHolder("", REVOKED, public)), self._allowed.former(public)
 
     def _refresh_keys(self) -> None:
         if self._allowed is not None and self._subscribers and now() >= self._keys_due:
@@ -174,14 +179,58 @@ class Server:
 
     def _admit(self) -> None:
         """Answer one ZAP request (ZeroMQ RFC 27)."""
-        version, number, _, peer, _, mechanism, *credentials = self._gate.recv_multipart()
+        version, number, _, peer, _, mechanism, *credentials = self._authenticator.recv_multipart()
         if self._allowed is not None:
             self._allowed.refresh()
         public = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         if self._allowed is not None and self._allowed.holder(public) is not None:
-            self._gate.send_multipart([version, number, b"200", b"OK", public, b""])
+            self._authenticator.send_multipart([version, number, b"200", b"OK", public, b""])
             return
         self.refused["key"] += 1
         if self.refused["key"].bit_count() == 1:  # ever more rarely, as clients retry
             log.warning("refused a key from %s: it is not on the allow-list", peer.decode())
-        self._gate.send_multipart([version, number, b"400", b"not allowed", b"", b""])
+        self._authenticator.send_multipart([version, number, b"400", b"not allowed", b"", b""])
+
+
+class SubscriberKeys:
+    """The key of each data connection, so that a revoked key's can be closed.
+
+    ZeroMQ cannot close one peer's connection. But an XPUB socket passes on every subscription, with
+    the peer's key and the connection's descriptor, and ZeroMQ takes a shut-down socket for a peer
+    that has left.
+    """
+
+    def __init__(self, publisher: Socket, lock: Lock, port: int) -> None:
+        publisher.xpub_verbose = True  # or it passes on only the first subscription to a topic
+        self._publisher, self._lock, self._port = publisher, lock, port
+        self._keys: dict[int, bytes] = {}  # by descriptor; a later connection takes its place
+
+    def keep_only(self, is_admitted: Callable[[bytes], object]) -> None:
+        """Close the connections of all other keys."""
+        self._read_subscriptions()
+        for descriptor, public in list(self._keys.items()):
+            if not is_admitted(public):
+                del self._keys[descriptor]
+                self._shut_down(descriptor)
+
+    def _read_subscriptions(self) -> None:
+        for _ in range(_AT_ONCE):
+            try:
+                with self._lock:
+                    frame = self._publisher.recv(NO_WAIT, copy=False)
+            except zmq.Again:
+                return
+            if frame.bytes.startswith(_SUBSCRIBE):
+                with contextlib.suppress(zmq.ZMQError):  # no subscription, and so without these
+                    self._keys[int(frame.get(zmq.SRCFD))] = str(frame.get("User-Id")).encode()
+
+    def _shut_down(self, descriptor: int) -> None:
+        # The peer may have left long ago, and the descriptor now be anything else.
+        with contextlib.suppress(OSError):
+            connection = socket.socket(fileno=descriptor)
+            try:
+                is_tcp = connection.family in (socket.AF_INET, socket.AF_INET6)
+                if is_tcp and connection.getsockname()[1] == self._port:
+                    connection.shutdown(socket.SHUT_RDWR)
+            finally:
+                connection.detach()  # it is ZeroMQ's to close

@@ -38,7 +38,7 @@ def _configured(context: Context, kind: int, address: Address) -> Socket:
 
 
 def client_socket(kind: int, address: Address, key: Key | None) -> Socket:
-    """Ready to be connected."""
+    """Make a socket that is ready to be connected."""
     sock = _configured(zmq.Context.instance(), kind, address)
     sock.reconnect_ivl = 50
     sock.connect_timeout = 1500  # after a cut, the system would otherwise back off for minutes
@@ -49,7 +49,7 @@ def client_socket(kind: int, address: Address, key: Key | None) -> Socket:
 
 
 def server_socket(context: Context, kind: int, address: Address, key: Key | None) -> Socket:
-    """Ready to be bound. With a key, the context must already have its gatekeeper."""
+    """Make a socket that is ready to be bound. With a key, the context needs its authenticator."""
     sock = _configured(context, kind, address)
     sock.linger = 500  # long enough for the last heartbeat to leave
     sock.handshake_ivl = 5000
@@ -60,6 +60,7 @@ def server_socket(context: Context, kind: int, address: Address, key: Key | None
 
 
 def bind(sock: Socket, address: Address, port: int) -> None:
+    """Bind a socket, or raise an error that names the remedy."""
     try:
         host = address.host if address.is_ipv6 else socket.gethostbyname(address.host)
         sock.bind(f"tcp://{host}:{port}")

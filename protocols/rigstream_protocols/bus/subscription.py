@@ -123,7 +123,7 @@ class Subscriber:
         self._close_feed()
 
     def _close_feed(self) -> None:
-        """A thread that is using the socket is left to close it, which it does within a step."""
+        """Close the socket, unless a thread is using it; that one closes it within a step."""
         if self._feed_lock.acquire(blocking=False):
             try:
                 self._feed.close()
@@ -250,7 +250,7 @@ class Subscriber:
         if daemon != self._daemon:
             return
         if self._silent:
-            self._hear_again()
+            self._resume_after_silence()
         if message is not None:
             message.age = self._link.age(message.clock)
             message.repaired = repaired
@@ -281,7 +281,7 @@ class Subscriber:
             self._unreported += 1
             if self._unreported >= _REPORT_EVERY:
                 self._unreported = 0
-                self._link.nudge()
+                self._link.beat_soon()
 
     def _heartbeat(self, beat: Heartbeat, caught_up: bool = False) -> None:
         if beat.daemon != self._daemon:
@@ -290,7 +290,7 @@ class Subscriber:
         self._heard, self.status = now(), beat.status
         self._reports_often = self._lossless and beat.status.get("unpaced") is True
         if self._silent:
-            self._hear_again()
+            self._resume_after_silence()
         unknown = {run.run for run in beat.runs} - continuity.runs.keys() - continuity.forgotten
         if unknown and beat.clock >= continuity.learned:  # or else they are gone by now
             self._describe()
@@ -309,7 +309,7 @@ class Subscriber:
     def _adopt(self, beat: Heartbeat) -> None:
         """Begin with a daemon, the first or a successor."""
         if self._link.daemon != beat.daemon or not self._link.online.is_set():
-            self._link.nudge()
+            self._link.beat_soon()
             raise Unreachable("its clock has not been measured yet")
         begin = self._beginning(beat)
         if self._daemon is not None:
@@ -317,7 +317,7 @@ class Subscriber:
             self._ready.append(Restart(beat.daemon))
         self._daemon, self._silent, self._backlog_until = beat.daemon, False, 0
         self._begin_at(begin)
-        self._link.nudge()
+        self._link.beat_soon()
 
     def _begin_at(self, positions: dict[str, Position]) -> None:
         assert self._daemon is not None
@@ -391,7 +391,7 @@ class Subscriber:
         if batch.complete:
             self._heartbeat(batch.checkpoint, caught_up=True)
 
-    def _hear_again(self) -> None:
+    def _resume_after_silence(self) -> None:
         self._silent = False
         self._ready.append(Resumed())
 

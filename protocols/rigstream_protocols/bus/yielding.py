@@ -16,17 +16,19 @@ _YIELD = getattr(os, "sched_yield", None)  # Windows has none
 
 
 class YieldAfterSend:
+    """Offers the core to other threads after a send, and less often on a busy machine."""
+
     def __init__(
         self,
-        give_way: Callable[[], object] | None = _YIELD,
+        yield_core: Callable[[], object] | None = _YIELD,
         clock: Callable[[], int] = now_ns,
     ) -> None:
-        self._give_way, self._clock = give_way, clock
+        self._yield_core, self._clock = yield_core, clock
         self._not_before = 0
 
     def after_send(self, began: int) -> None:
-        if began >= self._not_before and self._give_way is not None:
-            self._give_way()
+        if began >= self._not_before and self._yield_core is not None:
+            self._yield_core()
             ended = self._clock()
             took = ended - began
             self._not_before = ended + (took * REST_FACTOR if took > LONG_NS else BURST_NS)

@@ -44,7 +44,7 @@ class HostFit:
         return self.anchor.remote + elapsed + round(elapsed * (self.drift or 0.0))
 
     def uncertainty(self, local: int) -> float:
-        """In seconds. Half the round trip covers any asymmetry of the network path."""
+        """The seconds by which `remote` may be wrong. Half a round trip covers any asymmetry."""
         wander = UNKNOWN_DRIFT if self.drift is None else FITTED_DRIFT_ERROR
         return (self.anchor.round_trip / 2 + abs(local - self.anchor.middle) * wander) / 1e9
 
@@ -123,7 +123,7 @@ def fit_samples(pairs: NDArray[np.int64], nominal_period: float) -> SampleFit:
 
 
 def _slope_underneath(x: NDArray[np.float64], y: NDArray[np.float64]) -> float:
-    """Of all lines under the points, the slope of the one nearest to them on average.
+    """The slope of the line under all the points that is nearest to them on average.
 
     That line is the edge of their lower convex hull that spans the mean of `x`.
     """
@@ -142,7 +142,7 @@ def _slope_underneath(x: NDArray[np.float64], y: NDArray[np.float64]) -> float:
 
 
 def pairs_per_fit(info: StreamInfo) -> int:
-    """Two minutes follow a crystal that warms up. A stream that may slip cannot wait so long."""
+    """How many seconds a fit spans: two minutes follow a warming crystal, but not a slip."""
     return 3 if info.metadata.get(UNCOUNTED) else 120
 
 
@@ -155,7 +155,7 @@ class SampleClock:
         self._second = max(1, round(info.rate * speed))
 
     def add(self, sample: int, clock: int) -> tuple[int, int] | None:
-        """Returns the previous second's pair when a new second begins."""
+        """Take a pair, and return the previous second's best when a new second begins."""
         if not self.pairs:
             self.pairs.append((sample, clock))
             return None

@@ -43,6 +43,7 @@ class UnknownRun(Exception):
 
 
 def pack(fields: Mapping[str, Any]) -> bytes:
+    """Encode a map as msgpack, with NumPy arrays as an extension type."""
     try:
         packed: bytes = msgpack.packb(fields, default=_pack_numpy)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
@@ -51,7 +52,7 @@ def pack(fields: Mapping[str, Any]) -> bytes:
 
 
 def unpack(packed: Bytes, on_part: Callable[[object], object] | None = None) -> Fields:
-    """`on_part` is given each list and map, and returns what takes its place."""
+    """Decode a map. `on_part` is given each list and map, and returns what takes its place."""
     if len(packed) > limits.MESSAGE_BYTES:
         raise Malformed(f"{len(packed)} bytes is over the limit of {limits.MESSAGE_BYTES}")
     try:
@@ -66,6 +67,7 @@ def unpack(packed: Bytes, on_part: Callable[[object], object] | None = None) -> 
 
 
 def unpack_versioned(packed: Bytes) -> Fields:
+    """Decode a map that must be of this protocol's version."""
     fields = unpack(packed)
     if type(fields.get("v")) is not int or fields["v"] != VERSION:
         raise Malformed(f"'v' must be {VERSION}, the protocol version that this rigstream speaks")
@@ -91,7 +93,7 @@ def check_result(payload: bytes) -> None:
 
 
 def _may_be_too_deep(packed: Bytes) -> bool:
-    """A quick test, which builds nothing: wrapped in lists, does it overflow msgpack's stack?"""
+    """Whether it overflows msgpack's stack once wrapped in lists, which is quick to test."""
     if len(packed) <= limits.NESTING:
         return False
     unpacker = msgpack.Unpacker(read_size=len(_WRAPPING) + len(packed))
@@ -155,6 +157,7 @@ def event_fields(event: Event) -> Fields:
 
 
 def event_from_fields(fields: Fields, info: StreamInfo) -> Event:
+    """Read and check what `event_fields` gave."""
     edge: Any = optional(fields, "edge", str)
     if edge not in (None, "rising", "falling"):
         raise Malformed("'edge' must be 'rising' or 'falling'")
@@ -217,7 +220,7 @@ def decode(
 
 
 def _within_depth(value: object) -> object:
-    """An older daemon lets any depth through. The message is kept, since a loss would disarm."""
+    # An older daemon lets any depth through. The message is kept, since a loss would disarm.
     return TOO_DEEP if is_too_deep(value) else value
 
 

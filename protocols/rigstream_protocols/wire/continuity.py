@@ -155,7 +155,7 @@ class Continuity:
             self._deliver(cursor, seq, message, AGED_OUT)
 
     def caught_up(self, checkpoint: Heartbeat) -> None:
-        """History has given all that it holds, up to `checkpoint`."""
+        """Take the end of a repair: the history has given all it holds, up to `checkpoint`."""
         self.behind = False
         # A topic that the daemon has forgotten counts as far as we know that it went. But one
         # that was described after the checkpoint may be missing from it because it is new.
@@ -317,11 +317,12 @@ class Continuity:
 
 
 def loss_event(info: StreamInfo, start: int, stop: int, most: int) -> Event:
-    """Up to `most` of the source's events between two samples never reached the daemon."""
+    """The event which says that up to `most` of a source's events never reached the daemon."""
     return Event(info, LOSS_EVENT, start, value={"samples": max(stop - start, 1), "most": most})
 
 
 def lost_events(event: Event) -> Gap | None:
+    """The Gap that a source's `events_lost` stands for, or None if the event is not one."""
     value = event.value if event.origin is None and isinstance(event.value, dict) else {}
     if not all(type(value.get(key)) is int for key in ("samples", "most")):
         return None

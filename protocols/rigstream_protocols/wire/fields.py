@@ -31,7 +31,7 @@ _DECODED_AS: dict[object, type] = {Mapping: dict, Sequence: list, tuple: list, L
 
 
 def required(fields: Mapping[str, Any], key: str, kind: type[T]) -> T:
-    """`fields[key]`, which must be of `kind`. An integer passes for a float."""
+    """Return `fields[key]`, which must be of `kind`. An integer passes for a float."""
     value: Any = fields.get(key)
     if kind is float and type(value) is int and abs(value) <= LARGEST_INTEGER:
         value = float(value)
@@ -46,6 +46,7 @@ def required(fields: Mapping[str, Any], key: str, kind: type[T]) -> T:
 
 
 def optional(fields: Mapping[str, Any], key: str, kind: type[T]) -> T | None:
+    """Like `required`, but return None if the key is absent or nil."""
     return None if fields.get(key) is None else required(fields, key, kind)
 
 
@@ -64,7 +65,7 @@ def key_types(kind: type) -> dict[str, Any]:
 
 
 def typed(fields: Mapping[str, Any], kind: type[T]) -> T:
-    """`fields` as the TypedDict `kind`. Each key's value is checked, but not what is inside it."""
+    """Return `fields` as the TypedDict `kind`. Each value's type is checked, but not its parts'."""
     for key, outer, may_be_nil in _outer_types(cast(type, kind)):
         if not (may_be_nil and fields.get(key) is None):
             required(fields, key, outer)
@@ -103,7 +104,7 @@ def fits(value: Any, hint: Any) -> bool:
 
 
 def label(text: str, what: str) -> str:
-    """`text`, if it can name an event, a channel or a result."""
+    """Return `text` if it can name an event, a channel or a result, or else raise."""
     if not isinstance(text, str) or not text.strip():
         raise Malformed(f"{what} must be some text")
     if len(text) > limits.NAME_CHARACTERS:
@@ -114,14 +115,14 @@ def label(text: str, what: str) -> str:
 
 
 def topic_name(text: str, what: str) -> str:
-    """`text`, if it can name a stream or a service, and so be part of a topic."""
+    """Return `text` if it can name a stream or a service in a topic, or else raise."""
     if "/" in label(text, what):
         raise Malformed(f"{what} {text!r} must not contain '/'")
     return text
 
 
 def plain_value(value: object, what: str = "the value") -> Any:
-    """`value` as JSON would give it back, so that the wire and a recording hold the same thing."""
+    """Return `value` as JSON would give it back, so that the wire and a recording agree."""
     if value is None:
         return None
     try:
@@ -152,6 +153,7 @@ def is_too_deep(value: object) -> bool:
 
 
 def too_deep(what: str) -> Malformed:
+    """The error for a value that `is_too_deep`."""
     return Malformed(f"{what} nests lists and maps more than {limits.NESTING} deep; flatten it")
 
 

@@ -12,7 +12,9 @@ ENTRY_OVERHEAD = 450  # bytes that Python spends on an entry besides its frames
 RESULTS_SHARE = 0.25  # of a full history, so that no flood of results pushes the samples out
 
 
-class Entry(NamedTuple):
+class HistoryEntry(NamedTuple):
+    """One message that the history holds."""
+
     order: int  # among all topics
     topic: str
     seq: int
@@ -27,7 +29,7 @@ class Entry(NamedTuple):
 
 
 class History:
-    """Bounded in age and in bytes; the oldest message goes first, but see `RESULTS_SHARE`.
+    """Recent messages, bounded in age and in bytes. The oldest goes first, but see RESULTS_SHARE.
 
     One thread may `read` while another adds, so that a repair never holds up acquisition.
     """
@@ -35,10 +37,10 @@ class History:
     def __init__(self, max_seconds: float, max_bytes: int) -> None:
         self.max_seconds, self.max_bytes = max_seconds, max_bytes
         self.bytes = 0
-        self._entries: deque[Entry] = deque()  # samples and events
-        self._results: deque[Entry] = deque()
+        self._entries: deque[HistoryEntry] = deque()  # samples and events
+        self._results: deque[HistoryEntry] = deque()
         self._result_bytes = 0
-        self._by_topic: dict[str, dict[int, Entry]] = {}
+        self._by_topic: dict[str, dict[int, HistoryEntry]] = {}
         self._floors: dict[str, Position] = {}  # each topic's last message that is gone
         self._added = 0
 
@@ -57,7 +59,7 @@ class History:
         self, topic: str, seq: int, sample: int, clock: int, header: bytes, body: bytes
     ) -> None:
         self._added += 1
-        entry = Entry(self._added, topic, seq, sample, clock, header, body)
+        entry = HistoryEntry(self._added, topic, seq, sample, clock, header, body)
         if topic.startswith("results/"):
             self._results.append(entry)
             self._result_bytes += entry.size
@@ -87,25 +89,20 @@ class History:
         queue = self._entries or self._results
         return (now - queue[0].clock) / 1e9 if queue else 0.0
 
-    def _oldest(self) -> deque[Entry]:
+    def _oldest(self) -> deque[HistoryEntry]:
         """The queue that begins with the oldest message."""
         entries, results = self._entries, self._results
-        return (
-            results if results and (not entries or results[0].order < entries[0].order) else entries
-        )
+        if results and (not entries or results[0].order < entries[0].order):
+            return results
+        return entries
 
     def read(
         self, after: Mapping[str, int], upto: Mapping[str, int], max_bytes: int
-    ) -> tuple[list[Entry], bool]:
+    ) -> tuple[list[HistoryEntry], bool]:
         """The next messages in the order published, and whether they are all there are."""
-        merged = heapq.merge(
-            *(
-                self._topic(name, after[name], upto[name])
-                for name in after
-                if after[name] < upto[name]
-            )
-        )
-        batch: list[Entry] = []
+        behind = (name for name in after if after[name] < upto[name])
+        merged = heapq.merge(*(self._topic(name, after[name], upto[name]) for name in behind))
+        batch: list[HistoryEntry] = []
         size = 0
         for entry in merged:
             size += entry.size
@@ -114,7 +111,7 @@ class History:
             batch.append(entry)
         return batch, True
 
-    def _topic(self, topic: str, after: int, upto: int) -> Iterator[Entry]:
+    def _topic(self, topic: str, after: int, upto: int) -> Iterator[HistoryEntry]:
         held = self._by_topic[topic]
         for seq in range(max(after, self._floors[topic].seq) + 1, upto + 1):
             if (entry := held.get(seq)) is not None:

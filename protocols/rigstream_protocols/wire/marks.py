@@ -6,6 +6,8 @@ REMEMBERED = 4096
 
 
 class MarkCopies:
+    """Recognises the copies of a mark, which is put on every stream but happened once."""
+
     def __init__(self) -> None:
         self._first: dict[tuple[str, str, int], str] = {}  # the run that each came on first
 

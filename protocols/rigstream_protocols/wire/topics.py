@@ -13,14 +13,17 @@ KINDS = ("samples", "events", "results")
 
 
 def samples(info: StreamInfo) -> str:
+    """The topic of a run's blocks."""
     return f"samples/{info.name}/{info.run}/"
 
 
 def events(info: StreamInfo) -> str:
+    """The topic of a run's events."""
     return f"events/{info.name}/{info.run}/"
 
 
 def results(service: str) -> str:
+    """The topic of a service's results."""
     return f"results/{service}/"
 
 

@@ -160,23 +160,23 @@ class Event:
 
     @property
     def time(self) -> float:
-        """Seconds on the stream's clock."""
+        """The seconds on the stream's clock."""
         return self.sample / self.info.rate
 
     @property
     def place(self) -> float:
-        """`sample`, with the fraction by which a file timed the event between two samples."""
+        """The sample, with the fraction by which a file timed the event between two samples."""
         fraction = self.timing.get("fraction") if self.timing else None
         return self.sample + fraction if type(fraction) is float else self.sample
 
     @property
     def is_onset(self) -> bool:
-        """True for a rising edge and for a named moment."""
+        """Whether it is a rising edge or a named moment."""
         return self.edge != "falling"
 
     @property
     def uncertainty(self) -> float | None:
-        """Seconds by which a mark may be misplaced; None if its sample was not estimated."""
+        """The seconds by which a mark may be misplaced; None if its sample was not estimated."""
         return self.timing.get("uncertainty") if self.timing else None
 
 

@@ -166,7 +166,7 @@ class Daemon:
         self._last_beat = now()
         self._hub.changed.clear()
         self._roster.forget_departed(now())
-        self._requests.tidy()
+        self._requests.housekeeping()
         if now() >= self._next_fit:
             self._next_fit = now() + FIT_SECONDS
             self._hub.forget_old_runs()

@@ -11,8 +11,7 @@ from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.health import is_armed
 from rigstream_protocols.wire.values import POSTS_LOST_EVENT, PostCount, silent_event
-from rigstream_services.acquisition.derived import Sender
-from rigstream_services.acquisition.posts import PostPublisher
+from rigstream_services.acquisition.posts import PostPublisher, Sender
 from rigstream_services.acquisition.roster import Member
 from rigstream_services.acquisition.sources.marks import Mark
 

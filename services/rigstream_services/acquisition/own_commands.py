@@ -15,7 +15,7 @@ EVERY_SOURCE = "all"
 
 
 class OwnCommands:
-    """A source answers from its own thread, so the daemon's never waits for a device."""
+    """The daemon's open commands. Sources answer from their own threads, so it never waits."""
 
     def __init__(self, server: Server, sources: list[Source], on_quit: Callable[[], None]) -> None:
         self._server, self._on_quit = server, on_quit

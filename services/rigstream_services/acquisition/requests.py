@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from rigstream_protocols.bus.hub import Hub
-from rigstream_protocols.bus.keys import CONTROL, REVOKED, Holder
+from rigstream_protocols.bus.keys import CONTROL, REVOKED, KeyHolder
 from rigstream_protocols.bus.server import Request, Server
 from rigstream_protocols.bus.sockets import now, now_ns
 from rigstream_protocols.errors import Malformed, Refused
@@ -39,10 +39,9 @@ from rigstream_protocols.wire.requests import (
 )
 from rigstream_protocols.wire.status import DaemonStatus
 from rigstream_protocols.wire.values import PostCount
-from rigstream_services.acquisition.derived import Sender
 from rigstream_services.acquisition.losses import LossReporter
 from rigstream_services.acquisition.own_commands import OwnCommands
-from rigstream_services.acquisition.posts import PostPublisher
+from rigstream_services.acquisition.posts import PostPublisher, Sender
 from rigstream_services.acquisition.roster import DAEMON_NAME, Member, Roster
 
 log = logging.getLogger(__name__)
@@ -119,7 +118,7 @@ class RequestHandler:
             log.exception("a '%s' request failed", op)
             server.refuse(request.route, request.id, "failed", error)
 
-    def tidy(self) -> None:
+    def housekeeping(self) -> None:
         """Expire commands, and look for withdrawn keys and losses. Each heartbeat calls this."""
         for number, ticket in list(self._tickets.items()):
             if now() > ticket.expires:
@@ -285,7 +284,7 @@ def _sender(request: Request) -> Sender:
     return request.holder.public, (optional(request.fields, "client", str) or "")[:100]
 
 
-def _why_not(holder: Holder) -> str:
+def _why_not(holder: KeyHolder) -> str:
     if holder.rights == REVOKED:
         return "this key has been taken off the rig's allow-list"
     return (

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import get_args
 
-from rigstream_protocols.bus.keys import VIEW, Holder
+from rigstream_protocols.bus.keys import VIEW, KeyHolder
 from rigstream_protocols.bus.server import Request, Route
 from rigstream_protocols.errors import Malformed, Refused
 from rigstream_protocols.names import choices, unused
@@ -35,7 +35,7 @@ class Member:
     """What the daemon knows of one attached program."""
 
     client: str
-    holder: Holder
+    holder: KeyHolder
     wanted: str
     kind: MemberKind
     joined: float
@@ -242,5 +242,7 @@ def _stage(request: Request) -> int:
 
 
 def _clock(fields: Fields) -> MemberClock:
-    offset, drift, doubt = (optional(fields, k, float) for k in ("offset", "drift", "uncertainty"))
-    return MemberClock(offset=offset, drift=drift, uncertainty=doubt)
+    offset, drift, uncertainty = (
+        optional(fields, k, float) for k in ("offset", "drift", "uncertainty")
+    )
+    return MemberClock(offset=offset, drift=drift, uncertainty=uncertainty)

@@ -10,27 +10,29 @@ import zmq
 from numpy.typing import NDArray
 
 from rigstream_protocols.bus.link import Link
-from rigstream_protocols.bus.sockets import MORE, Socket
+from rigstream_protocols.bus.sockets import MORE, Socket, now
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.devices import event_broadcaster, zmq_interface
 from rigstream_protocols.devices.open_ephys import LINES, Spike, Ttl, line_numbers
 from rigstream_protocols.formats.model.spikes import is_spike, reported_spike
-from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.description import MICROVOLTS, StreamInfo
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Restart, Start
 from rigstream_services.bridges.base import Bridge, Sockets
-from rigstream_services.bridges.blocks import EvenBlocks
 from rigstream_services.bridges.settings import BridgeSettings
-from rigstream_services.processing.streams import choose_stream, sources_among
+from rigstream_services.processing.streams import check_band, choose_stream, sources_among
 
 log = logging.getLogger(__name__)
 
 SOURCE_NODE, SPIKE_NODE, NETWORK_NODE = 100, 101, 102
 QUEUE_BYTES = 256 * 2**20  # for each client
 MARK_SECONDS = 0.001  # a mark has no length, but a TTL needs one
+STALL_SECONDS = 0.1  # after which a block that is not full is sent
 _OTHER_PROCESSOR = re.compile(r"(?:network|node(\d{1,6}))_ttl_([1-9]\d{0,2})")
 
 
 class AsOpenEphys(Bridge):
+    """The bridge that Open Ephys's clients connect to as they would to its GUI."""
+
     def __init__(
         self, settings: BridgeSettings, sockets: Sockets, acquiring: Callable[[], bool]
     ) -> None:
@@ -64,7 +66,7 @@ class AsOpenEphys(Bridge):
         if self._blocks is not None:
             self._blocks.flush_if_stalled()
 
-    def take(self, item: Item) -> None:
+    def handle(self, item: Item) -> None:
         info, blocks = self._info, self._blocks
         if isinstance(item, Restart):
             self._stream = None  # another daemon may have other streams
@@ -125,14 +127,11 @@ class AsOpenEphys(Bridge):
                 self._ttl(event, Ttl(end, line, False, node), block_start)
 
     def _place(self, event: Event) -> tuple[int, int] | None:
-        """Its processor and line, if it is to be served."""
+        """The event's processor and line, or None if it is not to be served."""
         if event.name not in self._lines:
             if other := _OTHER_PROCESSOR.fullmatch(event.name):
-                return (
-                    (int(other[1] or NETWORK_NODE), line)
-                    if (line := int(other[2])) <= LINES
-                    else None
-                )
+                node, line = int(other[1] or NETWORK_NODE), int(other[2])
+                return (node, line) if line <= LINES else None
             if event.edge is None or len(self._lines) >= LINES:
                 return None
             self._lines = line_numbers([event.name], self._lines)
@@ -164,3 +163,69 @@ def _send(socket: Socket, frames: Sequence[bytes]) -> None:
     for frame in frames[:-1]:
         socket.send(frame, MORE)
     socket.send(frames[-1])
+
+
+class EvenBlocks:
+    """A stream's values in blocks of one length, filtered if asked, as those clients expect."""
+
+    def __init__(
+        self,
+        info: StreamInfo,
+        seconds: float,
+        band: tuple[float, float] | None,
+        send: Callable[[int, NDArray[np.float32]], None],
+    ) -> None:
+        self.rows, self.start = max(1, round(seconds * info.rate)), info.start
+        self._send, self._scales = send, info.scales.copy()
+        for column in info.main_columns if info.kind == "extracellular" else ():
+            self._scales[column] *= MICROVOLTS.get(info.channels[column].unit, 1.0)
+        self._buffer = np.empty((self.rows, len(info.channels)), np.float32)
+        self._filled, self._added = 0, now()
+        self._filter = _BandPass(info, band) if band else None
+
+    def add(self, block: Block) -> None:
+        if block.start != self.start + self._filled:
+            self.flush()
+            self.start = block.start
+        data, self._added = block.data, now()
+        while len(data):
+            part, data = np.split(data, [self.rows - self._filled])
+            np.multiply(part, self._scales, out=self._buffer[self._filled :][: len(part)])
+            self._filled += len(part)
+            if self._filled == self.rows:
+                self.flush()
+
+    def flush_if_stalled(self) -> None:
+        if now() - self._added > STALL_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._filled:
+            values = self._buffer[: self._filled]
+            if self._filter is not None:
+                self._filter.apply(self.start, values)
+            self._send(self.start, values)
+            self.start, self._filled = self.start + self._filled, 0
+
+
+class _BandPass:
+    """A causal second-order Butterworth filter on the main channels, like the GUI's."""
+
+    def __init__(self, info: StreamInfo, band: tuple[float, float]) -> None:
+        from scipy import signal
+
+        check_band(info, band)
+        self._signal, self._columns = signal, info.main_columns
+        self._sections = signal.butter(2, band, "bandpass", fs=info.rate, output="sos")
+        self._next: int | None = None
+        self._state: NDArray[np.float64] = np.empty(0)
+
+    def apply(self, start: int, values: NDArray[np.float32]) -> None:
+        main = values[:, self._columns].astype(np.float64)
+        if start != self._next or not np.isfinite(self._state).all():
+            # Settled on the first sample, or an offset would ring like a spike.
+            self._state = self._signal.sosfilt_zi(self._sections)[:, :, None] * main[0]
+        values[:, self._columns], self._state = self._signal.sosfilt(
+            self._sections, main, axis=0, zi=self._state
+        )
+        self._next = start + len(values)

@@ -22,26 +22,28 @@ REQUEST_BYTES = 64 * limits.KIB
 
 
 class Bridge:
-    """Called on the service's thread, which it must never hold up."""
+    """One connection to another program. It runs on the service's thread, and must never wait."""
 
     description: str
     needs_samples = False
     warning: str | None = None
 
     def begin(self, link: Link) -> None:
-        """The rig may not be there yet."""
+        """Start work. The rig may not be there yet."""
 
-    def take(self, item: Item) -> None:
-        """Everything that the rig publishes."""
+    def handle(self, item: Item) -> None:
+        """Handle one of the items that the rig publishes."""
 
     def tick(self, subscription: Subscriber) -> None:
-        """Called several times a second."""
+        """Do periodic work, several times a second."""
 
     def close(self) -> None:
-        """Its sockets are closed afterwards."""
+        """Finish work. Its sockets are closed afterwards."""
 
 
 class Sockets:
+    """The sockets that bridges listen on, and their threads."""
+
     def __init__(self, settings: BridgeSettings) -> None:
         self._settings, self._context = settings, Context()
         self._listeners: list[threading.Thread] = []
@@ -63,7 +65,7 @@ class Sockets:
         return socket
 
     def listen(self, socket: Socket, handle: Callable[[list[bytes]], bytes]) -> None:
-        """On a thread of its own, so that a mark is timed when it comes. A REP socket replies."""
+        """Serve a socket on a thread of its own, so that a mark is timed when it comes."""
 
         def serve() -> None:
             while not self._closing:

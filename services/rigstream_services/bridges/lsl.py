@@ -19,12 +19,12 @@ from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.external.lsl import import_pylsl
 
 BUFFER_BYTES = 256 * 2**20  # for each inlet
-PARTING_SECONDS = 0.5  # an outlet that is closed drops what it has not sent
+CLOSE_SECONDS = 0.5  # an outlet that is closed drops what it has not sent
 _UNITS = {"uV": "microvolts", "mV": "millivolts", "V": "volts"}
 
 
-class _Run:
-    """Its timestamps lie on a line that is fitted to when blocks were handed over."""
+class _RunOutlet:
+    """One run's outlet. Its timestamps lie on a line fitted to when blocks were handed over."""
 
     def __init__(self, info: StreamInfo, outlet: Any) -> None:
         self.info, self.outlet = info, outlet
@@ -41,21 +41,23 @@ class _Run:
 
 
 class LslOutlets(Bridge):
+    """The bridge that publishes to Lab Streaming Layer."""
+
     needs_samples = True
 
     def __init__(self, settings: BridgeSettings) -> None:
         self._pylsl, self._prefix = import_pylsl(), settings.name or "rigstream"
         self.description = f"LSL streams {self._prefix}-*"
-        self._runs: dict[str, _Run] = {}  # by name
+        self._runs: dict[str, _RunOutlet] = {}  # by name
         self._copies = MarkCopies()
 
     def begin(self, link: Link) -> None:
         self._link = link
         self._markers = self._pylsl.StreamOutlet(self._stream("events", "Markers", 1, 0, "string"))
 
-    def take(self, item: Item) -> None:
+    def handle(self, item: Item) -> None:
         if isinstance(item, Start):
-            self._runs[item.stream] = _Run(item.info, self._outlet(item.info))
+            self._runs[item.stream] = _RunOutlet(item.info, self._outlet(item.info))
         elif isinstance(item, Block):
             run = self._runs[item.stream]
             stamps = self._stamps(run.note(item), np.arange(item.start, item.stop))
@@ -72,11 +74,11 @@ class LslOutlets(Bridge):
 
     def close(self) -> None:
         if self._runs:
-            time.sleep(PARTING_SECONDS)
+            time.sleep(CLOSE_SECONDS)
         self._runs.clear()
 
     def _stamps(self, fit: SampleFit, samples: Any) -> Any:
-        """On LSL's clock."""
+        """The samples' times on LSL's clock."""
         # The least of three, since a pause between the two readings can only add to it.
         readings = [(self._link.age(fit.clock), self._pylsl.local_clock()) for _ in range(3)]
         origin = min(clock - age for age, clock in readings)

@@ -25,16 +25,16 @@ _FIXED = {"getrecordingnumber": "1", "getexperimentnumber": "1", "getnodeid": st
 
 
 class NetworkEventsServer(Bridge):
-    """A script cannot end the rig: while "acquisition" is stopped, it is only not served."""
+    """The bridge that takes Network Events commands.
+
+    A script cannot end the rig: while "acquisition" is stopped, it is only not served.
+    """
 
     def __init__(self, settings: BridgeSettings, sockets: Sockets, port: int) -> None:
         self.acquiring = True
         self.description = f"Network Events on port {port}"
-        self._settings, self._sockets, self._socket = (
-            settings,
-            sockets,
-            sockets.bound(zmq.REP, port),
-        )
+        self._settings, self._sockets = settings, sockets
+        self._socket = sockets.bound(zmq.REP, port)
 
     def begin(self, link: Link) -> None:
         self._link = link
@@ -43,13 +43,13 @@ class NetworkEventsServer(Bridge):
     def _reply(self, frames: list[bytes]) -> bytes:
         text = frames[0].decode(errors="replace").rstrip("\0")
         try:
-            reply = self._obey(text)
+            reply = self._carry_out(text)
         except RigstreamError as error:
             self.warning, reply = f"{text[:40]!r} failed: {error}", NOT_HANDLED
             log.warning("%s", self.warning)
         return reply.encode(errors="replace")
 
-    def _obey(self, text: str) -> str:
+    def _carry_out(self, text: str) -> str:
         command, keys = network_events.parse_request(text)
         match command:
             case "ttl" if "word" not in keys:

@@ -21,6 +21,8 @@ MOST_NAMED = 100
 
 
 class BridgeService(Service):
+    """The service that runs the bridges. What a client has published cannot end it."""
+
     command_name = "bridge"
     role = Role.BRIDGE
 
@@ -68,7 +70,7 @@ class BridgeService(Service):
     def handle(self, item: Item) -> None:
         for bridge in self._bridges:
             try:
-                bridge.take(item)
+                bridge.handle(item)
             except Exception as error:
                 if (what := _from_a_client(item)) is None:
                     raise
@@ -95,7 +97,7 @@ class BridgeService(Service):
 
 
 def _from_a_client(item: Item) -> str | None:
-    """What to call it, if another program gave it its shape. Such a thing must end no bridge."""
+    """What to call an item that another program made, or None for a source's own."""
     if isinstance(item, Event) and (item.origin is not None or item.info.parent):
         return f"the event '{item.name}'"
     if isinstance(item, Start | Block) and item.info.parent:

@@ -24,6 +24,8 @@ BEAT_SECONDS = CONFIRM_SECONDS = 1.0
 
 
 class TextBridge(Bridge):
+    """The bridge that sends and takes events as text, on three ports."""
+
     def __init__(self, settings: BridgeSettings, sockets: Sockets, port: int) -> None:
         self.description = f"text events out on port {port}, in on {port + 1} and {port + 2}"
         self._sockets, self._stream = sockets, settings.stream
@@ -37,7 +39,7 @@ class TextBridge(Bridge):
         self._sockets.listen(self._in, self._mark)
         self._sockets.listen(self._asked, self._mark_and_confirm)
 
-    def take(self, item: Item) -> None:
+    def handle(self, item: Item) -> None:
         if isinstance(item, Event) and not self._copies.is_copy(item):
             self._sent += 1
             value = item.value if isinstance(item.value, str) else json.dumps(item.value)

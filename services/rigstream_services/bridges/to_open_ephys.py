@@ -24,7 +24,7 @@ GUI_BLOCK_SECONDS = 0.03  # within one of its blocks, a pulse has no length and 
 STALE_SECONDS = 0.5  # the GUI stamps a TTL when it comes, so a late one would be a wrong one
 CHECK_SECONDS = 5.0  # each question is recorded there as a message, so they are kept few
 IDLE_CHECK_SECONDS = 0.5  # while it is not acquiring, and so records none
-PARTING_SECONDS = 3.0
+CLOSE_SECONDS = 3.0
 QUEUED = 1000
 
 
@@ -36,7 +36,7 @@ class _Level(NamedTuple):
 
 
 class ToOpenEphys(Bridge):
-    """Only its own thread talks to the GUI, so one that is busy or absent holds up nothing."""
+    """The bridge to a real GUI. It has a thread, so a busy or absent GUI holds up nothing."""
 
     def __init__(self, settings: BridgeSettings, place: str) -> None:
         self._gui = NetworkEventsClient(str(Address.of_peer(place, network_events.PORT)))
@@ -54,7 +54,7 @@ class ToOpenEphys(Bridge):
         self._lows: dict[int, float] = {}  # by line, when it is to fall
         self._high: set[int] = set()
         self._undelivered = 0
-        self._trouble: str | None = None
+        self._problem: str | None = None
         self._text_at = self._check_at = 0.0
         self._give_up_at: float | None = None
         self._wake = threading.Event()
@@ -63,7 +63,7 @@ class ToOpenEphys(Bridge):
     def begin(self, link: Link) -> None:
         self._thread.start()
 
-    def take(self, item: Item) -> None:
+    def handle(self, item: Item) -> None:
         if isinstance(item, Event):
             lines = [line for name, line in self._forwarded if name == item.name]
             for line in lines if lines and not self._copies.is_copy(item) else ():
@@ -76,35 +76,27 @@ class ToOpenEphys(Bridge):
         self._wake.set()
 
     def tick(self, subscription: Subscriber) -> None:
-        members = subscription.status["members"]
+        members, daemon = subscription.status["members"], subscription.status["daemon"]
         recorder = next((each for each in members if each["name"] == self._recorder), None)
         # One that is silent or has failed says nothing: the GUI's recording may be the only one.
-        if (
-            recorder
-            and recorder["state"] == "live"
-            and (health := read_health(recorder, RecorderHealth))
-        ):
+        is_live = recorder is not None and recorder["state"] == "live"
+        if recorder and is_live and (health := read_health(recorder, RecorderHealth)):
             path = health["first_path"] or health["path"]
             if path != self._path:  # perhaps a stop and a start between two heartbeats
                 self._follow_recorder(False)
             self._follow_recorder(health["recording"])
             self._path = path
-        elif (
-            recorder is None
-            and self._recorder_is_live
-            and self._daemon == subscription.status["daemon"]
-        ):
+        elif recorder is None and self._recorder_is_live and self._daemon == daemon:
             self._follow_recorder(False)
-        self._recorder_is_live = recorder is not None and recorder["state"] == "live"
-        self._daemon = subscription.status["daemon"]
+        self._recorder_is_live, self._daemon = is_live, daemon
         lost = f"{self._undelivered} events did not reach Open Ephys" if self._undelivered else None
         absent = (
             None if recorder or not self._recorder else f"no recorder is called '{self._recorder}'"
         )
-        self.warning = "; ".join(filter(None, (self._trouble, lost, absent))) or None
+        self.warning = "; ".join(filter(None, (self._problem, lost, absent))) or None
 
     def close(self) -> None:
-        self._give_up_at = now() + PARTING_SECONDS
+        self._give_up_at = now() + CLOSE_SECONDS
         if self._thread.is_alive():
             self._thread.join()
         self._gui.close()
@@ -222,18 +214,18 @@ class ToOpenEphys(Bridge):
         self._check_at = now() + (CHECK_SECONDS if self._acquiring else IDLE_CHECK_SECONDS)
         if not self._acquiring:
             self._report("Open Ephys is not acquiring, and drops events until it is")
-        elif self._trouble and not self._trouble.startswith("Open Ephys did not"):
+        elif self._problem and not self._problem.startswith("Open Ephys did not"):
             log.info("Open Ephys is there, and acquiring")
-            self._trouble = None
+            self._problem = None
 
-    def _report(self, trouble: str) -> None:
-        if trouble != self._trouble:
-            log.warning("%s", trouble)
-        self._trouble = trouble
+    def _report(self, problem: str) -> None:
+        if problem != self._problem:
+            log.warning("%s", problem)
+        self._problem = problem
 
 
 def message_of(event: Event) -> str:
-    """It names our own sample, since the GUI stamps it only when it comes."""
+    """The text for an event. It names our own sample, since the GUI stamps it on arrival."""
     value = event.value if isinstance(event.value, str) else json.dumps(event.value, default=repr)
     text = event.name if event.value is None else f"{event.name} {value}"
     place = f" [{event.stream} sample {event.sample}]"

@@ -14,7 +14,7 @@ from rigstream_protocols.wire.heartbeat import Position, read_positions
 from rigstream_protocols.wire.status import RigStatus
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Result, Start
 from rigstream_services.recorder.part import Part
-from rigstream_services.recorder.runs import RunCounter
+from rigstream_services.recorder.planning import RunCounter
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,9 @@ class ActiveRecording:
         self._starts: dict[str, Start] = {}  # runs announced, of which nothing is stored yet
         self._stored = set(part.saved.starts)
         self._rates: dict[str, float] = {}
-        self._owed: dict[str, float] = {}  # by stream, the seconds that its last run fell short
+        self._remaining: dict[
+            str, float
+        ] = {}  # by stream, the seconds that its last run fell short
         self._failed = {each.get("run") for each in part.details.get("changes", [])}
         self._runs = RunCounter(self.plan, part.saved.starts.values())
 
@@ -55,7 +57,7 @@ class ActiveRecording:
         elif isinstance(item, End):
             if item.run in self._open and item.stream is not None and item.sample is not None:
                 rate = self._rates[item.run]
-                self._owed[item.stream] = (self._stops[item.run] - item.sample) / rate
+                self._remaining[item.stream] = (self._stops[item.run] - item.sample) / rate
             self._open.discard(item.run)
             if item.error is not None and item.stream is not None and item.run not in self._failed:
                 self.change(stream=item.stream, run=item.run, failed=item.error)
@@ -69,7 +71,7 @@ class ActiveRecording:
             self._accept_gap(item)
 
     def list_bad_signal(self, lines: list[BadSamples]) -> None:
-        """Whoever reads the recording leaves out what lies beyond its ends."""
+        """Store stretches of bad signal. Readers leave out what lies outside the recording."""
         for line in lines:
             if line.info.run in self._stored:
                 self.part.add(line)
@@ -113,7 +115,7 @@ class ActiveRecording:
 
     def _carry_duration_over(self, info: StreamInfo) -> None:
         self._rates[info.run] = info.rate
-        if (seconds := self._owed.pop(info.name, None)) is not None:
+        if (seconds := self._remaining.pop(info.name, None)) is not None:
             stop = self._stops.setdefault(info.run, info.start + round(seconds * info.rate))
             self._open.add(info.run)
             self.part.describe(plan={"stops": {info.run: stop}})

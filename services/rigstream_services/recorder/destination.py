@@ -24,11 +24,14 @@ class DiskFailure(RigstreamError):
 
 
 class NotMounted(FileNotFoundError):
+    """A folder's disk is no longer mounted."""
+
     def __init__(self, mount: Path) -> None:
         super().__init__(errno.ENOENT, f"the disk at {mount} is no longer mounted")
 
 
 def reason(error: BaseException) -> str:
+    """An error's text without its number or file name."""
     return getattr(error, "strerror", None) or str(error)
 
 
@@ -44,7 +47,7 @@ def mount_point(path: Path) -> Path:
 
 
 class Destination:
-    """Looked at once a second by a thread of its own, since any question to a disk may hang."""
+    """A folder for recordings. A thread checks it each second, as any call to a disk may hang."""
 
     def __init__(self, folder: Path, mount: Path | None = None) -> None:
         """`mount` is where its disk must be mounted, if that is known from before."""
@@ -52,7 +55,7 @@ class Destination:
         self.free_bytes: int | None = None
         self.last_used_by: DiskWriter | None = None
         self._error: OSError | None = None
-        self._disk_writer = DiskWriter(self._look)
+        self._disk_writer = DiskWriter(self._refresh)
 
     @property
     def problem(self) -> str | None:
@@ -68,21 +71,21 @@ class Destination:
         self.folder.mkdir(parents=True, exist_ok=True)
         self.mount = self.mount or mount_point(self.folder)
 
-    def probe(self, patience: float = WAKING_SECONDS) -> None:
+    def probe(self, timeout: float = WAKING_SECONDS) -> None:
         """Make the folder and write to it, or raise OSError."""
 
         def write() -> None:
             self.prepare()
             tempfile.TemporaryFile(dir=self.folder).close()
-            self._look()
+            self._refresh()
 
         try:
-            self.call(write, patience)
+            self.call(write, timeout)
         except OSError as error:
             self._error = error
             raise
 
-    def call(self, job: Callable[[], T], patience: float = WAKING_SECONDS) -> T:
+    def call(self, job: Callable[[], T], timeout: float = WAKING_SECONDS) -> T:
         """Run `job` on the disk's thread. Raises what it raises, or TimeoutError."""
         returned: list[T] = []
         raised: list[Exception] = []
@@ -93,7 +96,7 @@ class Destination:
             except Exception as error:
                 raised.append(error)
 
-        if not self._disk_writer.wait(self._disk_writer.submit(attempt), patience):
+        if not self._disk_writer.wait(self._disk_writer.submit(attempt), timeout):
             raise TimeoutError(errno.ETIMEDOUT, "the disk does not respond")
         if raised:
             raise raised[0]
@@ -118,7 +121,7 @@ class Destination:
         if mount is not None and mount != mount.parent and mount_point(mount) != mount:
             raise NotMounted(mount)
 
-    def _look(self) -> None:
+    def _refresh(self) -> None:
         try:
             self._check_mount()
             # A folder that has been deleted is made anew when it is needed.

@@ -37,10 +37,6 @@ class DiskWriter:
     def is_stalled(self) -> bool:
         return self.busy_seconds > STALL_SECONDS
 
-    @property
-    def has_ended(self) -> bool:
-        return not self._thread.is_alive()
-
     def submit(self, job: Job) -> int:
         """Queue `job` without waiting, and return its number, which counts from 1."""
         with self._changed:
@@ -55,20 +51,20 @@ class DiskWriter:
         """Queue a sync, and return its number."""
         return self.submit(self._run_sync)
 
-    def wait(self, number: int, patience: float = STALL_SECONDS) -> bool:
-        """Wait for a job. False if the disk fails first, or takes over `patience` for any one."""
+    def wait(self, number: int, timeout: float = STALL_SECONDS) -> bool:
+        """Wait for a job. False if the disk fails first, or takes over `timeout` for any one."""
         with self._changed:
-            while self.done < number and self.failure is None and self.busy_seconds <= patience:
+            while self.done < number and self.failure is None and self.busy_seconds <= timeout:
                 self._changed.wait(0.05)
         return self.done >= number
 
-    def end(self, last_job: Job = lambda: None, wait: bool = True) -> None:
+    def end(self, last_job: Job = lambda: None) -> None:
         """Drop the jobs that are waiting, and run `last_job`, even after a failure."""
         with self._changed:
             self._jobs.clear()
             self._last_job = self._last_job or last_job
             self._changed.notify_all()
-        while wait and not (self.has_ended or self.is_stalled):
+        while self._thread.is_alive() and not self.is_stalled:
             self._thread.join(0.05)
 
     def _run(self) -> None:

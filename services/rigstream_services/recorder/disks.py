@@ -119,7 +119,7 @@ class Disks:
         return None
 
     def is_closed(self, folder: Path) -> bool:
-        """False also if this recording cannot be found."""
+        """Whether the recording in `folder` can be found, and has been closed."""
         for each in self.destinations:
             if each.folder == folder.parent and not each.problem:
                 with contextlib.suppress(OSError, RigstreamError):
@@ -186,6 +186,7 @@ class Disks:
 
 
 def failure(folder: Path, error: OSError) -> DiskFailure:
+    """The error with which a recorder stops when it cannot write to `folder`."""
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     remedy = "What was written so far is intact. Free some space" if is_full else "Check the disk"
     return DiskFailure(

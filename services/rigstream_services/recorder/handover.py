@@ -34,6 +34,8 @@ SHORTEST_SECONDS = 0.001  # a duration of 0 would mean none
 
 
 class UnfinishedRecording(BaseModel):
+    """A recording that the next recorder should resume, or continue in a new folder."""
+
     folder: Path
     if TYPE_CHECKING:
         details: Description
@@ -71,12 +73,12 @@ class Handover(BaseModel):
 
 
 def supervisor_id() -> str | None:
-    """The same for all the processes that one `up` starts. Ask before `Stop` takes it away."""
+    """The id of the `up` that started this process, if any. Ask before `Stop` removes it."""
     return os.environ.get(PARENT_VARIABLE)
 
 
 class HandoverFile:
-    """In the user's state folder. It is only an aid, so the recorder also works without it."""
+    """A `Handover` in the user's state folder. The recorder also works without it."""
 
     def __init__(self, settings: RecordSettings, name: str, supervisor: str | None) -> None:
         self._settings, self._supervisor = settings, supervisor
@@ -123,7 +125,7 @@ class HandoverFile:
             self._submit(path.touch)
 
     def close(self) -> None:
-        def let_go() -> None:
+        def release() -> None:
             if self._lock is None or self._path is None:
                 return
             self._lock.close()
@@ -131,7 +133,7 @@ class HandoverFile:
                 self._path.unlink()
                 self._path.with_suffix(".lock").unlink()
 
-        self._disk_writer.wait(self._submit(let_go))
+        self._disk_writer.wait(self._submit(release))
         self._disk_writer.end()
 
     def _submit(self, job: Callable[[], object]) -> int:

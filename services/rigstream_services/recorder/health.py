@@ -18,8 +18,8 @@ def health_of(
     low_gib: float,
     bad_signal: str | None,
 ) -> tuple[RecorderHealth, dict[str, str]]:
-    """The health, and each thing that is wrong by a key that stays the same while it lasts."""
-    part = storage.take.part if storage.take else None
+    """The recorder's health, and each problem by a key that stays the same while it lasts."""
+    part = storage.active.part if storage.active else None
     queued = part.queued_bytes if part else 0
     free = (part.destination if part else disks.out).free_bytes
     left = free / bytes_per_second if free is not None and bytes_per_second else None
@@ -27,7 +27,7 @@ def health_of(
     alarms, warnings = _alarms(storage, disks, name), {text: text for text in disks.warnings}
     if free is not None and (free < low_gib * GIB or (left or LOW_DISK_SECONDS) < LOW_DISK_SECONDS):
         warnings["low"] = f"low disk space: {space}, about {(left or 0) / 60:.0f} minutes"
-    is_blocked = part is not None and part.trouble is not None
+    is_blocked = part is not None and part.problem is not None
     if part and not is_blocked and part.unsaved_seconds > BEHIND_SECONDS:
         warnings["behind"] = f"the disk is {part.unsaved_seconds:.0f} s behind"
     if disks.fallback is not None and (problem := disks.problem(disks.fallback)):
@@ -68,16 +68,16 @@ def _alarms(storage: Storage, disks: Disks, name: str) -> dict[str, str]:
     remedy = f"Mend that, or name another disk: rigstream command {name} fallback folder=PATH"
     if disks.fallback is not None and not disks.problem(disks.fallback):
         remedy = f"Unless that mends, it falls back to {disks.fallback.folder}"
-    if (take := storage.take) is not None and (trouble := take.part.trouble):
-        held = f"The last {take.part.unsaved_seconds:.0f} s wait in memory"
-        held += "" if take.part.has_room else ", which is full, so only the history has the rest"
-        folder = take.part.destination.folder
-        alarms["blocked"] = f"NOT RECORDING into {folder}: {trouble}. {held}. {remedy}"
-    elif take is None and not storage.closing and (problem := disks.out.problem):
+    if (active := storage.active) is not None and (problem := active.part.problem):
+        held = f"The last {active.part.unsaved_seconds:.0f} s wait in memory"
+        held += "" if active.part.has_room else ", which is full, so only the history has the rest"
+        folder = active.part.destination.folder
+        alarms["blocked"] = f"NOT RECORDING into {folder}: {problem}. {held}. {remedy}"
+    elif active is None and not storage.closing and (problem := disks.out.problem):
         alarms["standby"] = f"CANNOT RECORD into {disks.out.folder}: {problem}. {remedy}"
     for part in storage.closing:
-        if trouble := part.trouble:
-            alarms["unsaved"] = f"the end of {part.folder} is NOT SAVED yet: {trouble}. {remedy}"
+        if problem := part.problem:
+            alarms["unsaved"] = f"the end of {part.folder} is NOT SAVED yet: {problem}. {remedy}"
     return alarms
 
 

@@ -37,7 +37,7 @@ class _Unsaved(NamedTuple):
     since: float
 
 
-class Tally:
+class SavedCounts:
     """How much a part holds."""
 
     def __init__(self) -> None:
@@ -50,18 +50,18 @@ class Tally:
         self._seconds: defaultdict[str, float] = defaultdict(float)  # by source, over its runs
 
     @classmethod
-    def of(cls, writer: RecordingWriter) -> "Tally":
-        tally = cls()
+    def of(cls, writer: RecordingWriter) -> "SavedCounts":
+        saved = cls()
         for entry in writer.description["streams"]:
             stream = writer.streams[entry["run"]]
             info = replace(stream.info, name=entry["source_name"])
-            tally.add(Start(info, info.start))
-            tally._reach(info.run, stream.position)
-            tally.events[info.run], tally.event_seqs[info.run] = stream.events, stream.event_seq
-            tally.counts.update(samples=0 if info.parent else stream.samples, events=stream.events)
-        tally.counts["gaps"] = len(writer.description["gaps"])
-        tally.results = {name: each.seq for name, each in writer.results.items() if each.seq}
-        return tally
+            saved.add(Start(info, info.start))
+            saved._reach(info.run, stream.position)
+            saved.events[info.run], saved.event_seqs[info.run] = stream.events, stream.event_seq
+            saved.counts.update(samples=0 if info.parent else stream.samples, events=stream.events)
+        saved.counts["gaps"] = len(writer.description["gaps"])
+        saved.results = {name: each.seq for name, each in writer.results.items() if each.seq}
+        return saved
 
     @property
     def seconds(self) -> float:
@@ -97,7 +97,7 @@ class Tally:
 
 
 class Part:
-    """Lives on the receiving thread, and touches its writer only through its disk writer.
+    """One folder of a recording. It touches its writer only through its disk writer's thread.
 
     It keeps every item until a sync has followed it, so that another part can take them over.
     """
@@ -111,7 +111,7 @@ class Part:
         self.folder = (
             writer.folder if writer else destination.folder / folder_name(details["subject"])
         )
-        self.saved = Tally.of(writer) if writer else Tally()
+        self.saved = SavedCounts.of(writer) if writer else SavedCounts()
         # By run, when it was first recorded, which a part that is filled in later must keep.
         entries = writer.description["streams"] if writer else []
         self.started: dict[str, str] = {entry["run"]: entry["started"] for entry in entries}
@@ -136,7 +136,7 @@ class Part:
 
     @property
     def has_vanished(self) -> bool:
-        """Its folder has been moved, deleted or unmounted."""
+        """Whether its folder has been moved, deleted or unmounted."""
         return isinstance(self.failure, FileNotFoundError)
 
     @property
@@ -144,7 +144,7 @@ class Part:
         return self._disk_writer.busy_seconds
 
     @property
-    def trouble(self) -> str | None:
+    def problem(self) -> str | None:
         """Why nothing reaches its disk."""
         if (failure := self.failure) is None:
             return "the disk does not respond" if self._disk_writer.is_stalled else None
@@ -158,7 +158,7 @@ class Part:
 
     @property
     def queued_bytes(self) -> int:
-        self.settle()
+        self.count_synced()
         return self._queued_bytes
 
     @property
@@ -168,7 +168,7 @@ class Part:
     @property
     def unsaved_seconds(self) -> float:
         """How long the oldest item that is not on the disk has waited."""
-        self.settle()
+        self.count_synced()
         return now() - self._unsaved[0].since if self._unsaved else 0.0
 
     @property
@@ -182,7 +182,7 @@ class Part:
         return any(map(has_view, self._written.description["streams"]))
 
     def add(self, item: Stored, size: int = 0) -> None:
-        if self._left_behind and (start := self._left_behind.pop(_run_of(item), None)):
+        if self._left_behind and (start := self._left_behind.pop(run_of(item), None)):
             self.add(start)  # an event may come after its run
         if isinstance(item, Start):
             self.started.setdefault(item.info.run, timestamp())
@@ -190,7 +190,7 @@ class Part:
         self._unsaved.append(unsaved := _Unsaved(job, item, size + ITEM_OVERHEAD, now()))
         self._unwritten.append(unsaved)
         self._queued_bytes += unsaved.size
-        self.settle()
+        self.count_synced()
 
     def describe(self, **fields: Unpack[Description]) -> None:
         """Merge these into the description. Entries of its lists are added to them."""
@@ -205,7 +205,7 @@ class Part:
     def wait_for_folder(self) -> bool:
         return self.exists or self._disk_writer.wait(1)
 
-    def settle(self) -> None:
+    def count_synced(self) -> None:
         """Count, and let go of, what has been synced."""
         disk_writer = self._disk_writer
         while self._unwritten and self._unwritten[0].job <= disk_writer.done:
@@ -216,10 +216,10 @@ class Part:
 
     def take_over(self, earlier: "Part") -> None:
         """Go on from the last that `earlier` saved, with gaps for what only that one holds."""
-        earlier.settle()
+        earlier.count_synced()
         left = earlier._left_behind | earlier.saved.starts
         for item in earlier._saved_as_gaps():
-            left.pop(_run_of(item), None)
+            left.pop(run_of(item), None)
             self.add(item)
         self._left_behind = left
         for each in earlier._unsaved:
@@ -255,14 +255,14 @@ class Part:
 
         self._end(remove)
 
-    def _end(self, last_word: Callable[[RecordingWriter], None]) -> None:
+    def _end(self, final_step: Callable[[RecordingWriter], None]) -> None:
         def last_job() -> None:
             if self._writer is not None:
                 with contextlib.suppress(OSError), contextlib.ExitStack() as files:
                     files.callback(self._writer.abandon)
-                    last_word(self._writer)
+                    final_step(self._writer)
 
-        self.settle()
+        self.count_synced()
         self._disk_writer.end(last_job)
         self._unsaved.clear()
         self._unwritten.clear()
@@ -270,7 +270,7 @@ class Part:
     def _saved_as_gaps(self) -> Iterator[Start | Gap]:
         saved = self.saved
         wanted = set({start.stream: run for run, start in saved.starts.items()}.values())
-        wanted |= {_run_of(each.item) for each in self._unsaved}
+        wanted |= {run_of(each.item) for each in self._unsaved}
         for run, start in saved.starts.items():
             if run not in wanted:
                 continue
@@ -306,7 +306,8 @@ class Part:
             self._written.sync()
 
 
-def _run_of(item: Stored) -> str:
+def run_of(item: Stored) -> str:
+    """The run that an item belongs to, or an empty string for a result."""
     return "" if isinstance(item, Result) else item.run if isinstance(item, Gap) else item.info.run
 
 

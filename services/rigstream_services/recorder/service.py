@@ -23,7 +23,7 @@ from rigstream_services.recorder.disks import Disks
 from rigstream_services.recorder.handover import Handover, HandoverFile, UnfinishedRecording
 from rigstream_services.recorder.health import health_of
 from rigstream_services.recorder.part import Part
-from rigstream_services.recorder.runs import first_runs
+from rigstream_services.recorder.planning import first_runs
 from rigstream_services.recorder.settings import RecordSettings
 from rigstream_services.recorder.signal_watch import SignalWatch
 from rigstream_services.recorder.storage import Storage
@@ -43,7 +43,7 @@ Subject = Annotated[str, Field(max_length=200)]
 
 
 class _PausingSubscriber(Subscriber):
-    """Receives nothing while there is no room for it, and leaves the loop free meanwhile."""
+    """A subscriber that receives nothing while the recording has no room, and does not block."""
 
     storage: Storage
 
@@ -57,6 +57,8 @@ class _PausingSubscriber(Subscriber):
 
 
 class RecorderService(Service):
+    """The service that starts and stops recordings: at launch, by command, or by a TTL line."""
+
     command_name = "record"
     role = Role.RECORDER
     is_prompt = False
@@ -78,7 +80,7 @@ class RecorderService(Service):
         self._watch = TtlWatch(line, settings, out, handover.identity) if line else None
         self._interrupted: UnfinishedRecording | None = None  # by a source that failed
         self._signal = SignalWatch()
-        self._troubles: dict[str, str] = {}
+        self._problems: dict[str, str] = {}
         self._error: BaseException | None = None
         self._next_handover = 0.0
 
@@ -91,10 +93,10 @@ class RecorderService(Service):
         if self._watch is not None:
             self._watch.stream(self.subscription)
         if self._interrupted is not None:
-            self._carry_on(self._interrupted)
-        elif self._storage.take is None and not self._stands_by:
+            self._continue_recording(self._interrupted)
+        elif self._storage.active is None and not self._stands_by:
             self._start_at(self.subscription.beginning, "launch", self._settings.pre_roll)
-        elif self._storage.take is None:
+        elif self._storage.active is None:
             log.info("standing by")
 
     def commands(self) -> Commands:
@@ -107,27 +109,27 @@ class RecorderService(Service):
         pre_roll: Seconds | None = None,
         duration: Annotated[Seconds, Field(gt=0)] | None = None,
     ) -> RecorderAnswer:
-        if (take := self._storage.take) is not None:
-            raise Refused(f"already recording to {take.part.folder}; stop that first")
+        if (active := self._storage.active) is not None:
+            raise Refused(f"already recording to {active.part.folder}; stop that first")
         self._subject = subject or self._subject
         self._stands_by = True
         pre_roll = self._settings.pre_roll if pre_roll is None else pre_roll
         self._start_at(self._seek(), "command", pre_roll, duration, rewind=True)
         try:
-            self._storage.tend()
+            self._storage.check_disks()
         except DiskFailure:  # nothing was recorded, so it can go on standing by
-            part, self._storage.take = self._recording().part, None
+            part, self._storage.active = self._recording().part, None
             part.discard()
-            raise Refused(f"cannot record into {part.destination.folder}: {part.trouble}") from None
+            raise Refused(f"cannot record into {part.destination.folder}: {part.problem}") from None
         return self._answer(path=str(self._recording().part.folder))
 
     def stop(self) -> RecorderAnswer:
-        storage, take, first = self._storage, self._recording(), self._storage.first_folder
+        storage, active, first = self._storage, self._recording(), self._storage.first_folder
         drain(self)
-        if storage.take is take and not take.part.flush():
-            storage.tend()  # a folder that has just vanished can still be filled from the history
+        if storage.active is active and not active.part.flush():
+            storage.check_disks()  # a folder that has just vanished can be filled from the history
             drain(self)
-        if storage.take is not None and storage.first_folder == first:
+        if storage.active is not None and storage.first_folder == first:
             self._close("command", cut_off=self._may_lack_the_end)
         part = storage.last_ended
         samples, events, gaps = (part.saved.counts[key] for key in ("samples", "events", "gaps"))
@@ -135,60 +137,60 @@ class RecorderService(Service):
 
     def subject(self, subject: Subject) -> RecorderAnswer:
         self._subject = subject
-        if (take := self._storage.take) is not None:
-            take.set_subject(subject)
-            take.part.flush()
+        if (active := self._storage.active) is not None:
+            active.set_subject(subject)
+            active.part.flush()
         return self._answer(subject=subject)
 
     def note(self, text: str) -> RecorderAnswer:
-        take, positions = self._recording(), self._seek()
+        active, positions = self._recording(), self._seek()
         seconds = {
             name: positions[topics.samples(info)].sample / info.rate
             for name, info in self.subscription.streams.items()
         }
-        take.add_note(text, seconds)
+        active.add_note(text, seconds)
         self.link.post({"kind": "event", "name": NOTE_EVENT, "value": text}, limits.VALUE_BYTES)
-        take.part.flush()
-        return self._answer(path=str(take.part.folder), seconds=seconds)
+        active.part.flush()
+        return self._answer(path=str(active.part.folder), seconds=seconds)
 
     def fallback(self, folder: UserPath) -> RecorderAnswer:
         self._disks.set_fallback(folder)
-        self._storage.tend(is_hurried=True)
+        self._storage.check_disks(is_urgent=True)
         return self._answer(fallback=str(folder))
 
     def handle(self, item: Item) -> None:
-        take = self._storage.take
+        active = self._storage.active
         if isinstance(item, Restart):
-            if take is not None:  # two runs never share a folder
+            if active is not None:  # two runs never share a folder
                 self._close("the daemon was restarted", cut_off=True)
                 if self._watch is None:
                     self._start_at({}, "the daemon's restart", 0.0, self._duration)
             elif self._interrupted is not None:
-                self._carry_on(self._interrupted)
+                self._continue_recording(self._interrupted)
             self._signal = SignalWatch()
             return
         watch, bad = self._watch, self._signal.observe(item)
-        if watch and watch.observe(item, self.subscription) and self._obey_ttl(watch, item):
+        if watch and watch.observe(item, self.subscription) and self._apply_ttl(watch, item):
             return
-        if (take := self._storage.take) is not None:
-            take.accept(item)
-            take.list_bad_signal(bad)
-            if take.is_complete:
+        if (active := self._storage.active) is not None:
+            active.accept(item)
+            active.list_bad_signal(bad)
+            if active.is_complete:
                 self._close("duration")
                 self.done = self.done or not self._stands_by
                 if watch is not None:
-                    self._obey_ttl(watch, None)
+                    self._apply_ttl(watch, None)
             elif item == Silence():
-                take.change(daemon="silent")
+                active.change(daemon="silent")
 
     def tick(self) -> RecorderHealth:
-        self._storage.tend()
-        if (take := self._storage.take) is not None:
-            take.count_runs(self.subscription.status)
+        self._storage.check_disks()
+        if (active := self._storage.active) is not None:
+            active.count_runs(self.subscription.status)
         elif self._watch is not None:
             self._watch.save_bookmark(self.subscription.status["daemon"])
         if now() >= self._next_handover:
-            self._hand_over()
+            self._save_handover()
         return self._health()
 
     def failed(self, error: BaseException) -> None:
@@ -205,26 +207,26 @@ class RecorderService(Service):
             storage.abandon()
             self._disks.close()
             self._handover.close()
-        while storage.is_laying_out and not self._stop.forced:
+        while storage.is_adding_views and not self._stop.forced:
             time.sleep(0.02)
         if storage.rescued:
             folders = ", ".join(str(part.folder) for part in storage.rescued)
             raise DiskFailure(f"a disk failed, and what it did not get is in {folders}")
 
     def _close_everything(self) -> None:
-        storage, was_recording = self._storage, self._storage.take is not None
+        storage, was_recording = self._storage, self._storage.active is not None
         if was_recording:
             why = "the rig ended" if self.rig_ended else "the recorder was stopped"
             self._close(why, cut_off=self._may_lack_the_end)
         while storage.closing:
-            storage.tend(is_hurried=self._stop.forced)
+            storage.check_disks(is_urgent=self._stop.forced)
             self.link.health = self._health()
             time.sleep(PAUSE_SECONDS)
         if self._watch is not None:
             self._watch.remove_bookmark()
         if was_recording and self.source_failure is not None:  # `up` will restart the whole rig
             self._interrupted = UnfinishedRecording.of(storage.last_ended, self.source_failure)
-            self._hand_over()
+            self._save_handover()
 
     @property
     def _may_lack_the_end(self) -> bool:
@@ -232,13 +234,13 @@ class RecorderService(Service):
         return self.is_cut_off or not (self.rig_ended or self.link.online.is_set())
 
     def _recording(self) -> ActiveRecording:
-        if self._storage.take is None:
+        if self._storage.active is None:
             raise Refused("not recording; send `start` first")
-        return self._storage.take
+        return self._storage.active
 
     def _answer(self, **answer: Unpack[RecorderAnswer]) -> RecorderAnswer:
         """A command's answer, with a `warning` if what was asked for has not reached the disk."""
-        self._hand_over()
+        self._save_handover()
         health = self._health()
         if health["state"] == "blocked" or self._storage.closing:
             answer["warning"] = health["alarm"]
@@ -247,29 +249,29 @@ class RecorderService(Service):
     def _health(self) -> RecorderHealth:
         pace = sum(info.row_bytes * info.rate for info in self.subscription.streams.values())
         name, low = self.link.name or self._name, self._settings.low_disk_gib
-        health, troubles = health_of(
+        health, problems = health_of(
             self._storage, self._disks, name, pace, low, self._signal.warning
         )
         health |= {"subject": self._subject, "duration": self._duration}
-        for key in troubles.keys() - self._troubles.keys():
-            log.warning("%s", troubles[key])
-        if "blocked" in self._troubles and "blocked" not in troubles and self._storage.take:
+        for key in problems.keys() - self._problems.keys():
+            log.warning("%s", problems[key])
+        if "blocked" in self._problems and "blocked" not in problems and self._storage.active:
             log.info("recording again, to %s", health["path"])
-        if troubles.keys() != self._troubles.keys():
+        if problems.keys() != self._problems.keys():
             self.link.health = health
-            self.link.nudge()
-        self._troubles = troubles
+            self.link.beat_soon()
+        self._problems = problems
         return health
 
-    def _hand_over(self) -> None:
-        take, disks = self._storage.take, self._disks
+    def _save_handover(self) -> None:
+        active, disks = self._storage.active, self._disks
         state = Handover(
             mounts=disks.mounts,
             is_running=True,
             subject=self._subject,
             stands_by=self._stands_by,
             fallback=disks.fallback.folder if disks.fallback else None,
-            recording=UnfinishedRecording.of(take.part) if take else self._interrupted,
+            recording=UnfinishedRecording.of(active.part) if active else self._interrupted,
         )
         self._handover.save(state)
         self._next_handover = now() + HANDOVER_SECONDS
@@ -284,16 +286,16 @@ class RecorderService(Service):
             self.link, part.details["daemon"], part.oldest_unsaved_clock
         )
 
-    def _rewind(self, take: ActiveRecording) -> None:
-        self.subscription.rewind(read_positions(take.plan, "topics"))
+    def _rewind(self, active: ActiveRecording) -> None:
+        self.subscription.rewind(read_positions(active.plan, "topics"))
 
     def _resume(self, beat: Heartbeat) -> dict[str, Position] | None:
         if self.subscription.status["daemon"]:
             return None  # a later daemon, of which no earlier recorder can have known
-        if self._storage.take is None:
+        if self._storage.active is None:
             self._take_over(beat.daemon)
-        if (take := self._storage.take) is not None:
-            positions = take.resume_positions()
+        if (active := self._storage.active) is not None:
+            positions = active.resume_positions()
             samples = {t: at.sample for t, at in positions.items() if t.startswith("samples/")}
             found = planning.seek(self.link, beat.daemon, samples=samples)
             return positions | {topic: found[topic] for topic in samples if topic in found}
@@ -310,22 +312,22 @@ class RecorderService(Service):
         if (part := self._disks.reopen(daemon, self._name, self._settings.subject)) is not None:
             if self._watch is not None:
                 self._watch.recall_recording(part.folder)
-            take = self._storage.resume(part)
+            active = self._storage.resume(part)
         elif left is None or (not left.failure and self._disks.is_closed(left.folder)):
             return
         elif left.daemon == daemon and not left.failure:
             why = "it could not be resumed when the recorder was restarted"
-            take = self._storage.begin(left.details, OtherPart(path=str(left.folder), why=why))
-            take.part.started |= left.started
+            active = self._storage.begin(left.details, OtherPart(path=str(left.folder), why=why))
+            active.part.started |= left.started
         else:
             self._interrupted = None if left.details["started_by"] == "ttl" else left
             return
-        details = take.part.details
+        details = active.part.details
         self._subject, self._duration = details["subject"], details["settings"]["duration"]
-        take.change(resumed=True)
+        active.change(resumed=True)
 
-    def _carry_on(self, left: UnfinishedRecording) -> None:
-        """Begin the sequel to a recording whose rig has ended, once there is a new daemon."""
+    def _continue_recording(self, left: UnfinishedRecording) -> None:
+        """Continue a recording whose rig has ended in a new folder, once there is a new daemon."""
         if left.daemon != self.subscription.status["daemon"]:
             why = f"a source failed ({left.failure})" if left.failure else "the daemon died"
             earlier = OtherPart(path=str(left.folder), why=why)
@@ -362,23 +364,23 @@ class RecorderService(Service):
             "plan": plan,
         }
         self._interrupted = None
-        take = self._storage.begin(details, earlier)
+        active = self._storage.begin(details, earlier)
         if rewind or pre_roll:
-            self._rewind(take)
-        self._hand_over()
+            self._rewind(active)
+        self._save_handover()
 
     def _close(self, why: str, cut_off: bool = False) -> None:
         self._recording().count_runs(self.subscription.status)
         self._recording().list_bad_signal(self._signal.unlisted())
         self._storage.close(why, cut_off)
-        self._hand_over()
+        self._save_handover()
 
-    def _obey_ttl(self, watch: TtlWatch, item: Item | None) -> bool:
+    def _apply_ttl(self, watch: TtlWatch, item: Item | None) -> bool:
         """Act on the line's changes. True if one started a recording, which rewinds past `item`."""
-        info, gate, mode = watch.info, watch.gate, self._settings.ttl_mode
-        while info and gate and (change := gate.due(watch.reached)) is not None:
-            take = self._storage.take
-            if take is None and change.high:
+        info, debouncer, mode = watch.info, watch.debouncer, self._settings.ttl_mode
+        while info and debouncer and (change := debouncer.due(watch.reached)) is not None:
+            active = self._storage.active
+            if active is None and change.high:
                 try:
                     positions = self._seek(clock=change.clock)
                     positions[topics.samples(info)] = Position(0, change.sample)
@@ -386,16 +388,16 @@ class RecorderService(Service):
                 except Unreachable as error:
                     log.warning("the TTL's start waits for the daemon: %s", error)
                     return False
-                gate.acted()
+                debouncer.acted()
                 return True
-            if take is not None:
-                if change.certain_at >= take.plan["stops"].get(info.run, math.inf):
+            if active is not None:
+                if change.certain_at >= active.plan["stops"].get(info.run, math.inf):
                     return False  # it belongs to the time after this recording
                 stops = mode == "edge" or (mode == "level" and not change.high)
-                if stops and change.sample > take.plan["starts"].get(info.run, -math.inf):
-                    take.stop_at(info.run, change.certain_at)
+                if stops and change.sample > active.plan["starts"].get(info.run, -math.inf):
+                    active.stop_at(info.run, change.certain_at)
                     if item is not None:
-                        take.accept(item)
+                        active.accept(item)
                     self._close("ttl")
-            gate.acted()
+            debouncer.acted()
         return False

@@ -13,14 +13,14 @@ MOST_AT_ONCE = 5  # times in a second that new stretches are listed without wait
 MOST_LINES = 50  # beyond that, a channel's stretches within a second are listed as one
 
 
-class _Watched:
+class _WatchedStream:
     def __init__(self, monitor: QualityMonitor, start: int) -> None:
         self.monitor, self.position = monitor, start
         self._listed, self._changes = start, 0
         self._second, self._early = start // max(round(monitor.info.rate), 1), 0
 
-    def take(self, block: Block) -> list[BadSamples]:
-        """A new stretch is listed at once, so that a recorder that is killed has not lost it."""
+    def check(self, block: Block) -> list[BadSamples]:
+        """Check a block. A new stretch is listed at once, so a killed recorder has not lost it."""
         self.monitor.take(block.start, block.data)
         self.position, changes = block.stop, self.monitor.log.changes
         if (second := block.stop // max(round(block.info.rate), 1)) != self._second:
@@ -47,7 +47,7 @@ class SignalWatch:
     """Watches every source's stream, whether or not it is being recorded."""
 
     def __init__(self) -> None:
-        self._streams: dict[str, _Watched] = {}  # by name
+        self._streams: dict[str, _WatchedStream] = {}  # by name
 
     @property
     def warning(self) -> str | None:
@@ -70,8 +70,8 @@ class SignalWatch:
             if own is None or own.monitor.info.run != item.info.run or item.start < own.position:
                 if (monitor := monitor_for(item.info)) is None:
                     return []
-                own = self._streams[item.stream] = _Watched(monitor, item.start)
-            return own.take(item)
+                own = self._streams[item.stream] = _WatchedStream(monitor, item.start)
+            return own.check(item)
         return []
 
     def unlisted(self) -> list[BadSamples]:

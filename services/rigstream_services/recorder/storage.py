@@ -1,4 +1,4 @@
-"""Seeing each recording onto a disk: moving it when its own fails, and closing it."""
+"""Getting each recording onto a disk: moving it when its own fails, and closing it."""
 
 import contextlib
 import logging
@@ -29,27 +29,27 @@ class Storage:
         disks: Disks,
         history_reaches: Callable[[Part], bool],
         rewind: Callable[[ActiveRecording], None],
-        lays_out_open_ephys: bool,
+        adds_open_ephys_view: bool,
     ) -> None:
         """`history_reaches` says whether all that a part has not saved could be fetched again."""
-        self.take: ActiveRecording | None = None
-        self.first_folder: Path | None = None  # of the take
+        self.active: ActiveRecording | None = None
+        self.first_folder: Path | None = None  # of the active recording
         self.closing: list[Part] = []
         self.moved: str | None = None  # that the latest recording had to change its place, and why
         self.rescued: list[Part] = []
         self._disks, self._history_reaches, self._rewind = disks, history_reaches, rewind
-        self._lays_out = lays_out_open_ephys
+        self._adds_view = adds_open_ephys_view
         self._last_closed: Part | None = None
-        self._layouts: list[threading.Thread] = []
+        self._view_threads: list[threading.Thread] = []
 
     @property
     def has_room(self) -> bool:
-        return self.take is None or self.take.part.has_room
+        return self.active is None or self.active.part.has_room
 
     @property
-    def is_laying_out(self) -> bool:
-        self._layouts = [each for each in self._layouts if each.is_alive()]
-        return bool(self._layouts)
+    def is_adding_views(self) -> bool:
+        self._view_threads = [each for each in self._view_threads if each.is_alive()]
+        return bool(self._view_threads)
 
     @property
     def last_ended(self) -> Part:
@@ -58,77 +58,77 @@ class Storage:
         return part
 
     def begin(self, details: Description, earlier: OtherPart | None = None) -> ActiveRecording:
-        """Begin a recording, perhaps as the sequel to one that no recorder has open."""
+        """Begin a recording, which may continue an `earlier` one that no recorder has open."""
         if earlier is not None:
             details = details | {"continues": earlier}
-        self.take, self.moved = ActiveRecording(part := self._disks.begin(details)), None
+        self.active, self.moved = ActiveRecording(part := self._disks.begin(details)), None
         if part.wait_for_folder():
             log.info("recording to %s", part.folder)
-            _tell_earlier_part(part)
+            _name_in_earlier_part(part)
         self.first_folder = part.folder
         if earlier is not None:
             self.moved = f"{earlier['path']} goes on in a new folder, because {earlier['why']}"
             log.warning("%s", self.moved)
-        return self.take
+        return self.active
 
     def resume(self, part: Part) -> ActiveRecording:
-        self.take, self.first_folder = ActiveRecording(part), part.folder
+        self.active, self.first_folder = ActiveRecording(part), part.folder
         log.info("resuming %s", part.folder)
-        return self.take
+        return self.active
 
     def close(self, why: str, cut_off: bool) -> None:
         """End the recording. It stays among `closing` for as long as its disk is in trouble."""
-        assert self.take is not None
-        part, self.take = self.take.part, None
+        assert self.active is not None
+        part, self.active = self.active.part, None
         part.describe(stopped_by=why, cut_off=cut_off)
         part.close()
         self.closing.append(part)
-        self.tend()
+        self.check_disks()
 
-    def tend(self, is_hurried: bool = False) -> None:
-        """Move what is in trouble, and report what has been closed. Raises if all is hopeless."""
-        patience = STALL_SECONDS if is_hurried else FALLBACK_SECONDS
+    def check_disks(self, is_urgent: bool = False) -> None:
+        """Move what is in trouble, and report what has been closed. Raises if no disk is left."""
+        timeout = STALL_SECONDS if is_urgent else FALLBACK_SECONDS
         for part in list(self.closing):
-            if not part.is_closed and _needs_moving(part, patience):
-                part = self._move_ended(part, is_hurried)
+            if not part.is_closed and _needs_moving(part, timeout):
+                part = self._move_ended(part, is_urgent)
             if part.is_closed:
                 self.closing.remove(part)
                 self._report(part)
-        if self.take is not None and _needs_moving(self.take.part, patience):
-            self._move(self.take)
+        if self.active is not None and _needs_moving(self.active.part, timeout):
+            self._move(self.active)
 
     def abandon(self) -> None:
         """Leave whatever is still open as it is."""
-        for part in (*self.closing, *([self.take.part] if self.take else [])):
+        for part in (*self.closing, *([self.active.part] if self.active else [])):
             part.abandon()
             if part.exists:
                 print(part.folder, flush=True)
 
-    def _move(self, take: ActiveRecording) -> None:
-        part = take.part
+    def _move(self, active: ActiveRecording) -> None:
+        part = active.part
         if not self._disks.has_alternative(part):
             # A restart resumes from the history, which after a long wait has less than memory.
             is_fresh = part.unsaved_seconds < FALLBACK_SECONDS and not part.has_vanished
             if isinstance(part.failure, OSError) and is_fresh and self._disks.have_all_failed:
                 raise failure(part.destination.folder, part.failure) from part.failure
             return
-        part.settle()
+        part.count_synced()
         # The history has more than memory does, unless it is short or out of reach.
         refetch = self._history_reaches(part)
         details = from_the_start(part.details) if refetch else part.details
         if (following := self._disks.successor(part, details, False)) is None:
             return
         if refetch:
-            self.take = ActiveRecording(following)
-            self._rewind(self.take)
+            self.active = ActiveRecording(following)
+            self._rewind(self.active)
         else:
             following.take_over(part)
-            take.part = following
-        self._link(part, following)
+            active.part = following
+        self._join_parts(part, following)
 
-    def _move_ended(self, part: Part, is_hurried: bool) -> Part:
+    def _move_ended(self, part: Part, is_urgent: bool) -> Part:
         is_last_chance = (
-            is_hurried or part.failure is not None or part.busy_seconds > LAST_RESORT_SECONDS
+            is_urgent or part.failure is not None or part.busy_seconds > LAST_RESORT_SECONDS
         )
         following = None
         if self._disks.has_alternative(part) or is_last_chance:
@@ -136,25 +136,25 @@ class Storage:
         if following is None:
             if is_last_chance:
                 raise DiskFailure(
-                    f"THE END OF {part.folder} IS LOST: {part.trouble}, and no other folder "
+                    f"THE END OF {part.folder} IS LOST: {part.problem}, and no other folder "
                     "could be written to"
                 )
             return part
         following.take_over(part)
-        self._link(part, following)
+        self._join_parts(part, following)
         following.close()
         self.closing[self.closing.index(part)] = following
         return following
 
-    def _link(self, part: Part, following: Part) -> None:
-        why = part.trouble or "its disk did not respond for a while"
+    def _join_parts(self, part: Part, following: Part) -> None:
+        why = part.problem or "its disk did not respond for a while"
         if part.exists:
             following.describe(continues=OtherPart(path=str(part.folder), why=why))
             following.flush()
             part.abandon(OtherPart(path=str(following.folder), why=why))
         else:
             part.discard()
-            _tell_earlier_part(following)
+            _name_in_earlier_part(following)
         left = part.folder if part.exists else part.destination.folder
         self.moved = (
             f"the recording goes on in {following.folder}, as it had to leave {left}: {why}"
@@ -165,15 +165,16 @@ class Storage:
         part.abandon()
         self._last_closed = part
         self.rescued += [part] * self._disks.is_last_resort(part.destination)
-        if self._lays_out and part.suits_open_ephys:
+        if self._adds_view and part.suits_open_ephys:
             # An hour's sample numbers take seconds to write, and the next recording must not wait.
-            self._layouts.append(threading.Thread(target=add_view, args=[part.folder], daemon=True))
-            self._layouts[-1].start()
+            thread = threading.Thread(target=add_view, args=[part.folder], daemon=True)
+            self._view_threads.append(thread)
+            thread.start()
         print("Recorded", ", ".join(f"{count} {key}" for key, count in part.saved.counts.items()))
         print(part.folder, flush=True)
 
 
-def _tell_earlier_part(part: Part) -> None:
+def _name_in_earlier_part(part: Part) -> None:
     """Name `part` in the folder that it continues, if that can be reached."""
 
     def tell(earlier: OtherPart) -> None:
@@ -186,8 +187,8 @@ def _tell_earlier_part(part: Part) -> None:
         threading.Thread(target=tell, args=[fields], daemon=True).start()
 
 
-def _needs_moving(part: Part, patience: float) -> bool:
+def _needs_moving(part: Part, timeout: float) -> bool:
     if part.failure is not None and not isinstance(part.failure, OSError):
         raise part.failure  # a fault of our own, which another disk would not mend
     waited = part.busy_seconds
-    return bool(part.failure) or waited > patience or (waited > STALL_SECONDS and not part.has_room)
+    return bool(part.failure) or waited > timeout or (waited > STALL_SECONDS and not part.has_room)

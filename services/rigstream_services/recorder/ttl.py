@@ -14,15 +14,20 @@ from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.textfiles import read_json
 from rigstream_protocols.wire import topics
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.heartbeat import Position, read_positions
+from rigstream_protocols.wire.requests import SeekReply
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
 from rigstream_services.processing.streams import choose_stream, unknown_event_hint
 from rigstream_services.recorder.destination import Destination
+from rigstream_services.recorder.part import run_of
 from rigstream_services.recorder.settings import RecordSettings
 
+log = logging.getLogger(__name__)
 
-class Change(NamedTuple):
+
+class LineChange(NamedTuple):
+    """A change of the line that starts or stops a recording."""
+
     high: bool
     sample: int  # the edge
     certain_at: int  # the sample by which it is known to count
@@ -30,12 +35,12 @@ class Change(NamedTuple):
     seq: int
 
 
-class Gate:
-    """Works on sample numbers alone, so that every recorder comes to the same decisions."""
+class Debouncer:
+    """Debounces a line by sample numbers alone, so that every recorder decides alike."""
 
     def __init__(self, line: str, by_level: bool, debounce: int, seq: int) -> None:
         self._line, self._by_level, self._debounce = line, by_level, debounce
-        self._changes: deque[Change] = deque()
+        self._changes: deque[LineChange] = deque()
         self._seq = seq
         self._last_edge: int | None = None
         self._level: bool | None = None
@@ -57,11 +62,11 @@ class Gate:
             if bouncing and changes and changes[-1].certain_at > sample:
                 changes.pop()
             certain_at = sample + self._debounce
-            changes.append(Change(event.is_onset, sample, certain_at, event.clock, event.seq))
+            changes.append(LineChange(event.is_onset, sample, certain_at, event.clock, event.seq))
         elif event.is_onset and not bouncing:
-            changes.append(Change(True, sample, sample, event.clock, event.seq))
+            changes.append(LineChange(True, sample, sample, event.clock, event.seq))
 
-    def due(self, reached: int) -> Change | None:
+    def due(self, reached: int) -> LineChange | None:
         """The next change that is certain at this sample. It stays due until `acted`."""
         while self._changes and self._changes[0].certain_at <= reached:
             if not self._by_level or self._changes[0].high != self._level:
@@ -73,45 +78,40 @@ class Gate:
         self._level = self._changes.popleft().high
 
 
-log = logging.getLogger(__name__)
-
-
 class TtlWatch:
-    """Between recordings it keeps a bookmark on disk, from which a successor replays the line."""
+    """Follows the line. Between recordings it saves its position, for a restarted recorder."""
 
     def __init__(
         self, line: str, settings: RecordSettings, out: Destination, identity: str
     ) -> None:
         """`identity` tells this recorder from any other that has the same `out`."""
         self.info: StreamInfo | None = None
-        self.gate: Gate | None = None
+        self.debouncer: Debouncer | None = None
         self.reached = 0  # the line's stream has been seen up to here
         self._line, self._settings, self._out = line, settings, out
         self._bookmark = out.folder / f".standby-{identity}.json"
-        self._saved: Fields | None = None
+        self._saved: tuple[str, int] | None = None  # the topic, and its last event
         self._stored: list[Event] = []
 
     def stream(self, subscription: Subscriber) -> str:
         return choose_stream(subscription.streams, self._settings.stream, self._line).name
 
     def observe(self, item: Item, subscription: Subscriber) -> bool:
-        """True if `item` moves the line's stream on."""
+        """Take an item, and return whether it moves the line's stream on."""
         if isinstance(item, Start):
             if item.stream == self.stream(subscription):
                 self._begin(item, subscription)
             return False
-        if self.info is None or self.gate is None:
+        if self.info is None or self.debouncer is None:
             return False
         run = self.info.run
         if isinstance(item, Event) and item.info.run == run:
-            self.gate.event(item)
+            self.debouncer.event(item)
         elif isinstance(item, Gap) and item.run == run and item.kind == "events":
             log.warning(
                 "edges of %s may be among the lost; check what is being recorded", self._line
             )
-        elif (isinstance(item, Block) and item.info.run == run) or (
-            isinstance(item, Gap) and item.run == run
-        ):
+        elif isinstance(item, Block | Gap) and run_of(item) == run:
             self.reached = item.stop
             return True
         return isinstance(item, End) and item.run == run
@@ -130,12 +130,13 @@ class TtlWatch:
         return read_positions(saved, "topics") if saved.get("daemon") == daemon else {}
 
     def save_bookmark(self, daemon: str) -> None:
-        if self.info is None or self.gate is None:
+        if self.info is None or self.debouncer is None:
             return
-        topic, seq = topics.events(self.info), self.gate.settled_seq
-        if self._saved is None or self._saved["topics"].get(topic, [None])[0] != seq:
-            self._saved = {"daemon": daemon, "topics": {topic: [seq, self.reached]}}
-            content = json.dumps(self._saved).encode()
+        topic, seq = topics.events(self.info), self.debouncer.settled_seq
+        if self._saved != (topic, seq):
+            self._saved = topic, seq
+            bookmark = SeekReply(daemon=daemon, topics={topic: (seq, self.reached)})
+            content = json.dumps(bookmark).encode()
             self._out.submit(partial(replace_file, self._bookmark, content))
 
     def remove_bookmark(self) -> None:
@@ -149,10 +150,12 @@ class TtlWatch:
             log.warning("%s", hint)
         stored = [event for event in self._stored if event.info.run == info.run]
         seq = 0 if stored else subscription.beginning.get(topics.events(info), Position(0, 0)).seq
-        by_level, rows = (
-            self._settings.ttl_mode == "level",
-            round(self._settings.debounce * info.rate),
+        by_level = self._settings.ttl_mode == "level"
+        rows = round(self._settings.debounce * info.rate)
+        self.info, self.debouncer, self._stored = (
+            info,
+            Debouncer(self._line, by_level, rows, seq),
+            [],
         )
-        self.info, self.gate, self._stored = info, Gate(self._line, by_level, rows, seq), []
         for event in stored:
-            self.gate.event(event)
+            self.debouncer.event(event)

@@ -19,6 +19,7 @@ _ARGUMENTS = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
 def call_command(
     owner: str, commands: Mapping[str, Callable[..., T]], name: str, arguments: dict[Any, Any]
 ) -> T:
+    """Call the command `name`, or raise `Refused` if it or an argument is unknown or unusable."""
     if name not in commands:
         raise Refused(f"{owner} has no command '{name}'; {choices(name, commands)}")
     if not all(isinstance(key, str) for key in arguments):

@@ -19,7 +19,9 @@ PAUSE_SECONDS = 0.1
 PAUSE_BYTES, PAUSE_MESSAGES = limits.BLOCK_BYTES, limits.QUEUED_MESSAGES // 4
 
 
-class Gatherer:
+class BatchReader:
+    """Reads a subscription in batches, with a pause between them while little arrives."""
+
     def __init__(self, subscription: Subscriber) -> None:
         self._subscription = subscription
         self._last = self._next = now()
@@ -43,7 +45,7 @@ class Gatherer:
 
 
 def joined(items: Iterable[Item]) -> Iterator[Item]:
-    """The same items, with small blocks that follow on from each other made into one."""
+    """Yield the items, with small blocks that follow on from each other made into one."""
     held: list[Block] = []
     size = 0
     for item in items:

@@ -15,6 +15,7 @@ REFERENCE_HELP = (
 
 
 def doubt_about_window(start: float, end: float) -> str | None:
+    """A warning for a window that begins after its event, since a minus may be missing."""
     if start <= 0:
         return None
     return f"the window begins {start:g} s after the event; for before it, give {-start:g} {end:g}"

@@ -17,7 +17,7 @@ from rigstream_protocols.wire.heartbeat import Stage
 from rigstream_protocols.wire.requests import CommandAnswer, ForwardedCommand
 from rigstream_protocols.wire.values import Block, End, Gap, Item, Restart, Resumed, Silence
 from rigstream_services.runtime.commands import TOO_LATE, call_command
-from rigstream_services.runtime.gathering import Gatherer, joined
+from rigstream_services.runtime.gathering import BatchReader, joined
 from rigstream_services.runtime.settings import ServiceSettings
 from rigstream_services.runtime.stopping import Stop
 
@@ -39,11 +39,11 @@ _ODD_ARGUMENT_ERRORS = (
 
 
 class ServiceFailure(RigstreamError):
-    """It ends the service, even where a command has caused it."""
+    """An error that ends the service, even where a command has caused it."""
 
 
 class Service:
-    """What differs between services. Every method is called on the loop's thread."""
+    """The base of every service. Each method is called on the loop's thread."""
 
     command_name: str  # the command that runs it, and so its default name
     role: Role | None = None
@@ -63,7 +63,7 @@ class Service:
         return Subscriber(self.link)
 
     def attached(self) -> None:
-        """The subscription is live."""
+        """Begin work, now that the subscription is live."""
 
     def handle(self, item: Item) -> None:
         raise NotImplementedError
@@ -80,16 +80,17 @@ class Service:
         return {}
 
     def failed(self, error: BaseException) -> None:
-        """The loop has ended with this."""
+        """React to the error with which the loop has ended."""
 
     def finish(self) -> None:
-        """Called before it leaves the rig, however the loop ended."""
+        """Finish work before leaving the rig, however the loop ended."""
 
     def left(self) -> None:
-        """The link is closed, and has given up whatever it could not deliver."""
+        """React to the link's closing, by which it has given up what it could not deliver."""
 
 
 def run_service(service: Service, settings: ServiceSettings, stop: Stop) -> None:
+    """Attach a service to the rig, and run it until it is done, stopped or fails."""
     name, key = settings.name or service.command_name, Key.find(settings.key)
     address = Address.parse(settings.rig)
     link = service.link = Link(address, name, key, "service", service.stage, service.role)
@@ -139,17 +140,17 @@ def _attach(service: Service, wanted: str, stop: Stop) -> bool:
 
 def _follow(service: Service, stop: Stop) -> None:
     link, subscription = service.link, service.subscription
-    next_tick, rejection, gatherer = 0.0, None, Gatherer(subscription)
+    next_tick, rejection, batches = 0.0, None, BatchReader(subscription)
     while not (stop.requested or service.done):
         if not service.is_prompt:
-            for each in joined(gatherer.items()) if service.joins_blocks else gatherer.items():
+            for each in joined(batches.items()) if service.joins_blocks else batches.items():
                 deliver(service, each)
                 if service.done:
                     break
         elif (item := subscription.get(service.poll_timeout())) is not None:
             deliver(service, item)
         while link.commands:
-            _obey(service, link.commands.popleft(), stop)
+            _run_command(service, link.commands.popleft(), stop)
         if now() >= next_tick:
             next_tick = now() + TICK_SECONDS
             link.health = service.tick() or {}
@@ -163,6 +164,7 @@ def _follow(service: Service, stop: Stop) -> None:
 
 
 def drain(service: Service) -> None:
+    """Give a service all that has been published up to now."""
     for item in service.subscription.drain(DRAIN_SECONDS):
         deliver(service, item)
     if service.is_cut_off:
@@ -170,7 +172,8 @@ def drain(service: Service) -> None:
 
 
 def deliver(service: Service, item: Item) -> None:
-    if type(item) is Block or (news := describe_trouble(item)) is None:
+    """Give a service one item, and log what the person at the rig should know of it."""
+    if type(item) is Block or (warning := _warning_for(item)) is None:
         service.handle(item)
     else:
         if item in (Silence(), Resumed()) or isinstance(item, Restart):
@@ -178,13 +181,13 @@ def deliver(service: Service, item: Item) -> None:
         try:  # first, so that a trigger's outputs do not wait for the log
             service.handle(item)
         finally:
-            log.warning("%s", news)
+            log.warning("%s", warning)
     if type(item) is End and item.stream is None:
         service.done = service.rig_ended = True
         service.is_cut_off, service.source_failure = False, item.error
 
 
-def describe_trouble(item: Item) -> str | None:
+def _warning_for(item: Item) -> str | None:
     """A line for the person at the rig, if `item` is something that they should know."""
     match item:
         case Gap():
@@ -202,7 +205,7 @@ def describe_trouble(item: Item) -> str | None:
     return None
 
 
-def _obey(service: Service, message: Fields, stop: Stop) -> None:
+def _run_command(service: Service, message: Fields, stop: Stop) -> None:
     def quit_() -> Fields:
         stop.request()
         return {}
@@ -225,7 +228,7 @@ def _obey(service: Service, message: Fields, stop: Stop) -> None:
         log.exception("a command failed")
         answer["error"] = f"the command failed ({error!r:.200}); check its arguments"
     link.health = link.health if fatal else service.tick() or {}
-    link.nudge()  # so that whoever reads the answer then finds the roster up to date
+    link.beat_soon()  # so that whoever reads the answer then finds the roster up to date
     try:
         link.request("answer", **answer)
     except Malformed as error:

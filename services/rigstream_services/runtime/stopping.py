@@ -13,7 +13,7 @@ _console_handlers: list[object] = []  # Windows may call them until the process 
 
 
 class Stop:
-    """A plain flag, so that a signal never lands between the frames of a message."""
+    """A request to stop. It is a plain flag, so a signal never lands in the middle of a message."""
 
     def __init__(self) -> None:
         self.requested = False
@@ -24,7 +24,7 @@ class Stop:
 
     @property
     def forced(self) -> bool:
-        """A second Ctrl-C: wait for nobody."""
+        """Whether a second Ctrl-C has asked to wait for nobody."""
         return self.signals > 1
 
     def _on_signal(self, *_: object) -> None:
@@ -43,7 +43,7 @@ class Stop:
         return stop
 
     def _watch_terminal(self) -> None:
-        """A terminal that closes asks us to stop, but is never taken for a second Ctrl-C."""
+        """Stop when the terminal closes, but never take that for a second Ctrl-C."""
         if sys.platform == "win32":
             import ctypes
 
@@ -61,7 +61,7 @@ class Stop:
             signal.signal(signal.SIGHUP, lambda *_: self.request())
 
     def _watch_stdin(self) -> None:
-        """A supervisor closes our stdin to stop us, and its death closes it too."""
+        """Stop when stdin closes, as it does when the supervisor asks or dies."""
         # Moved off descriptor 0: on Windows, a read pending there can hang the loading of a DLL.
         pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
         os.dup2(nothing, 0)

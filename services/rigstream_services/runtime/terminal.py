@@ -26,7 +26,7 @@ else:
     import fcntl
 
 QUEUE_BYTES = 2**20
-PATIENCE_SECONDS = 10.0  # a service that is ending gives up on a terminal that takes nothing
+GIVE_UP_SECONDS = 10.0  # a service that is ending gives up on a terminal that takes nothing
 _LINE_BYTES = 100  # what a queued line costs in memory, beyond its text
 _WRITE_BYTES = 512  # so that a slow terminal is seen to make progress
 _PIPE_BYTES = 2**20  # the most that Linux gives an ordinary user
@@ -92,7 +92,7 @@ class _Queue:
 
 
 def _whole_characters(text: memoryview, size: int) -> int:
-    """`size`, lengthened so as to split no UTF-8 character, which a Windows console would spoil."""
+    """Lengthen `size` so as to split no UTF-8 character, which a Windows console would spoil."""
     while size < len(text) and text[size] & 0xC0 == 0x80:
         size += 1
     return size
@@ -160,7 +160,7 @@ def guard(*, is_service: bool, libraries: bool = False) -> None:
     """From now on, no `print`, log line, warning or traceback waits or fails.
 
     At its exit, the process waits for its last lines to be written. A service gives up once the
-    terminal has taken nothing for `PATIENCE_SECONDS`. With `libraries`, what is written straight
+    terminal has taken nothing for `GIVE_UP_SECONDS`. With `libraries`, what is written straight
     to descriptors 1 and 2 is queued too, so that they are no longer the terminal.
     """
     for descriptor, name in ((1, "stdout"), (2, "stderr")):
@@ -217,7 +217,7 @@ def finish() -> None:
     with contextlib.suppress(KeyboardInterrupt):
         while waiting := [each for each in _streams.values() if not each.queue.is_empty]:
             stalled = time.monotonic() - max(began, *(each.queue.progress_at for each in waiting))
-            if stalled > PATIENCE_SECONDS and waiting[0].is_service:
+            if stalled > GIVE_UP_SECONDS and waiting[0].is_service:
                 return
             if not is_slow and (is_slow := time.monotonic() - began > 0.5):
                 for stream in waiting:  # a reader that comes late then finds the end as well
@@ -243,7 +243,7 @@ def _enlarge(pipe: int) -> None:
 
 
 def _report_crashes() -> None:
-    """A library's last words die with the queue, so say at least where it crashed."""
+    """Have a crash print its place, since what a library printed last is lost with the queue."""
     if sys.platform == "linux":  # only there can a terminal be opened anew, so as not to wait
         import faulthandler
 

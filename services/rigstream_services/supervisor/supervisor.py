@@ -1,5 +1,9 @@
 """Starts a rig's processes, restarts those that crash, and stops them in order."""
 
+import os
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,10 +12,9 @@ from pathlib import Path
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.runtime.settings import BadSetting
-from rigstream_services.runtime.stopping import Stop
-from rigstream_services.supervisor.child import Child
+from rigstream_services.runtime.stopping import PARENT_VARIABLE, Stop
 
-STABLE_SECONDS = 60.0  # after running this long, earlier crashes are forgiven
+STABLE_SECONDS = 60.0  # after running this long, earlier crashes no longer count
 RESTART_DELAY = 0.25  # doubled after each crash
 CATCH_UP_SECONDS = 15.0
 STOP_SECONDS = 60.0  # a recorder may have a long queue to write
@@ -22,6 +25,8 @@ ATTACHED = "attached "  # how the line begins with which a service says so
 
 @dataclass(frozen=True)
 class Program:
+    """How to start, restart and stop one of a rig's processes."""
+
     name: str
     command: Sequence[str]
     command_after_crash: Sequence[str]
@@ -30,6 +35,58 @@ class Program:
     starts_first: bool = False  # nothing after it starts until it is ready
     waits_for: tuple[str, ...] = ()  # the programs without which it does not begin its work
     outlives_daemon: bool = False
+
+
+class Child:
+    """One supervised process. Closing its stdin stops it on every platform, also if we die."""
+
+    def __init__(
+        self, command: Sequence[str], folder: Path | None, on_line: Callable[[str], None]
+    ) -> None:
+        # Named, since on Windows a launcher stands between a child and its parent.
+        environment = os.environ | {
+            PARENT_VARIABLE: f"up-{os.getpid()}",
+            "PYTHONIOENCODING": "utf-8",
+        }
+        # In a group of its own, so that Ctrl-C reaches only the supervisor, which knows the order.
+        flags = 0
+        if sys.platform == "win32":  # and off our console, whose closing would kill it
+            flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+        self._process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+            start_new_session=True,
+            creationflags=flags,
+        )
+        self._reader = threading.Thread(target=self._read, args=(on_line,), daemon=True)
+        self._reader.start()
+
+    def poll(self) -> int | None:
+        """The exit code, once it has ended and all that it printed has been passed on."""
+        code = self._process.poll()
+        if code is not None:
+            self._reader.join(1.0)
+            self.ask_to_stop()
+        return code
+
+    def ask_to_stop(self) -> None:
+        assert self._process.stdin is not None
+        self._process.stdin.close()
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def _read(self, on_line: Callable[[str], None]) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as lines:
+            for line in lines:
+                on_line(line.rstrip("\n"))
 
 
 class _Supervised:
@@ -48,6 +105,8 @@ class _Supervised:
 
 
 class Supervisor:
+    """Runs programs. Call `start`, then `poll` again and again, and at last `shut_down`."""
+
     def __init__(
         self,
         programs: Sequence[Program],
@@ -57,22 +116,22 @@ class Supervisor:
         folder: Path | None = None,
     ) -> None:
         self._all = [_Supervised(program) for program in programs]
-        self._report, self._stop, self._max_restarts, self._folder = (
-            report,
-            stop,
-            max_restarts,
-            folder,
-        )
+        self._report, self._stop = report, stop
+        self._max_restarts, self._folder = max_restarts, folder
         self._daemon_ended_at: float | None = None
 
     @property
     def exit_codes(self) -> dict[str, int]:
-        """Of the programs that have ended for good."""
+        """The exit codes of the programs that have ended for good."""
         return {each.program.name: each.code for each in self._all if each.code is not None}
 
     @property
     def running(self) -> bool:
         return any(each.child is not None or each.restart_at is not None for each in self._all)
+
+    def raise_if_any_failed(self) -> None:
+        if failed := [name for name, code in self.exit_codes.items() if code]:
+            raise RigstreamError(f"{', '.join(failed)} failed; see the lines above")
 
     def last_line(self, name: str) -> str:
         return next(each.last_line for each in self._all if each.program.name == name)
@@ -103,12 +162,12 @@ class Supervisor:
             elif each.restart_at is not None and now() >= each.restart_at:
                 self._restart(each)
         if self._daemon_ended_at is not None and now() > self._daemon_ended_at + LAST_SECONDS:
-            self._stop_those_left_waiting()
+            self._stop_waiting_services()
 
     def shut_down(self) -> None:
         if self._stop.signals and self.running:
             self._report("rig", "stopping in order; a second Ctrl-C would kill everything at once")
-        self._let_the_crashed_catch_up()
+        self._wait_for_restarts()
         for each in sorted(self._all, key=lambda each: each.program.stop_order):
             if each.restart_at is not None:
                 each.restart_at, each.code = None, 1
@@ -132,15 +191,15 @@ class Supervisor:
             self._report(name, "cannot be killed, and is left running; is its disk hung?")
         return 1 if code is None else code
 
-    def _stop_those_left_waiting(self) -> None:
-        """No daemon will come any more, and a service would wait for one for ever."""
+    def _stop_waiting_services(self) -> None:
+        """Stop the services, which would wait for ever now that no daemon will come."""
         for each in self._all:
             if each.child and not (each.program.outlives_daemon or each.was_asked_to_stop):
                 each.was_asked_to_stop = True
                 each.child.ask_to_stop()
 
-    def _let_the_crashed_catch_up(self) -> None:
-        """A recorder that has just died must come back, to complete and close its recording."""
+    def _wait_for_restarts(self) -> None:
+        """Wait for crashed services to return, so that a recorder can close its recording."""
         deadline = now() + CATCH_UP_SECONDS
         while now() < deadline and not self._stop.forced:
             self.poll()
@@ -165,11 +224,8 @@ class Supervisor:
             self._report(each.program.name, line)
 
         each.has_attached = False
-        each.child, each.started, each.restart_at = (
-            Child(command, self._folder, on_line),
-            now(),
-            None,
-        )
+        each.child = Child(command, self._folder, on_line)
+        each.started, each.restart_at = now(), None
 
     def _restart(self, each: _Supervised) -> None:
         try:

@@ -80,7 +80,7 @@ class Ownership:
     def _show(self, owned: bool) -> None:
         self._owned = owned
         self._link.health = {**self._link.health, "outputs": self.output_claim}
-        self._link.nudge()
+        self._link.beat_soon()
 
     def _must_wait(self, waited: float) -> bool:
         """Whether a rival may yet turn out to be dead, or to give way."""

@@ -256,7 +256,7 @@ class TriggerService(Service):
             self._unlogged = f"disarmed {why}"
             self._disarm(why)
             self.link.health = self._health()
-            self.link.nudge()
+            self.link.beat_soon()
 
     def _feed_watchdog(self) -> None:
         if self._watchdog is not None:

@@ -307,5 +307,5 @@ def test_a_rig_that_a_thread_is_reading_may_be_closed_or_left_open(rig, has_keys
 def test_the_receiver_is_the_one_that_was_asked_for(rig, receiver, request):
     feed = open_feed(rig.address, None, ())
     feed.close()
-    wanted = {"local": "LocalFeed", "libzmq": "Feed"}[request.node.callspec.id]
+    wanted = {"local": "LocalFeed", "libzmq": "ZmqFeed"}[request.node.callspec.id]
     assert type(feed).__name__ == wanted

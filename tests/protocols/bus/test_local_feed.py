@@ -7,13 +7,13 @@ import pytest
 import zmq
 
 from ports import free_address
-from rigstream_protocols.bus.feed import Feed
+from rigstream_protocols.bus.feed import ZmqFeed
 from rigstream_protocols.bus.local_feed import LocalFeed
 from rigstream_protocols.errors import Malformed
 from rigstream_protocols.wire import limits
 from support.rig import wait_until
 
-FEEDS = {"own": LocalFeed, "libzmq": lambda address, prefixes: Feed(address, None, prefixes)}
+FEEDS = {"own": LocalFeed, "libzmq": lambda address, prefixes: ZmqFeed(address, None, prefixes)}
 HELLO = b"\xff" + bytes(8) + b"\x7f\3\1" + b"NULL".ljust(52, b"\0")
 HELLO += b"\4\x19\5READY\x0bSocket-Type\0\0\0\3PUB"
 

@@ -15,7 +15,7 @@ import rigstream
 from ports import free_address
 from rigstream_protocols.devices import zmq_interface
 from rigstream_protocols.devices.open_ephys_runs import BlockAssembler, StreamHints
-from rigstream_services.bridges.blocks import EvenBlocks
+from rigstream_services.bridges.as_open_ephys import EvenBlocks
 from rigstream_services.bridges.settings import BridgeSettings
 from rigstream_services.bridges.text import parse_event
 from rigstream_services.runtime.settings import BadSetting

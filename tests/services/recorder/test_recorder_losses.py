@@ -10,7 +10,7 @@ import rigstream
 from rigstream import Channel, Start, StreamInfo
 from rigstream_protocols.formats.disk import replace_file
 from rigstream_protocols.formats.native.verify import verify
-from rigstream_services.recorder.runs import RunCounter, first_runs
+from rigstream_services.recorder.planning import RunCounter, first_runs
 from support.disks import on_disk
 from support.rig import posix_only, run, wait_until
 

@@ -45,8 +45,8 @@ def test_it_syncs_unasked_and_counts_nothing_that_a_sync_has_not_followed(new_pa
     wait_until(lambda: not part.unsaved_seconds)
     monkeypatch.setattr("rigstream_protocols.formats.disk.sync_descriptor", full)
     take.accept(Block(OLD, 10, DATA[10:]))
-    assert "No space" in wait_until(lambda: part.trouble)
-    part.settle()
+    assert "No space" in wait_until(lambda: part.problem)
+    part.count_synced()
     assert (part.saved.counts["samples"], part.saved.seconds) == (10, 1.0)
 
 

@@ -4,8 +4,7 @@ import sys
 
 from rigstream_services.runtime.stopping import Stop
 from rigstream_services.supervisor import supervisor
-from rigstream_services.supervisor.child import Child
-from rigstream_services.supervisor.supervisor import Program, Supervisor
+from rigstream_services.supervisor.supervisor import Child, Program, Supervisor
 from support.rig import wait_until
 
 ENDING = """
