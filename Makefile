@@ -36,6 +36,7 @@ soak: .venv/.installed-dev
 
 docs: .venv/.installed
 	$(BIN)/python scripts/settings_reference.py > docs/settings.md
+	$(BIN)/python scripts/analysis_keywords.py > clients/rigstream/api/analysis_keywords.py
 
 screenshots: .venv/.installed qt
 	$(SCREEN) $(BIN)/python benchmarks/screenshots.py $(or $(ARGS),docs)

@@ -1,8 +1,8 @@
 """The public names of the `rigstream` package."""
 
+import importlib
 from typing import TYPE_CHECKING
 
-from rigstream.api.analysis import analyze, analyze_batch
 from rigstream.api.derived import DerivedStream
 from rigstream.api.export import export
 from rigstream.api.rig import Rig, connect
@@ -31,21 +31,35 @@ from rigstream_services.offline.aligning import Alignment, align
 from rigstream_services.processing.optotagging.salt import salt
 
 if TYPE_CHECKING:
+    from rigstream.api.analysis import (
+        Analysis,
+        DroppedTrial,
+        EventAverage,
+        Outcome,
+        Site,
+        Transients,
+        analyze,
+        analyze_batch,
+    )
     from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
     from rigstream_services.acquisition.sources.sim_lfp import LfpSimulator
     from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
 
 __all__ = [
     "Alignment",
+    "Analysis",
     "Block",
     "Channel",
     "DerivedStream",
+    "DroppedTrial",
     "End",
     "Event",
+    "EventAverage",
     "Events",
     "FormatError",
     "Gap",
     "Malformed",
+    "Outcome",
     "Output",
     "Recording",
     "Refused",
@@ -55,11 +69,13 @@ __all__ = [
     "Rig",
     "RigstreamError",
     "Silence",
+    "Site",
     "Spikes",
     "Start",
     "Stream",
     "StreamInfo",
     "Subscription",
+    "Transients",
     "Unreachable",
     "__version__",
     "align",
@@ -71,6 +87,13 @@ __all__ = [
     "salt",
     "simulator",
 ]
+
+if not TYPE_CHECKING:
+    # The analysis's names load on first use, because its settings need pydantic, which is slow.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+        return getattr(importlib.import_module("rigstream.api.analysis"), name)
 
 
 def simulator(source: str) -> "EphysSimulator | LfpSimulator | PhotometrySimulator":

@@ -1,54 +1,144 @@
 """`rigstream.analyze` and `rigstream.analyze_batch`. SciPy and numba load on their first call."""
 
+import inspect
 import logging
 import os
+import textwrap
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar, Unpack
 
+from rigstream.api.analysis_keywords import AnalyzeKeywords, BatchKeywords, Place
 from rigstream_protocols.formats.model.recording import Recording
+from rigstream_services.analysis.presets import resolve
+from rigstream_services.analysis.results import (
+    Analysis,
+    DroppedTrial,
+    EventAverage,
+    Outcome,
+    Site,
+    Transients,
+)
+from rigstream_services.analysis.settings import AnalyzeSettings
 
-if TYPE_CHECKING:
-    from rigstream_services.analysis.results import Analysis, Outcome
+__all__ = [
+    "Analysis",
+    "DroppedTrial",
+    "EventAverage",
+    "Outcome",
+    "Site",
+    "Transients",
+    "analyze",
+    "analyze_batch",
+]
 
 log = logging.getLogger(__name__)
 
-Place = str | os.PathLike[str]
+F = TypeVar("F", bound=Callable[..., object])
 
 
+def _showing(keywords: type, **defaults: object) -> Callable[[F], F]:
+    """Make `help` and `inspect.signature` list each of the keywords in place of `**settings`."""
+
+    def decorate(function: Any) -> Any:
+        signature, entries = inspect.signature(function), []
+        parameters = list(signature.parameters.values())[:-1]
+        for name, kind in keywords.__annotations__.items():
+            default = defaults.get(name, AnalyzeSettings.field_named(name).default)
+            only = inspect.Parameter.KEYWORD_ONLY
+            parameters.append(inspect.Parameter(name, only, default=default, annotation=kind))
+            text = textwrap.fill(AnalyzeSettings.description_of(name), 92)
+            entries.append(f"{name} : default {default!r}\n{textwrap.indent(text, '    ')}\n")
+        function.__signature__ = signature.replace(parameters=parameters)
+        listed = f"Other Parameters\n----------------\n{''.join(entries)}\nRaises\n"
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("Raises\n", listed)
+        return function
+
+    return decorate
+
+
+@_showing(AnalyzeKeywords)
 def analyze(
-    recording: Recording | Place, *later_parts: Recording | Place, **settings: Any
-) -> "Analysis":
-    """Analyse one photometry recording in memory. Settings are the flags of `rigstream analyze`."""
+    recording: Recording | Place,
+    *later_parts: Recording | Place,
+    **settings: Unpack[AnalyzeKeywords],
+) -> Analysis:
+    """Analyse one photometry recording in memory: dF/F, transients and averages around events.
+
+    Nothing is written. Warnings also go to the `rigstream` logger.
+
+    Parameters
+    ----------
+    recording : Recording, str or path
+        A recording, or its file or folder.
+    *later_parts : Recording, str or path
+        The other parts of a split recording, in order.
+    **settings
+        The flags of `rigstream analyze`, with underscores: `--low-pass 5` is `low_pass=5`.
+        The defaults that are shown are the default preset's.
+
+    Returns
+    -------
+    Analysis
+        Each site's traces, transients and trials, with notes and warnings.
+
+    Raises
+    ------
+    RigstreamError
+        If the recording cannot be read, or a setting is unknown or does not fit it.
+    """
     from rigstream_services.analysis import pipeline
-    from rigstream_services.analysis.presets import resolve
 
     parts = [
         p if isinstance(p, Recording) else Path(p).expanduser() for p in (recording, *later_parts)
     ]
     first = parts[0].path if isinstance(parts[0], Recording) else parts[0]
-    analysis = pipeline.run(
-        first.absolute().name if first.is_dir() else first.stem, parts, resolve(settings)
-    )
+    name = first.absolute().name if first.is_dir() else first.stem
+    analysis = pipeline.run(name, parts, resolve(settings))
     for warning in analysis.warnings:
         log.warning("%s: %s", analysis.name, warning)
     return analysis
 
 
+@_showing(BatchKeywords, workers=1)
 def analyze_batch(
     paths: Place | Iterable[Place] = (),
     *,
     out: Place,
-    on_outcome: "Callable[[Outcome], object] | None" = None,
-    **settings: Any,
-) -> "list[Outcome]":
-    """Do what `rigstream analyze` does, but with one worker unless told otherwise.
+    on_outcome: Callable[[Outcome], object] | None = None,
+    **settings: Unpack[BatchKeywords],
+) -> list[Outcome]:
+    """Analyse recordings and their groups, and save the results, as `rigstream analyze` does.
 
-    A recording that fails raises nothing: its outcome has the error.
+    It uses one process unless given `workers`. A script must then call it under
+    `if __name__ == "__main__":`.
+
+    Parameters
+    ----------
+    paths : str, path or several of them
+        Recordings, or folders to look for them in. A `group_table` may list them instead.
+    out : str or path
+        Each recording's results go in a folder of its name in here.
+    on_outcome : callable, optional
+        It is called with each `Outcome` as soon as that is known.
+    **settings
+        The flags of `rigstream analyze`, with underscores: `--low-pass 5` is `low_pass=5`.
+        The defaults that are shown are the default preset's.
+
+    Returns
+    -------
+    list of Outcome
+        One for each recording, and then one for each group. A recording that fails raises
+        nothing: its outcome has the error.
+
+    Raises
+    ------
+    RigstreamError
+        If a setting or the group table is wrong. Nothing has been analysed then.
     """
     from rigstream_services.analysis.batch import run_batch
     from rigstream_services.analysis.planning import plan
 
     listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    planned = plan({"workers": 1} | settings | {"paths": listed, "out": out})
+    planned = plan({"workers": 1, **settings, "paths": listed, "out": out})
     return run_batch(planned, on_outcome or (lambda _: None))

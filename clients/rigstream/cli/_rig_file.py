@@ -41,6 +41,8 @@ READY_WHEN = {"acquire": ("serving ", "waiting for "), "record": ("attached ",)}
 
 
 class RigSettings(ClientSettings):
+    """The settings at the top of a rig file, above its sections."""
+
     max_restarts: int = Field(
         5, ge=0, description="How often in a row a crashed service is restarted."
     )
@@ -48,11 +50,14 @@ class RigSettings(ClientSettings):
 
 @dataclass(frozen=True)
 class RigFile:
+    """A rig file's own settings, and its services in the order of starting."""
+
     settings: RigSettings
     programs: list[Program]
 
 
 def program(section: str, settings: Settings) -> Program:
+    """Describe to the supervisor how a section's service is started, restarted and stopped."""
     return Program(
         getattr(settings, "name", None) or section,
         command_line(section, settings),
@@ -76,6 +81,7 @@ def _after_crash(settings: Settings) -> Settings:
 
 
 def read_rig_file(path: Path) -> RigFile:
+    """Read and check a rig file. An error names the file and the section."""
     content = read_toml(path)
     try:
         return _interpreted(normalised_keys(content))

@@ -194,7 +194,7 @@ class Conventions:
 
     def confidence_band(self, sides: list[np.ndarray]) -> bootstrap.ConfidenceBand:
         """Estimate the band of one side's mean, or of the difference between two."""
-        return bootstrap.cautious_band(sides, self.method.alpha, self.method.resamples)
+        return bootstrap.widened_band(sides, self.method.alpha, self.method.resamples)
 
     def fewest_significant_lags(self, lags: Doubles) -> float:
         """How many lags in a row a significant stretch must have."""

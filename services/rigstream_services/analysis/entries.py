@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, Literal, get_origin
 
 import tomli_w
 
@@ -21,7 +21,8 @@ from rigstream_services.runtime.settings import BadSetting, normalised_keys
 
 log = logging.getLogger(__name__)
 
-LABELS = ("animal", "condition", "day")
+Label = Literal["animal", "condition", "day"]
+LABELS: tuple[Label, ...] = ("animal", "condition", "day")
 _ALSO_CALLED = dict.fromkeys(
     ("recording", "file", "folder", "session", "filename", "file_name"), "path"
 )
@@ -36,13 +37,13 @@ class RecordingEntry:
 
     paths: list[Path]
     name: str = ""
-    labels: dict[str, str] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
+    labels: dict[Label, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)  # as typed, and not yet checked
     checksums: dict[str, str] = field(default_factory=dict)
 
 
 def read_settings(path: Path) -> tuple[dict[str, Any], list[RecordingEntry]]:
-    """Paths in it are taken from its own folder."""
+    """Read a TOML file's common settings and its recordings. Its paths start from its folder."""
     common = normalised_keys(read_toml(path))
     listed = common.pop("recording", [])
     try:
@@ -50,7 +51,7 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[RecordingEntry]]:
             raise BadSetting("write each recording as [[recording]], with two brackets")
         common = AnalyzeSettings.with_stored_names(common)
         run = {key: _beside(path, common.pop(key)) for key in RUN_KEYS if key in common}
-        common = _with_whole_paths(common, path)
+        common = _with_absolute_paths(common, path)
         resolve(common)
         return common | run, [_entry(normalised_keys(each), path) for each in listed]
     except BadSetting as error:
@@ -60,9 +61,10 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[RecordingEntry]]:
 def write_settings(
     path: Path, common: Mapping[str, Any], entries: Iterable[RecordingEntry]
 ) -> None:
+    """Write a TOML file that `read_settings` reads back."""
     listed = [
         {"path": entry.paths[0] if len(entry.paths) == 1 else entry.paths}
-        | {key: value for key, value in ({"name": entry.name} | entry.labels).items() if value}
+        | {key: value for key, value in [("name", entry.name), *entry.labels.items()] if value}
         | entry.settings
         | ({"checksums": entry.checksums} if entry.checksums else {})
         for entry in entries
@@ -84,6 +86,7 @@ def _toml(values: Mapping[str, Any]) -> str:
 
 
 def read_groups(path: Path) -> list[RecordingEntry]:
+    """Read a table with a row for each recording: its labels, and any settings of its own."""
     lines = read_text(path, 2**24).split("\n")
     for skipped, line in enumerate(lines[:30], 1):  # noqa: B007
         separator = max("\t;|,", key=line.count)
@@ -106,35 +109,22 @@ def read_groups(path: Path) -> list[RecordingEntry]:
         for title in unknown:  # a misspelt condition would pool the conditions
             if meant := get_close_matches(title, set(LABELS) - set(titles), 1, 0.8):
                 raise FormatError(f"{path} has the column '{title}'; did you mean '{meant[0]}'?")
-        log.warning(
-            "%s: these columns are no settings, and are passed over: %s",
-            path.name,
-            ", ".join(unknown),
-        )
-    entries, rows = (
-        [],
-        csv.reader(
-            (f"{each}\n" for each in lines[skipped:]), delimiter=separator, skipinitialspace=True
-        ),
-    )
+        listed = ", ".join(unknown)
+        log.warning("%s: these columns are no settings, and are passed over: %s", path.name, listed)
+    entries, body = [], (f"{each}\n" for each in lines[skipped:])
+    rows = csv.reader(body, delimiter=separator, skipinitialspace=True)
     try:
         for row in rows:
             cells = [cell.replace("\n", " ").strip(BLANKS) for cell in row]
-            if (
-                not any(cells)
-                or cells[0].startswith("# ")
-                or [*map(_title, cells)] == [*map(_title, line.split(separator))]
-            ):
+            is_title = [*map(_title, cells)] == [*map(_title, line.split(separator))]
+            if not any(cells) or cells[0].startswith("# ") or is_title:
                 continue
             if any(cells[len(titles) :]):
                 raise BadSetting(
                     "it has more cells than the title; put quotes around one with a comma"
                 )
-            given = {
-                t: from_text(t, cell)
-                for t, cell in zip(titles, cells, strict=False)
-                if cell and t in known
-            }
+            pairs = zip(titles, cells, strict=False)
+            given = {key: from_text(key, cell) for key, cell in pairs if cell and key in known}
             if "animal" not in given or "path" not in given:
                 raise BadSetting("it needs a recording and an animal")
             entries.append(_entry(given, path))
@@ -150,7 +140,7 @@ def _title(cell: str) -> str:
 
 
 def from_text(name: str, text: str) -> Any:
-    """A setting from a table's cell, or from a field of the window."""
+    """Split the text of a table's cell, or of a form's field, into a setting's value."""
     if name == "path":
         return [each.strip() for each in text.split(" + ")]
     if name not in Method.model_fields:
@@ -176,7 +166,7 @@ def _entry(given: dict[str, Any], file: Path) -> RecordingEntry:
     name, sums = str(given.pop("name", "")), given.pop("checksums", {})
     if not isinstance(sums, dict):
         raise BadSetting("'checksums' must be a table of files")
-    return RecordingEntry(paths, name, labels, _with_whole_paths(given, file), sums)
+    return RecordingEntry(paths, name, labels, _with_absolute_paths(given, file), sums)
 
 
 def _beside(file: Path, given: object) -> Path:
@@ -188,7 +178,7 @@ def _beside(file: Path, given: object) -> Path:
     return other if other.exists() and not path.exists() else path
 
 
-def _with_whole_paths(settings: dict[str, Any], file: Path) -> dict[str, Any]:
+def _with_absolute_paths(settings: dict[str, Any], file: Path) -> dict[str, Any]:
     def listed(key: str) -> list[Any]:
         return settings[key] if isinstance(settings[key], list) else [settings[key]]
 

@@ -16,19 +16,21 @@ from rigstream_services.analysis.settings import Method
 DEEPEST = 6
 MARK = ".rigstream-results"  # in a folder of results: the files that are ours
 _DESCRIPTIONS = (*layout.DESCRIPTIONS, open_ephys.STRUCTURE)
-_SESSION_SUFFIXES = (*TABLE_SUFFIXES, *hdf5.SUFFIXES, *tdt.SUFFIXES, ".ppd")
+_DATA_SUFFIXES = (*TABLE_SUFFIXES, *hdf5.SUFFIXES, *tdt.SUFFIXES, ".ppd")
 
 
 def is_results(folder: Path) -> bool:
+    """Whether an analysis has written its results in this folder."""
     return (folder / MARK).exists()
 
 
 def recordings_in(path: Path, depth: int = 0) -> list[Path]:
-    """A folder that holds one recording stands for it, so that its tables of events come along."""
+    """Find the recordings at or below a path."""
+    # A folder that holds one recording stands for it, so that its tables of events come along.
     if not path.is_dir() or any((path / name).exists() for name in _DESCRIPTIONS):
         return [path]
     try:
-        session = folders.files_in(path)
+        contents = folders.files_in(path)
         below = [
             each
             for each in sorted(path.iterdir())
@@ -42,33 +44,30 @@ def recordings_in(path: Path, depth: int = 0) -> list[Path]:
         if depth < DEEPEST and not is_results(folder)
         for found in recordings_in(folder, depth + 1)
     ]
-    parts = [*session.whole, *session.channels]
-    is_plain = all(part.load is signal_table.load for part in session.whole) and len(parts) == 1
+    parts = [*contents.whole, *contents.channels]
+    is_plain = all(part.load is signal_table.load for part in contents.whole) and len(parts) == 1
     if not parts or (deeper and is_plain):
         return deeper
-    return ([part.path for part in session.whole] if len(session.whole) > 1 else [path]) + deeper
+    return ([part.path for part in contents.whole] if len(contents.whole) > 1 else [path]) + deeper
 
 
 def tables_named_after(recording: Path) -> list[Path]:
-    """m1_events.csv belongs to m1.ppd, where several recordings share a folder."""
-    session, mine = folders.files_in(recording.parent), []
-    for table in session.events:
+    """Find a recording's tables of events in a shared folder: m1_events.csv belongs to m1.ppd."""
+    contents, mine = folders.files_in(recording.parent), []
+    for table in contents.events:
         owners = [
             part.path
-            for part in session.whole
+            for part in contents.whole
             if table.stem.startswith(part.path.stem)
             and not table.stem[len(part.path.stem) :][:1].isalnum()
         ]
-        mine += (
-            [table]
-            if max(owners, key=lambda path: len(path.stem), default=None) == recording
-            else []
-        )
+        if max(owners, key=lambda path: len(path.stem), default=None) == recording:
+            mine.append(table)
     return mine
 
 
 def input_files(paths: Iterable[Path], method: Method) -> dict[str, Path]:
-    """By short names, which stay the same when the data are moved."""
+    """List every file that an analysis reads, by names that stay the same if it is moved."""
     extra = [*method.events, *filter(None, [method.align])]
     extra += [path for name in method.covariate if (path := Path(name).expanduser()).is_file()]
     found: dict[str, Path] = {}
@@ -89,7 +88,7 @@ def _files_of(path: Path) -> Iterator[Path]:
         yield from (each for each in inner if not any(map(is_results, each.parents[:3])))
         return
     files = (
-        [each for each in path.iterdir() if each.suffix.lower() in _SESSION_SUFFIXES]
+        [each for each in path.iterdir() if each.suffix.lower() in _DATA_SUFFIXES]
         if path.is_dir()
         else [path]
     )
@@ -102,6 +101,8 @@ def _files_of(path: Path) -> Iterator[Path]:
 
 
 def checksums(files: dict[str, Path]) -> dict[str, str]:
+    """Work out each file's SHA-256."""
+
     def checksum(path: Path) -> str:
         with path.open("rb") as file:
             return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()

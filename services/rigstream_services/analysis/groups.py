@@ -130,7 +130,7 @@ def _response(
 
 
 def _common_lags(every: list[Doubles]) -> Doubles | None:
-    """Rates may differ, so curves are matched by time and never by position."""
+    """Find lags that all curves cover. Rates may differ, so they are matched by time."""
     if all(np.array_equal(every[0], each) for each in every):
         return every[0]
     first, last = max(each[0] for each in every), min(each[-1] for each in every)

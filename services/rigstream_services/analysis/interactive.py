@@ -56,7 +56,7 @@ class Project:
     """What a window edits: some recordings, a method, and where the results go."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        layers, self._run, entries = planning.gathered(given)
+        layers, self._run, entries = planning.gather(given)
         self.method, self.out = resolve(*layers), self._run.out
         # Here the data are looked at anew, so they may have changed.
         self.entries = [replace(each, checksums={}) for each in entries]

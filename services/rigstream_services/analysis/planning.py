@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ GROUPS_FOLDER, RUN_FILE, SETTINGS_FILE = "groups", "run.toml", "settings.toml"
 
 @dataclass(frozen=True)
 class Job:
+    """All that a worker needs to analyse one recording."""
+
     entry: RecordingEntry
     method: Method
     folder: Path
@@ -37,20 +40,20 @@ class Job:
 
 @dataclass(frozen=True)
 class BatchPlan:
+    """A batch whose settings have all been checked."""
+
     jobs: list[Job]
     method: Method  # what the jobs have in common
     run: AnalyzeSettings
     out: Path
 
 
-def gathered(
+def gather(
     given: Mapping[str, Any], spell: Spell = repr
 ) -> tuple[list[dict[str, Any]], AnalyzeSettings, list[RecordingEntry]]:
-    """The layers of the method, the run's own settings, and the recordings."""
-    given, spell = (
-        AnalyzeSettings.with_stored_names(given, spell),
-        AnalyzeSettings.spelled_as_in(given, spell),
-    )
+    """Sort what was given into the method's layers, the run's settings, and the recordings."""
+    typed, given = given, AnalyzeSettings.with_stored_names(given, spell)
+    spell = AnalyzeSettings.spelled_as_in(typed, spell)
     flags = {key: value for key, value in given.items() if key in Method.model_fields}
     rest = {key: value for key, value in given.items() if key not in flags}
     run = AnalyzeSettings.parse(rest, spell)
@@ -69,7 +72,8 @@ def gathered(
 
 
 def plan(given: Mapping[str, Any], spell: Spell = repr) -> BatchPlan:
-    layers, run, entries = gathered(given, spell)
+    """Plan a batch from the flags or keywords that were given."""
+    layers, run, entries = gather(given, spell)
     if not entries:
         raise BadSetting(
             "name a recording or a folder, or give --group-table or --settings; "
@@ -87,6 +91,7 @@ def plan_for(
     out: Path,
     spell: Spell = repr,
 ) -> BatchPlan:
+    """Give each recording its method and its folder."""
     if out.exists() and not out.is_dir():
         raise BadSetting(f"{out} is a file; the results need a folder")
     _check_labels(entries)
@@ -101,23 +106,23 @@ def plan_for(
 
 
 def _check_labels(entries: list[RecordingEntry]) -> None:
-    """Or one animal would count twice, or not at all."""
+    """Refuse labels that would make one animal count twice, or not at all."""
     for label in LABELS:
         spellings: dict[str, str] = {}
         for text in filter(None, (entry.labels.get(label) for entry in entries)):
-            if (first := spellings.setdefault(_gist(text), text)) != text:
+            if (first := spellings.setdefault(_normalised(text), text)) != text:
                 raise BadSetting(f"there is the {label} '{first}' and also '{text}'; keep one")
     if alone := next((e for e in entries if e.labels and "animal" not in e.labels), None):
         raise BadSetting(f"{alone.paths[0].name} has a condition or a day, so it needs an animal")
 
 
-def _gist(label: str) -> str:
+def _normalised(label: str) -> str:
     plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
     return re.sub(r"\.0*$|\0", "", plain)
 
 
 def method_of(entry: RecordingEntry, layers: list[dict[str, Any]], spell: Spell = repr) -> Method:
-    """Its own settings outrank the common ones, but artifacts and tables of events add up."""
+    """Lay a recording's settings over the common ones. Artifacts and tables of events add up."""
     common, method = resolve(*layers, spell=spell), resolve(*layers, entry.settings)
     both = {
         key: list(dict.fromkeys([*getattr(common, key), *getattr(method, key)]))
@@ -131,7 +136,7 @@ def method_of(entry: RecordingEntry, layers: list[dict[str, Any]], spell: Spell 
 
 
 def _listed(run: AnalyzeSettings, known: list[RecordingEntry]) -> list[RecordingEntry]:
-    """The recordings at the given paths, each with what is known of it."""
+    """Find the recordings at the given paths, and give each what is known of it."""
     paths = list(dict.fromkeys(path.absolute() for path in run.paths))
     found = [RecordingEntry(paths)] if run.join else []
     for path in [] if run.join else paths:
@@ -141,11 +146,8 @@ def _listed(run: AnalyzeSettings, known: list[RecordingEntry]) -> list[Recording
         rows = [each for each in known if _same_place(each, entry)]
         if not rows and run.groups:
             rows = [each for each in known if _same_name(each, entry)]
-            rows = (
-                rows
-                if all(sum(_same_name(row, each) for each in found) == 1 for row in rows)
-                else []
-            )
+            if any(sum(_same_name(row, each) for each in found) > 1 for row in rows):
+                rows = []
             if not rows:
                 log.warning(
                     "%s is in no row of %s, and so in no group", entry.paths[0], run.groups.name
@@ -164,6 +166,7 @@ def _listed(run: AnalyzeSettings, known: list[RecordingEntry]) -> list[Recording
 
 
 def entries_at(path: Path) -> list[RecordingEntry]:
+    """Find the recordings at or below a path, each with the tables that are named after it."""
     entries = []
     for found in finding.recordings_in(path):
         tables = finding.tables_named_after(found) if found.is_file() and found != path else []
@@ -172,11 +175,12 @@ def entries_at(path: Path) -> list[RecordingEntry]:
 
 
 def is_row_of(row: RecordingEntry, entry: RecordingEntry) -> bool:
+    """Whether a row of a group table means this recording, by its path or by its name."""
     return _same_place(row, entry) or _same_name(row, entry)
 
 
 def _same_place(row: RecordingEntry, entry: RecordingEntry) -> bool:
-    """A row may name the file where its folder was found."""
+    # A row may name the file where its folder was found.
     ours, theirs = ([path.resolve() for path in each.paths] for each in (row, entry))
     return ours == theirs or [path.parent for path in ours if path.is_file()] == theirs
 
@@ -192,13 +196,13 @@ def _same_name(row: RecordingEntry, entry: RecordingEntry) -> bool:
 
 
 def _laid_over(row: RecordingEntry, saved: list[RecordingEntry]) -> RecordingEntry:
-    """Artifacts that were marked in the window stay, when the groups come from a table."""
+    """Give a group table's row the settings that were saved for it, such as its artifacts."""
     same = [each for each in saved if _same_place(row, each)]
     return replace(row, settings=same[0].settings | row.settings) if len(same) == 1 else row
 
 
 def _names(entries: list[RecordingEntry], out: Path) -> list[str]:
-    """Folder names, which tell the recordings apart from each other and from earlier ones."""
+    """Choose folder names that tell the recordings from each other, and from earlier ones."""
 
     def candidates(entry: RecordingEntry) -> list[str]:
         path = entry.paths[0].resolve()
@@ -216,20 +220,14 @@ def _names(entries: list[RecordingEntry], out: Path) -> list[str]:
     for entry, own in zip(entries, options, strict=True):
         free = [name for name in own if counts[name.casefold()] == 1] or own[:1]
         numbered = (f"{free[0]}_{number}" for number in range(2, 10**6))
-        names.append(
-            next(
-                n
-                for each in (free, numbered)
-                for n in each
-                if n.casefold() not in taken and _is_free(out / n, entry)
-            )
-        )
+        unused = (name for name in chain(free, numbered) if name.casefold() not in taken)
+        names.append(next(name for name in unused if _is_free(out / name, entry)))
         taken.add(names[-1].casefold())
     return names
 
 
 def _is_free(folder: Path, entry: RecordingEntry) -> bool:
-    """It is new, or holds this very recording's results."""
+    """Whether a folder is new, or holds this very recording's results."""
     if not folder.exists():
         return True
     if not finding.is_results(folder):
@@ -241,11 +239,7 @@ def _is_free(folder: Path, entry: RecordingEntry) -> bool:
     if _same_place(earlier, entry) or _same_place(entry, earlier):
         return True
     # Or the data have been moved since.
-    if any(path.exists() for path in earlier.paths) or not all(
-        path.exists() for path in entry.paths
-    ):
+    if any(map(Path.exists, earlier.paths)) or not all(map(Path.exists, entry.paths)):
         return False
-    return (
-        finding.checksums(finding.input_files(entry.paths, resolve())).items()
-        <= earlier.checksums.items()
-    )
+    now = finding.checksums(finding.input_files(entry.paths, resolve()))
+    return now.items() <= earlier.checksums.items()

@@ -1,10 +1,10 @@
 """Other tools' methods as settings, and how later settings are laid over earlier ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from rigstream_services.analysis.settings import Method, Period
-from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.runtime.settings import BadSetting, Spell
 
 Values = Mapping[str, Any]
 
@@ -31,8 +31,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 _SMOOTHING = ("low_pass", "smooth", "smooth_samples")
 
 
-def resolve(*layers: Values, spell: Callable[[str], str] = repr) -> Method:
-    """The preset, and then each layer in turn."""
+def resolve(*layers: Values, spell: Spell = repr) -> Method:
+    """Make a method from its preset, with each layer of settings laid over it in turn."""
     typed = [name for layer in layers for name in layer]
     layers = tuple(Method.with_stored_names(layer, spell) for layer in layers)
     spell = Method.spelled_as_in(typed, spell)
@@ -52,18 +52,18 @@ def _changes(method: Method, preset: str) -> dict[str, Any]:
 
 
 def minimal_settings(method: Method) -> dict[str, Any]:
-    """The fewest settings that give it."""
+    """List the fewest settings from which `resolve` makes this method."""
     brief = {"preset": method.preset} | _changes(method, method.preset)
     implied = _implied(PRESETS[method.preset], brief)
     return brief | {k: getattr(method, k) for k in implied if implied[k] != getattr(method, k)}
 
 
-def _preset_of(layer: Values, spell: Callable[[str], str]) -> str:
+def _preset_of(layer: Values, spell: Spell) -> str:
     return Method.parse({"preset": layer["preset"]}, spell).preset
 
 
 def _implied(earlier: Values, layer: Values) -> dict[str, Any]:
-    """So that one flag does what its user means, whatever the preset has."""
+    """Work out what else must change for a layer to do what its user means, in any preset."""
     implied: dict[str, Any] = {}
     if any(layer.get(name) not in (None, 0, "0") for name in _SMOOTHING):
         implied |= dict.fromkeys(_SMOOTHING, 0)

@@ -17,6 +17,8 @@ _PERIOD = re.compile(rf"(?:(.+)=)?\s*({_NUMBER})\s*?(?::|\.\.|-|–|\s|to)\s*({_
 
 
 class Period(NamedTuple):
+    """A stretch of time, written as "[NAME=]START:END"."""
+
     name: str
     start: float
     end: float
@@ -35,7 +37,7 @@ class Period(NamedTuple):
 
 
 def _periods(given: object) -> list[str]:
-    """Each as "START:END" or as a pair of numbers."""
+    """Accept periods as "START:END" or as pairs of numbers, and write them all as text."""
     items = as_list(given)
     items = [items] if items and all(isinstance(each, int | float) for each in items) else items
     texts = (":".join(map(str, e)) if isinstance(e, list | tuple) else str(e) for e in items)
@@ -54,7 +56,7 @@ _SECONDS, _BOUNDS = Flag("SECONDS"), Flag("START END")
 
 
 class Method(Settings):
-    """All that decides one recording's results."""
+    """The settings that decide one recording's results."""
 
     preset: Annotated[Literal["default", "guppy", "fp3002", "pyphotometry"], _ANY_CASE] = Field(
         "default", description="Whose method to start from. The defaults shown are the default's."
@@ -93,7 +95,9 @@ class Method(Settings):
         False, description="Count all times from the first sample, not on the file's own clock."
     )
 
-    trim: Annotated[float, _SECONDS] = Field(1.0, ge=0, description="Left out at the start.")
+    trim: Annotated[float, _SECONDS] = Field(
+        1.0, ge=0, description="How much is left out at the start."
+    )
     low_pass: Annotated[float, Flag("HZ")] = Field(
         10.0, ge=0, description="Zero-phase Butterworth cut-off; 0 is off."
     )
@@ -103,7 +107,9 @@ class Method(Settings):
     smooth: Annotated[float, _SECONDS] = Field(
         0.0, ge=0, description="A moving average, forwards and backwards, in place of the low-pass."
     )
-    smooth_samples: Annotated[int, Flag("N")] = Field(0, ge=0, description="The same in samples.")
+    smooth_samples: Annotated[int, Flag("N")] = Field(
+        0, ge=0, description="That moving average, with its width in samples."
+    )
     median_samples: Annotated[int, Flag("N")] = Field(
         0, ge=0, le=1001, description="A median filter before all else, against electrical spikes."
     )
@@ -111,7 +117,7 @@ class Method(Settings):
         [], description="A period to leave out; repeatable."
     )
     artifact_mode: Annotated[Literal["nan", "join"], _ANY_CASE] = Field(
-        "nan", description="Leave a hole there, or close it up."
+        "nan", description="Leave a hole at each artifact, or close it up."
     )
     quality_check: bool = Field(True, description=QUALITY_HELP)
     fit_pieces: Annotated[bool, Flag(negatable=True)] = Field(
@@ -128,11 +134,12 @@ class Method(Settings):
         Literal["separate", "shared", "term", "fp3002", "pyphotometry", "none"], _ANY_CASE
     ] = Field(
         "separate",
-        description="A curve for each channel; only the control's own; that and one exponential; "
-        "as in those presets; or none, for a signal that is dF/F already.",
+        description="The model of bleaching: a curve for each channel; the control's alone; that "
+        "and one exponential; as in those presets; or none, for a signal that is dF/F already.",
     )
     zscore: Annotated[Literal["standard", "baseline", "modified"], _ANY_CASE] = Field(
-        "standard", description="By the mean and SD of all, of a period, or by median and MAD."
+        "standard",
+        description="Scale by the mean and SD of all, of a period, or by median and MAD.",
     )
     zscore_period: Annotated[Pair | None, _BOUNDS] = Field(
         None, description="The period of a baseline z-score."
@@ -166,7 +173,7 @@ class Method(Settings):
     )
     frames: Annotated[tuple[int, int], Flag("BEFORE AFTER")] = Field(
         (0, 0),
-        description="In place of that, so many samples around the first one from the event on.",
+        description="In place of a window: so many samples before and after the event's own.",
     )
     baseline: Annotated[Pair | None, _BOUNDS] = Field(
         None, description="Each trial's mean here is taken off; 0 0 is off. Default: all before 0."
@@ -203,9 +210,11 @@ class Method(Settings):
     compare: Annotated[Names, Flag("A,B")] = Field(
         [], description="Find where two events, or in groups two conditions, differ; repeatable."
     )
-    alpha: Annotated[float, Flag("P")] = Field(0.05, gt=0, lt=0.5, description="At each lag.")
+    alpha: Annotated[float, Flag("P")] = Field(
+        0.05, gt=0, lt=0.5, description="The chance of a false alarm at each lag."
+    )
     resamples: Annotated[int, Flag("N")] = Field(
-        1000, ge=100, le=20_000, description="Of the bootstrap."
+        1000, ge=100, le=20_000, description="How many resamples the bootstrap draws."
     )
     significant_for: Annotated[float, _SECONDS] = Field(
         0.5, ge=0, description="Shorter stretches of significance do not count."
@@ -241,6 +250,7 @@ class Method(Settings):
         return self
 
     def check_inside(self, first: float, last: float) -> None:
+        """Raise ValueError unless the baseline and the peak windows lie between these lags."""
         periods = [("peak window", *Period.parse(each)[1:]) for each in self.peak_window]
         periods += [("baseline", *self.baseline)] if self.baseline and any(self.baseline) else []
         for what, start, end in periods:
@@ -252,15 +262,17 @@ class Method(Settings):
 
     @property
     def labels(self) -> dict[str, str]:
+        """Each `--label`, from the event as it was typed to its name."""
         return dict(each.rsplit("=", 1) for each in self.label)
 
     @property
     def comparisons(self) -> list[tuple[str, str]]:
+        """The two sides of each `--compare`."""
         return [(a.strip(), b.strip()) for a, b in (each.split(",") for each in self.compare)]
 
 
 class AnalyzeSettings(Method):
-    """A whole run."""
+    """The settings of `rigstream analyze`: a method, its recordings, and how to run the batch."""
 
     paths: Annotated[Paths, Flag("PATH", positional=True)] = Field(
         [], description="Recordings, or folders to look for them in."
@@ -278,7 +290,7 @@ class AnalyzeSettings(Method):
     workers: Annotated[int | None, Flag("N")] = Field(
         None,
         ge=1,
-        description="Recordings to work on at once. Default: one for each core, up to 8.",
+        description="Recordings to work on at once. The command takes one for each core, up to 8.",
     )
     dask: Annotated[str | None, Flag("ADDRESS")] = Field(
         None, description="Run on the Dask cluster of this scheduler, or on a 'local' one."

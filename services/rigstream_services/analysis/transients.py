@@ -26,6 +26,7 @@ def find_transients(site: CorrectedSite, trace: Doubles, conventions: Convention
 
 
 def _stretches(site: CorrectedSite, times: Doubles, bridged: float) -> list[slice]:
+    """Cut the known `times` at joins, and at gaps of more than `bridged` seconds."""
     breaks = np.searchsorted(times, site.times[site.joins]).tolist()
     if len(times) < len(site.times):
         breaks += (np.flatnonzero(np.diff(times) > bridged + 1.75 / site.rate) + 1).tolist()

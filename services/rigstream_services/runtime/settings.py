@@ -95,6 +95,19 @@ class Settings(BaseModel):
         return {also: name for name, f in cls.model_fields.items() if (also := flag_of(f).also)}
 
     @classmethod
+    def field_named(cls, name: str) -> FieldInfo:
+        """Look a setting up by either of its names."""
+        return cls.model_fields[cls.second_names().get(name, name)]
+
+    @classmethod
+    def description_of(cls, name: str) -> str:
+        """Describe a setting with its unit or form, or point from its older name to the other."""
+        flag = flag_of(field := cls.field_named(name))
+        if flag.also not in (None, name):
+            return f"The older name of `{flag.also}`."
+        return f"({flag.metavar}) " * bool(flag.metavar) + str(field.description)
+
+    @classmethod
     def with_stored_names(cls, given: Mapping[str, Any], spell: Spell = repr) -> dict[str, Any]:
         """Replace second names by the fields' own. Do this before laying settings over others."""
         stored = cls.second_names()

@@ -109,5 +109,5 @@ def test_few_animals_give_no_more_false_findings_than_alpha(animals):
     def false_share(band):
         return np.mean((band.lower > 0) | (band.upper < 0))
 
-    assert false_share(bootstrap.cautious_band(noise, 0.05, 500)) < 0.06
+    assert false_share(bootstrap.widened_band(noise, 0.05, 500)) < 0.06
     assert false_share(bootstrap.bca_band(noise, 0.05, 500)) > 0.09

@@ -46,19 +46,18 @@ class MethodForm(QScrollArea):
             editor, edited = self.form.editors[name], widgets.slot(partial(self._edited, name))
             if isinstance(editor, widgets.TextField):
                 editor.editingFinished.connect(edited)
+            elif isinstance(editor, QCheckBox):
+                editor.clicked.connect(edited)
             else:
-                (editor.clicked if isinstance(editor, QCheckBox) else editor.activated).connect(
-                    edited
-                )
+                editor.activated.connect(edited)
         self.setWidget(page)
         self.setWidgetResizable(True)
 
     @property
     def refusal_reason(self) -> str | None:
-        entries = (
-            each for each in self.form.editors.values() if isinstance(each, widgets.TextField)
-        )
-        return next((each.refusal_reason for each in entries if each.refusal_reason), None)
+        """Why the text in some field was refused, if any was."""
+        fields = [e for e in self.form.editors.values() if isinstance(e, widgets.TextField)]
+        return next((each.refusal_reason for each in fields if each.refusal_reason), None)
 
     def follow(self, method: Method) -> None:
         """Show a method's values, except in a field whose text was refused."""

@@ -15,7 +15,7 @@ FASTEST = 20.0  # seconds; anything quicker may be a response
 
 
 class ExponentialSum(NamedTuple):
-    """level + the sum of amplitude x exp(-rate x (t - origin))."""
+    """The curve level + the sum of amplitude x exp(-rate x (t - origin))."""
 
     origin: float
     level: float
@@ -23,6 +23,7 @@ class ExponentialSum(NamedTuple):
     rates: Doubles
 
     def at(self, times: Doubles) -> Doubles:
+        """Evaluate the curve."""
         used = self.amplitudes != 0
         terms = self.amplitudes[used], self.rates[used]
         return fit_kernels.exponentials(
@@ -31,17 +32,18 @@ class ExponentialSum(NamedTuple):
 
 
 def binned(values: Doubles, bins: int = BINS) -> Doubles:
+    """Average the values in about this many bins."""
     firsts = np.arange(0, len(values), max(1, len(values) // bins))
     return np.asarray(np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values)))
 
 
-def bisquare_weights(residuals: Doubles) -> Doubles:
+def _bisquare_weights(residuals: Doubles) -> Doubles:
     reach = TUNING * np.median(np.abs(residuals)) / MAD_OF_NORMAL
     return np.maximum(1 - (residuals / reach) ** 2, 0) ** 2 if reach else np.ones(len(residuals))
 
 
 def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> ExponentialSum:
-    """Any sum of decaying exponentials. Their rates are fixed, so no search can fail to start."""
+    """Fit a sum of decaying exponentials. Their rates are fixed, so no search can fail."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     elapsed, means = binned(times) - origin, binned(values)
     rates = 1 / np.geomspace(min(FASTEST, length / 2), 20 * length, TIME_CONSTANTS)
@@ -57,12 +59,12 @@ def decay(times: Doubles, values: Doubles, *, robust: bool = True) -> Exponentia
         )
         amplitudes = found.x * size
         level = float(middle - centre @ amplitudes)
-        weights = bisquare_weights(means - level - shapes @ amplitudes)
+        weights = _bisquare_weights(means - level - shapes @ amplitudes)
     return ExponentialSum(origin, level, amplitudes, rates)
 
 
 def two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
-    """MATLAB's exp2, which has no constant. Only the rates are searched for."""
+    """Fit MATLAB's exp2, which has no constant. Only the rates are searched for."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     x, y = (binned(times) - origin) / length, binned(values)
     size = float(np.abs(y).max()) or 1.0
@@ -87,7 +89,7 @@ def two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
 
 
 def bounded_two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
-    """pyPhotometry's: a constant and decays of 60 to 600 s and 600 to 36,000 s, fitted at 1 Hz."""
+    """Fit pyPhotometry's curve at 1 Hz: a constant, and decays of 60-600 s and 600-36,000 s."""
     origin, seconds = float(times[0]), max(10, round(times[-1] - times[0]))
     top = float(np.abs(values).max()) or 1.0
     x, y = binned(times, seconds) - origin, binned(values, seconds) / top
@@ -104,7 +106,7 @@ def bounded_two_exponentials(times: Doubles, values: Doubles) -> ExponentialSum:
 def extra_decay(
     times: Doubles, control: Doubles, values: Doubles, *, robust: bool
 ) -> ExponentialSum:
-    """The exponential in values = a + b x control + exponential."""
+    """Fit values = a + b x control + an exponential, and return the exponential."""
     origin, length = float(times[0]), float(times[-1] - times[0])
     step = max(1, len(times) // 20_000)
     elapsed, x, y = times[::step] - origin, control[::step], values[::step]
@@ -125,5 +127,5 @@ def extra_decay(
         near = tried[max(best - 1, 0)], tried[min(best + 1, len(tried) - 1)]
         log_rate = float(optimize.minimize_scalar(cost, bounds=near, method="bounded").x)
         found, residuals = solved(log_rate)
-        weights = bisquare_weights(residuals)
+        weights = _bisquare_weights(residuals)
     return ExponentialSum(origin, 0.0, found[2:], np.array([math.exp(log_rate)]))

@@ -9,7 +9,7 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}  # sums may then use vector in
 
 @compiled(error_model="numpy")
 def running_mean(values: Doubles, width: int) -> None:
-    """In place: each that `width - 1` others follow becomes the mean of itself and them."""
+    """Replace each value by the mean of the `width` from it on, as far as there are so many."""
     total = values[: width - 1].sum()
     for at in range(len(values) - width + 1):
         total += values[at + width - 1]
@@ -22,7 +22,7 @@ def running_mean(values: Doubles, width: int) -> None:
 def exponentials(
     times: Doubles, origin: float, level: float, amplitudes: Doubles, rates: Doubles
 ) -> Doubles:
-    """Their sum, by Taylor series over stretches so short that the error is below 1e-14."""
+    """Sum exponentials by Taylor series, over stretches so short that the error is below 1e-14."""
     values, series, reach, first = np.empty(len(times)), np.empty(6), np.inf, 0
     for rate in rates:
         reach = min(reach, 0.01 / max(abs(rate), 1e-30))
@@ -44,8 +44,8 @@ def exponentials(
 
 
 @compiled(fastmath={"contract"}, error_model="numpy")
-def there_and_back(values: Doubles, section: Doubles, padding: int) -> None:
-    """In place: a low-pass section, forwards and then backwards, with both ends mirrored."""
+def filter_both_ways(values: Doubles, section: Doubles, padding: int) -> None:
+    """Run a low-pass section forwards and then backwards, in place, with both ends mirrored."""
     before, after = values[padding:0:-1].copy(), values[-2 : -padding - 2 : -1].copy()
     b0, b1, b2, _, a1, a2 = section
     for parts in (
@@ -64,7 +64,7 @@ def there_and_back(values: Doubles, section: Doubles, padding: int) -> None:
 def weighted_sums(
     x: Doubles, y: Doubles, centre: float, level: float, slope: float, reach: float, lever: Doubles
 ) -> tuple[float, float, float, float, float, float]:
-    """Of 1, x, x², r, xr and r², by the bisquare weight of r / reach. x is less its `centre`.
+    """Sum 1, x, x², r, xr and r² with the bisquare weights of r / reach. x is less its `centre`.
 
     r is the residual from `level + slope * x`. `lever` is (a, b): r² is first divided by a - b x².
     """
@@ -87,7 +87,7 @@ def weighted_sums(
 def bisquare_sum(
     x: Doubles, y: Doubles, centre: float, level: float, slope: float, reach: float
 ) -> float:
-    """The sum of (1 - (r / reach)²)³, over the residuals within reach."""
+    """Sum (1 - (r / reach)²)³ over the residuals r that are within reach."""
     total, inverse = 0.0, 1 / reach**2
     for at in range(len(x)):
         r = y[at] - level - slope * (x[at] - centre)
@@ -107,9 +107,9 @@ def squares_between(
     high: float,
     found: Doubles,
 ) -> tuple[int, int]:
-    """How many squared residuals are below `low`, and how many from there to `high`.
+    """Count the squared residuals below `low`, and those from there to `high`.
 
-    Those are put in `found`, as far as it has room.
+    The latter are put in `found`, as far as it has room.
     """
     below = count = 0
     a, b, last = lever[0], lever[1], len(found) - 1

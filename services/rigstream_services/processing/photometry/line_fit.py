@@ -16,12 +16,14 @@ _SETTLED = 1e-6  # of the SD of y: how little the line moves in the last round
 
 
 class StraightLine(NamedTuple):
+    """The line y = intercept + slope * x."""
+
     intercept: float
     slope: float
 
 
 class LineFit:
-    """It begins as the least-squares line. Neither x nor y may hold NaN."""
+    """A line through points without NaN. It is the least-squares one until it is refitted."""
 
     def __init__(self, x: Doubles, y: Doubles, *, leverage: bool = False) -> None:
         self._points = np.ascontiguousarray(x), np.ascontiguousarray(y)
@@ -41,6 +43,7 @@ class LineFit:
         return StraightLine(self._level - self._slope * self._centre, self._slope)
 
     def robust(self) -> StraightLine:
+        """Refit with bisquare weights until the line settles, and return it."""
         if (step := len(self) // _STARTED_FROM) > 3:  # some of the points give a near start
             start = LineFit(*(each[::step] for each in self._points)).robust()
             self._level, self._slope = start.intercept + start.slope * self._centre, start.slope
@@ -54,7 +57,7 @@ class LineFit:
         return self.line
 
     def refit(self, reach: float) -> float:
-        """Once, with no weight on residuals beyond `reach`. Gives the weighted sum of squares."""
+        """Refit once, ignoring residuals beyond `reach`. Return the weighted sum of squares."""
         w, wx, wxx, wr, wxr, wrr = self._sums(reach)
         if not w:
             return 0.0
@@ -65,12 +68,13 @@ class LineFit:
         return max(wrr - level * wr - slope * wxr, 0.0)
 
     def bisquare_sum(self, reach: float) -> float:
+        """Sum (1 - (r / reach)²)³ over the residuals r that are within reach."""
         return fit_kernels.bisquare_sum(
             *self._points, self._centre, self._level, self._slope, reach
         )
 
     def scale(self) -> float:
-        """The median absolute residual, as an SD. It is exact, but sorts only the likely ones."""
+        """Find the median absolute residual, as an SD. It is exact, but sorts only likely ones."""
         (x, y), state = self._points, (self._centre, self._level, self._slope, self._lever)
         ranks = np.array([len(self) + self._skipped - 1, len(self) + self._skipped]) // 2
         low, high, room = 0.0, math.inf, len(self) + 1

@@ -10,7 +10,7 @@ from rigstream_services.processing.photometry import fit_kernels
 
 
 def across_gaps(smooth: Callable[[Doubles], Doubles], values: Doubles) -> Doubles:
-    """The filter sees a straight line through each gap, and the gap stays one."""
+    """Apply a filter to values with NaN. It sees a line through each gap, which stays NaN."""
     missing = np.isnan(values)
     if not missing.any():
         return smooth(values)
@@ -24,7 +24,7 @@ def across_gaps(smooth: Callable[[Doubles], Doubles], values: Doubles) -> Double
 
 
 def moving_average(values: Doubles, width: int) -> Doubles:
-    """Forwards and then backwards, with each end mirrored through its last value."""
+    """Average forwards and then backwards, with each end mirrored through its last value."""
     if (width := min(width, len(values))) < 2:
         return values
     level = values[0]  # taken off, so that long sums stay small
@@ -37,16 +37,16 @@ def moving_average(values: Doubles, width: int) -> Doubles:
 
 
 def low_passed(values: Doubles, rate: float, cutoff: float) -> Doubles:
-    """In place: an order-2 Butterworth, forwards and backwards."""
+    """Filter the values in place with an order-2 Butterworth, forwards and backwards."""
     sections = signal.butter(2, cutoff, fs=rate, output="sos")
     # Mirrored, not flipped through the last value, whose noise would then pass unfiltered.
     padding = min(len(values) - 1, max(9, round(3 * rate / cutoff)))
-    fit_kernels.there_and_back(values, sections[0], padding)
+    fit_kernels.filter_both_ways(values, sections[0], padding)
     return values
 
 
 def slow_part(values: Doubles, rate: float, cutoff: float) -> Doubles:
-    """What an order-2 Butterworth high-pass, forwards and backwards, takes away."""
+    """Return what an order-2 Butterworth high-pass, forwards and backwards, would take away."""
     step = max(1, min(int(rate / cutoff / 100), len(values) // 100))
     firsts = np.arange(0, len(values), step)
     counts = np.diff(firsts, append=len(values))

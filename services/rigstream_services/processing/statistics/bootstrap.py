@@ -13,13 +13,15 @@ _LAGS_AT_ONCE = 1024
 
 
 class ConfidenceBand(NamedTuple):
+    """An estimate at each lag, and the limits of its confidence interval."""
+
     estimate: Doubles
     lower: Doubles
     upper: Doubles
 
 
 def mean_and_error(rows: NDArray[Any]) -> tuple[Doubles, Doubles, NDArray[np.int64]]:
-    """Down each column: the mean, its standard error, and how many values there were."""
+    """Work out each column's mean, its standard error, and how many values it has."""
     counts, totals, squares = np.zeros(rows.shape[1], np.int64), *np.zeros((2, rows.shape[1]))
     for row in rows:
         counts += (known := ~np.isnan(row))
@@ -31,7 +33,7 @@ def mean_and_error(rows: NDArray[Any]) -> tuple[Doubles, Doubles, NDArray[np.int
 
 
 def bca_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> ConfidenceBand:
-    """Bias-corrected and accelerated, for one side's mean or the first's less the second's."""
+    """Bootstrap one side's mean, or the first's less the second's, by the BCa method."""
     random = np.random.default_rng(SEED)
     drawn = [
         np.array(
@@ -79,8 +81,8 @@ def _bca(sides: list[Doubles], drawn: list[Doubles], alpha: float) -> Confidence
 
 
 @np.errstate(all="ignore")
-def cautious_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> ConfidenceBand:
-    """No narrower than Student's or Welch's, because a bootstrap of a few rows is too narrow."""
+def widened_band(sides: list[NDArray[Any]], alpha: float, resamples: int) -> ConfidenceBand:
+    """Widen the bootstrap's band to Student's or Welch's, since with few rows it is too narrow."""
     band, each = bca_band(sides, alpha, resamples), [mean_and_error(side) for side in sides]
     variance = np.sum([error**2 for _, error, _ in each], axis=0)
     freedom = variance**2 / np.sum([error**4 / (n - 1) for _, error, n in each], axis=0)

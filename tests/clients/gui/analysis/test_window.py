@@ -122,6 +122,15 @@ def test_an_artifact_can_be_resized_and_removed(opened, saved):
     assert not np.isnan(shown_dff(settled(window))).any()
 
 
+def test_an_event_can_be_typed_in_any_spelling(opened, saved):
+    window = opened(paths=[saved])
+    table = window.labelling.events
+    type_in(window, table, 1, 0, "cue rising")
+    assert window.project.method.event == ["cue", "cue rising"]
+    rows = [[table.cell(row, column).text() for column in (0, 1)] for row in range(3)]
+    assert rows == [["cue", "12"], ["cue rising", "12"], ["", ""]]
+
+
 def test_a_preset_fills_in_the_form_and_keeps_what_was_changed(opened, saved):
     window = opened(paths=[saved])
     window.settings_tabs.setCurrentWidget(window.method)
