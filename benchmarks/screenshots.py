@@ -1,14 +1,17 @@
-"""Make the manual's pictures of the windows, from simulated rigs and sessions."""
+"""Make the manual's pictures of the windows and figures, from simulated rigs and sessions."""
 
 import argparse
 import gc
 import itertools
+import shlex
+import subprocess
 import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from PIL import Image
 from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QApplication
 
@@ -36,6 +39,23 @@ RIGS = {
 }
 MANUAL = [("photometry", "1366x768"), ("ephys", "1920x1080"), ("probe", "1366x768")]
 
+# The source, its seconds, and the command that draws its recording.
+FIGURES = {
+    "optotagging": (
+        "sim:ephys:channels=32",
+        21,
+        "peth simulated --event ttl_1 --window -0.01 0.03 --view aggregate",
+    ),
+    "dry-run": (
+        "sim:lfp",
+        40,
+        "trigger simulated --channel ca1 --pulse 0.01 --max-rate 20 "
+        "--rule 'name=ripple band=150,250 above=4 veto=cortex sham=0.5' "
+        "--rule 'name=theta phase=180 above=100 while_high=zone'",
+    ),
+}
+RIGSTREAM = [sys.executable, "-m", "rigstream"]
+
 
 @contextmanager
 def running(name, folder, recorded=True):
@@ -47,8 +67,7 @@ def running(name, folder, recorded=True):
         f"peth {peth} --rig {address}",
         *([f"trigger {trigger} --rig {address}"] if trigger else []),
     ]
-    start = [sys.executable, "-m", "rigstream"]
-    children = [Child([*start, *each.split()], folder, lambda line: None) for each in commands]
+    children = [Child([*RIGSTREAM, *each.split()], folder, lambda line: None) for each in commands]
     try:
         yield address
     finally:
@@ -67,7 +86,7 @@ def wait_for(condition):
 
 
 def pose(name, window, is_large):
-    """Beyond what opens by itself."""
+    """Switch on what the picture shows beyond what opens by itself."""
     panel = window.docks.of(RESULTS)[0].panel
     if name == "photometry":
         panel.trials.setChecked(True)
@@ -91,7 +110,7 @@ def is_ready(name, window):
 
 
 def photograph(name, shots):
-    """`shots` are a size, a theme and a path each."""
+    """Save pictures of one rig. Each of `shots` is a size, a theme and a path."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         address = stack.enter_context(running(name, folder))
@@ -134,6 +153,24 @@ def photograph_analysis(path):
         window.quit()
 
 
+def draw_figure(name, path):
+    source, seconds, command = FIGURES[name]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(text):
+            subprocess.run([*RIGSTREAM, *shlex.split(text)], cwd=folder, check=True)
+
+        address = free_address()
+        record = [*RIGSTREAM, "record", "--out", "data", "--rig", str(address)]
+        with subprocess.Popen(record, cwd=folder):
+            unpaced = f"--speed 0 --seconds {seconds} --wait-for record"
+            run(f"acquire {source} {unpaced} --listen {address}")
+        next(Path(folder, "data").glob("2*")).rename(Path(folder, "simulated"))
+        run(f"{command} --figure figure.png")
+        with Image.open(Path(folder, "figure.png")) as image:
+            image.convert("RGB").quantize().save(path)  # a third of the size
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
@@ -148,6 +185,8 @@ def main():
             colours = "light" if name == "probe" else "dark"
             photograph(name, [(size, colours, options.out / f"viewer-{name}.png")])
         photograph_analysis(options.out / "analysis-window.png")
+        for name in FIGURES:
+            draw_figure(name, options.out / f"{name}.png")
         return
     for name in options.all or RIGS:
         looks = [(size, colours) for size in ("1366x768", "1920x1080") for colours in theme.THEMES]

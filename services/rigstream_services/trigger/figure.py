@@ -74,7 +74,9 @@ def _whole(axes: "Axes", overview: Overview, samples: dict[str, list[int]]) -> N
     for row, (kind, own) in enumerate(samples.items()):
         heights = np.full(len(own), high + (high - low) * (0.2 - 0.08 * row))
         label = f"{kind} ({len(own)})"
-        axes.plot(np.array(own) / stream.rate, heights, "|", color=COLOURS[kind], label=label)
+        axes.plot(
+            np.array(own) / stream.rate, heights, "|", color=COLOURS[kind], mew=1.6, label=label
+        )
     axes.legend(ncols=6, loc="lower right", bbox_to_anchor=(1, 0.98))
     name = overview.planned.name
     axes.set_title(f"{name}: " * bool(name) + detector.description, loc="left")

@@ -19,7 +19,7 @@ Doubles = NDArray[np.float64]
 HELP = (
     "Drag over an artifact to leave it out; right-click it to undo. Scroll zooms, Shift-drag moves."
 )
-SHADE, FAINT, BLACK = (213, 94, 0, 60), "#B8BDC4", "#000000"
+SHADE, FAINT, BLACK = palette.VERMILION + "3C", palette.LIGHT_GREY, palette.BLACK
 MARKS = (palette.ORANGE, palette.SKY, palette.VERMILION, BLACK)  # of events
 
 

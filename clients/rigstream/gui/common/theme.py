@@ -12,6 +12,7 @@ from rigstream_services.figures.palette import (
     GREY,
     ORANGE,
     PURPLE,
+    SERIES,
     SKY,
     VERMILION,
     WARNING,
@@ -42,7 +43,7 @@ THEMES = {
     ),
     "light": Theme(
         "light", "#FFFFFF", "#EEF0F2", BLACK, "#79818A",
-        (BLUE, ORANGE, GREEN, PURPLE, BLACK, VERMILION, SKY),
+        SERIES,
         (ORANGE, "#6B737D", SKY),
     ),
 }  # fmt: skip

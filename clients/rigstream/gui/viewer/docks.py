@@ -38,7 +38,7 @@ from rigstream_protocols.wire.results import PETH_RESULT
 
 TRACES, RESULTS, CONTROLS, HEALTH, SPIKES = "traces", "results", "controls", "health", "spikes"
 PLUGINS = "plugin"
-MOST_LAYOUTS, HEALTH_PIXELS = 32, 160
+MOST_LAYOUTS, HEALTH_LINES = 32, 12
 DockPanel: TypeAlias = Panel | PluginPanel | AnalysisPanel | BoardPanel | HealthPanel
 _Wanted: TypeAlias = dict[str, tuple[str, Callable[[], DockPanel]]]  # by name: title and factory
 P = TypeVar("P", bound=QWidget)
@@ -136,7 +136,7 @@ class Docks:
     def show_health(self) -> None:
         for dock in self.of(HEALTH):
             dock.setVisible(not dock.isVisible())
-            self._window.resizeDocks([dock], [HEALTH_PIXELS], DOWN)
+            self._window.resizeDocks([dock], [HEALTH_LINES * dock.fontMetrics().height()], DOWN)
 
     def save(self) -> None:
         """Store the present layout in the preferences."""

@@ -3,7 +3,7 @@
 import pytest
 
 from rigstream.gui.viewer.panels.overlay import BAD
-from support.screen import enter, panel, until
+from support.screen import drawn, enter, panel, until
 
 PROBE = """
 import numpy as np
@@ -39,6 +39,8 @@ def test_each_bad_stretch_is_shaded_and_named_on_its_own_channel(rig, view, is_l
         ("saturated", 0.3, 0.5, pytest.approx((6.5 / 9, 7.5 / 9)), [(0.3, "c7 saturated")]),
         ("flat", 0, 1, pytest.approx((1.5 / 9, 2.5 / 9)), [(0, "c2 flat")]),
     ]
+    seconds, heights = drawn(traces, 6)
+    assert abs(heights[seconds < 0.29].mean() + 6) < 0.1, "what is sound stays on its own row"
     enter(traces.channels, "6-7")
     until(lambda: len(traces.plot.overlays) == 2 and shaded(traces, 1))
     assert (shaded(traces, 0), shaded(traces, 1)[0][3:]) == ([], ((0, 1), [(0.3, "saturated")]))

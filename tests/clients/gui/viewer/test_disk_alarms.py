@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from rigstream_services.figures import palette
 from support.disks import faulty_recorder
 from support.screen import click, give_path, until
 
@@ -17,6 +18,7 @@ def test_a_hung_disk_is_a_severe_alarm_until_a_fallback_is_chosen(rig, view):
     (alarm,) = (each for each in banner.alarms if "NOT RECORDING" in each.text)
     assert alarm.severe and alarm.key is None, "it cannot be dismissed"
     assert "●" not in controls.state.text() and "Stop" in controls.record.text()
+    assert palette.WARNING in controls.fallback.styleSheet()
 
     spare.mkdir()
     click(controls.fallback)

@@ -8,7 +8,7 @@ from pathlib import Path
 from PyQt5.QtWidgets import QApplication, QWidget
 
 from rigstream.api import overview
-from rigstream.gui.common import dialogs, widgets
+from rigstream.gui.common import dialogs, theme, widgets
 from rigstream.gui.viewer.context import ServiceReport, WindowContext
 from rigstream.gui.viewer.controls.launching import launch
 from rigstream_protocols.errors import RigstreamError
@@ -108,6 +108,9 @@ class RecordingControls(QWidget):
         self.fallback.setText("Fallback ✔" if 0 < len(chosen) == len(recorders) else "Fallback…")
         widgets.with_tip(self.fallback, "\n".join([why_not or FALLBACK_TIP, *chosen]))
         self.fallback.setEnabled(not (why_not or self._busy))
+        is_needed = any(each.health["state"] == "blocked" for each in recorders)
+        amber = f"QPushButton:enabled {{ {theme.filled(palette.WARNING, '5px')} }}"
+        widgets.restyle(self.fallback, amber * is_needed)
 
     def _choose_fallback(self) -> None:
         def send(folder: Path | str) -> None:

@@ -235,8 +235,15 @@ def _rows_of(picture: TracePicture, mode: str, plot: int) -> dict[int, tuple[flo
 
 
 def _centres(picture: TracePicture) -> NDArray[np.float64]:
+    """Return each channel's mean. Bad signal is left out, lest it push the rest off the plot."""
     sums = picture.low + picture.high
-    known = np.isfinite(sums)
+    known, ends = np.isfinite(sums), picture.times + picture.row_seconds
+    for (column, _), spans in picture.bad.items():
+        own = known[:, picture.columns.index(column)]
+        # The last stretch to begin before a row ends is the only one that can reach into it.
+        stops = np.append(-np.inf, spans[:, 1])[np.searchsorted(spans[:, 0], ends)]
+        if (sound := own & (stops <= picture.times)).any():
+            own[:] = sound
     total = np.sum(sums, axis=0, dtype=np.float64, where=True if known.all() else known)
     return np.asarray(total / (2 * np.maximum(np.count_nonzero(known, axis=0), 1)))
 
