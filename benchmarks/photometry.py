@@ -8,7 +8,7 @@ from scipy import optimize, signal
 
 import rigstream
 from rigstream_services.acquisition.sources.sim_photometry import DELAY, PEAK_AFTER
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.photometry.lock_in import LockIn
 
@@ -18,7 +18,7 @@ WARM_UP, NEAR = 30.0, 0.3  # seconds; the latter between a true peak and the one
 def online_dff(info, data, **settings):
     """dF/F of analog_1 in %, and its transients as events."""
     items, settings = [], {"signal": "analog_1", "control": "analog_2"} | settings
-    analysis = Analysis(info, 0, PethSettings(**settings), publish=items.append)
+    analysis = PethAnalysis(info, 0, PethSettings(**settings), publish=items.append)
     analysis.take(rigstream.Block(info, 0, data))
     *transients, block = items
     return block.data[:, block.info.channel_names.index("analog_1_dff")], transients

@@ -7,7 +7,7 @@ from functools import partial
 
 from scipy.stats import binomtest
 
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.optotagging.verdict import VERDICTS
 from tetrodes import Experiment
@@ -17,7 +17,7 @@ FIRST_SEED = 11_000  # the verdict's rules were tuned on seeds below 1,000
 
 def looks(experiment, every_trial=False, **settings):
     """Each tetrode's verdict at the end, or after every trial."""
-    analysis = Analysis(experiment.info, 0, PethSettings(event="ttl_1", **settings))
+    analysis = PethAnalysis(experiment.info, 0, PethSettings(event="ttl_1", **settings))
     for trial in experiment.trials():
         for item in trial:
             analysis.take(item)

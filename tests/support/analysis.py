@@ -3,7 +3,7 @@
 import numpy as np
 
 from rigstream import Block, Event, Gap
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
 
 
@@ -12,7 +12,7 @@ class Fed:
 
     def __init__(self, info, data, size=10**7, events=(), gaps=(), **settings):
         self.items, waiting, position = [], sorted(events, key=lambda each: each[1]), 0
-        analysis = Analysis(info, 0, PethSettings(**settings), publish=self.items.append)
+        analysis = PethAnalysis(info, 0, PethSettings(**settings), publish=self.items.append)
         for first, last in [*gaps, (len(data), len(data))]:
             for start in range(position, first, size):
                 stop = min(start + size, first)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from rigstream.api.derived import DerivedStream
 from rigstream.api.export import export
+from rigstream.api.peth import peth
 from rigstream.api.rig import Rig, connect
 from rigstream.api.subscription import Subscription
 from rigstream_protocols.devices.output import Output
@@ -16,6 +17,13 @@ from rigstream_protocols.formats.model.spikes import Spikes
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.version import __version__
 from rigstream_protocols.wire.description import Channel, StreamInfo
+from rigstream_protocols.wire.results import (
+    AveragePlot,
+    AverageResult,
+    Evidence,
+    HistogramPlot,
+    HistogramResult,
+)
 from rigstream_protocols.wire.values import (
     Block,
     End,
@@ -44,10 +52,13 @@ if TYPE_CHECKING:
     from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
     from rigstream_services.acquisition.sources.sim_lfp import LfpSimulator
     from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
+    from rigstream_services.processing.step import Step
 
 __all__ = [
     "Alignment",
     "Analysis",
+    "AveragePlot",
+    "AverageResult",
     "Block",
     "Channel",
     "DerivedStream",
@@ -56,8 +67,11 @@ __all__ = [
     "Event",
     "EventAverage",
     "Events",
+    "Evidence",
     "FormatError",
     "Gap",
+    "HistogramPlot",
+    "HistogramResult",
     "Malformed",
     "Outcome",
     "Output",
@@ -72,6 +86,7 @@ __all__ = [
     "Site",
     "Spikes",
     "Start",
+    "Step",
     "Stream",
     "StreamInfo",
     "Subscription",
@@ -83,17 +98,19 @@ __all__ = [
     "analyze_batch",
     "connect",
     "export",
+    "peth",
     "read",
     "salt",
     "simulator",
 ]
 
 if not TYPE_CHECKING:
-    # The analysis's names load on first use, because its settings need pydantic, which is slow.
+    # These names load on first use, because their settings need pydantic, which is slow.
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-        return getattr(importlib.import_module("rigstream.api.analysis"), name)
+        module = "rigstream_services.processing.step" if name == "Step" else f"{__name__}.analysis"
+        return getattr(importlib.import_module(module), name)
 
 
 def simulator(source: str) -> "EphysSimulator | LfpSimulator | PhotometrySimulator":

@@ -1,68 +1,32 @@
 """One run's peri-event result. A rig and a file feed it the same items."""
 
-from collections import Counter
-from collections.abc import Sequence
-from typing import Protocol, cast
+from collections.abc import Callable, Collection, Iterable
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.results import PethResult
+from rigstream_protocols.wire.results import (
+    BaseResult,
+    EventCounts,
+    PethResult,
+    ResultCounts,
+)
 from rigstream_protocols.wire.values import Block, Event, Gap
-from rigstream_services.peth.averages import Averages, Publish
-from rigstream_services.peth.groups import reference_of
+from rigstream_services.peth.averages import Averages
+from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.processing.quality.quality_log import QualityLog, summary_of
+from rigstream_services.processing.quality.quality_log import summary_of
+from rigstream_services.processing.spikes.groups import reference_of
+from rigstream_services.processing.step import StepHost, StepOutput
 from rigstream_services.runtime.help_texts import doubt_about_window
 
-
-class TrialCounts(Protocol):
-    @property
-    def seen(self) -> int: ...
-
-    @property
-    def used(self) -> int: ...
-
-    @property
-    def rejected(self) -> Counter[str]: ...
+Publish = Callable[[StepOutput], object]
 
 
-class Engine(Protocol):
-    kind: str
-    derived: list[StreamInfo]  # the streams that it publishes
-    continues: bool  # it has the trials of the engine before it
-    start: int
+class PethAnalysis:
+    """A histogram of spikes for an extracellular stream, and an average for any other.
 
-    @property
-    def trials(self) -> Sequence[tuple[str, TrialCounts]]:
-        """By event. Where one has several, the first speaks for it."""
-
-    @property
-    def progress(self) -> object:
-        """Changes when the result does, for any other cause than a trial."""
-
-    @property
-    def quality(self) -> list[QualityLog]:
-        """The bad stretches of the channels that it uses."""
-
-    def health(self) -> str | None: ...
-
-    def block(self, block: Block) -> None: ...
-
-    def event(self, event: Event) -> None: ...
-
-    def gap(self, gap: Gap) -> None: ...
-
-    def end(self) -> None:
-        """No more samples will come, though events may."""
-
-    def abandon(self) -> None:
-        """The trials that still wait will never be complete."""
-
-    def result(self) -> Fields: ...
-
-
-class Analysis:
-    """A histogram of spikes for an extracellular stream, and an average for any other."""
+    `known` has a recording's events. Live, only the stream's lines are known beforehand.
+    """
 
     def __init__(
         self,
@@ -71,89 +35,113 @@ class Analysis:
         settings: PethSettings,
         name: str = "peth",
         publish: Publish | None = None,
+        known: Collection[str] = (),
     ) -> None:
         self.info, self.settings, self.lost_events = info, settings, 0
-        self.position, self._name, self._publish = start, name, publish
-        self.engine = self._engine(settings, None, afresh=True)
+        self._name, self._publish, self._known = name, publish, known or info.lines
+        self.engine = self._engine(settings, start, None, afresh=True)
+        self._host = StepHost(self.engine, start)
+
+    @property
+    def position(self) -> int:
+        return self._host.expected
 
     @property
     def progress(self) -> object:
-        """Changes whenever the result has."""
+        """A value that changes whenever the result has."""
         trials = [(each.seen, each.used, each.rejected.total()) for _, each in self.engine.trials]
         return trials, self.engine.progress, [log.changes for log in self.engine.quality]
 
     def take(self, item: Block | Event | Gap) -> None:
         if isinstance(item, Block):
-            self.position = item.stop
-            self.engine.block(item)
+            self._give(self._host.block(item))
         elif isinstance(item, Event):
-            self.engine.event(item)
-        else:
-            if item.kind == "samples":
-                self.position = item.stop
-            else:
-                self.lost_events += item.count
-            self.engine.gap(item)
+            self._host.event(item)
+        elif item.kind != "samples":
+            self.lost_events += item.count
+            self.engine.lose_events(item.start, item.stop)
+        elif item.stop > self.position:
+            self._give(self._host.skip_to(item.stop))
 
     def change(self, settings: PethSettings, afresh: bool = False) -> PethResult | None:
         """Go on with these settings. If the trials so far cannot, their result is returned."""
-        engine, ended = self._engine(settings, self.engine, afresh), None
+        engine, ended = self._engine(settings, self.position, self.engine, afresh), None
         if not engine.continues:
-            self.engine.abandon()
+            self.abandon()
             ended, self.lost_events = self.result(), 0
-        self.engine, self.settings = engine, settings
+        self.engine, self.settings, self._host = engine, settings, StepHost(engine, self.position)
         return ended
 
     def next_position(self) -> PethResult:
-        """The result so far. What follows starts afresh."""
+        """Return the result so far, and start afresh."""
         ended = self.change(self.settings, afresh=True)
         assert ended is not None
         return ended
 
-    def finish(self) -> None:
-        self.engine.end()
-        self.engine.abandon()
+    def end(self) -> None:
+        """Finish what was held back, since no more samples will come. Events still may."""
+        self._give(self._host.flush())
+        self._give(self.engine.end())
 
-    def counts(self) -> Fields:
-        """Of each event, and at the top those of the first."""
-        events: dict[str, Fields] = {}
-        for event, trials in self.engine.trials:
-            counts = {"trials": trials.used, "events_seen": trials.seen}
-            events.setdefault(event, counts | {"rejected": dict(trials.rejected)})
+    def abandon(self) -> None:
+        """Give up the trials that still wait for their windows to end."""
+        self._give(self.engine.abandon())
+
+    def finish(self) -> None:
+        self.end()
+        self.abandon()
+
+    def counts(self) -> ResultCounts:
+        events: dict[str, EventCounts] = {}
+        for label, own in self.engine.trials:
+            counts = EventCounts(trials=own.used, events_seen=own.seen, rejected=dict(own.rejected))
+            events.setdefault(label, counts)
         first = next(iter(events), None)
-        top = {"trials": 0, "events_seen": 0, "rejected": {}} if first is None else events[first]
+        top = EventCounts(trials=0, events_seen=0, rejected={}) if first is None else events[first]
         return {"event": first, **top, "events": events}
 
     def applied_settings(self) -> Fields:
-        """With the reference that "auto" has come to, since earlier viewers know no such value."""
+        """Return the settings, with the reference that "auto" came to, as earlier viewers need."""
         return self.settings.of_analysis() | {"reference": reference_of(self.info, self.settings)}
 
     def result(self) -> PethResult:
-        own = self.engine.result()  # first, because it brings the counts up to date
-        about = {
-            "kind": self.engine.kind,
-            "stream": self.info.name,
-            "run": self.info.run,
-            "span": [self.engine.start / self.info.rate, self.position / self.info.rate],
-            "joined_late": self.engine.start > self.info.start,
-            "lost_events": self.lost_events,
-            "settings": self.applied_settings(),
-        }
-        own = own | {
-            "warnings": [*summary_of(self.engine.quality, self.engine.start), *own["warnings"]]
-        }
+        engine, info = self.engine, self.info
+        self._give(engine.settle())
+        counts = self.counts()
+        base = BaseResult(
+            event=counts["event"],
+            trials=counts["trials"],
+            events_seen=counts["events_seen"],
+            rejected=counts["rejected"],
+            events=counts["events"],
+            stream=info.name,
+            run=info.run,
+            span=[engine.start / info.rate, self.position / info.rate],
+            joined_late=engine.start > info.start,
+            lost_events=self.lost_events,
+            settings=self.applied_settings(),
+        )
+        result = engine.result(base)
+        result["warnings"][:0] = summary_of(engine.quality, engine.start)
         if (window := self.settings.window) and (doubt := doubt_about_window(*window)):
-            own = own | {"warnings": [*own["warnings"], doubt]}
-        return cast(PethResult, self.counts() | about | own)
+            result["warnings"].append(doubt)
+        return result
 
-    def _engine(self, settings: PethSettings, previous: Engine | None, afresh: bool) -> Engine:
-        shared = self.info, self.position, settings
+    def _give(self, items: Iterable[StepOutput]) -> None:
+        if self._publish is not None:
+            for item in items:
+                self._publish(item)
+
+    def _engine(
+        self, settings: PethSettings, start: int, previous: Engine | None, afresh: bool
+    ) -> Engine:
+        shared = self.info, settings, start, self._known
         spiking = self.info.kind == "extracellular" or settings.spikes == "source"
         if spiking and not settings.asks_for_averages:
             # Imported here, so that plain averages never wait for numba.
             from rigstream_services.peth.histograms import Histograms
 
             counted = previous if isinstance(previous, Histograms) else None
-            return Histograms(*shared, self._publish, counted, afresh)
+            return Histograms(*shared, self._publish is not None, counted, afresh)
         averaged = previous if isinstance(previous, Averages) else None
-        return Averages(*shared, self._name, self._publish or (lambda item: None), averaged, afresh)
+        return Averages(*shared, self._name, averaged, afresh)

@@ -1,8 +1,10 @@
-"""The analysis of any stream but an extracellular one: averages, of dF/F too if it is asked for."""
+"""Event-triggered averages of a stream's channels, and of the streams that steps derive from it."""
 
-from collections.abc import Callable
+import heapq
+import math
+from collections.abc import Collection, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -10,256 +12,300 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.formats.model.sampled import is_mark
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.values import Block, Event, Gap, Result
-from rigstream_services.peth.demodulation import Demodulation
+from rigstream_protocols.wire.results import AverageBody, AveragePlot, AverageResult, BaseResult
+from rigstream_protocols.wire.values import Block, Event
+from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.settings import AVERAGE_WINDOW, PethSettings
+from rigstream_services.peth.step_chain import StepChain
 from rigstream_services.processing.average import Average, Averaging, lag_numbers
+from rigstream_services.processing.events import EVERY_MESSAGE, MOST_LABELS, EventMatcher
+from rigstream_services.processing.photometry.demodulation import Demodulation
 from rigstream_services.processing.quality.masking import Masked, Masker
 from rigstream_services.processing.quality.monitor import QualityMonitor
 from rigstream_services.processing.quality.quality_log import QualityLog
+from rigstream_services.processing.step import StepHost, StepOutput
+from rigstream_services.processing.step_plugins import DFF_STEP, LOCK_IN_STEP
 from rigstream_services.processing.streams import column_of
-from rigstream_services.processing.trials import Counts
+from rigstream_services.processing.trials import CURRENT_CHANGE, TOO_MANY_LABELS, Counts
 from rigstream_services.runtime.settings import BadSetting
 
 if TYPE_CHECKING:
-    from rigstream_services.peth.fluorescence import Fluorescence
+    from rigstream_services.processing.photometry.transients import TransientStep
 
-Publish: TypeAlias = Callable[[Block | Event | Result], None]
-
-CURRENT_CHANGE = "LED current change"
-LOCK_IN = "carrier", "detector", "lock_in_window", "lock_in_rate", "quality_check"
-DFF = "signal", "control", "low_pass", "memory", "warm_up", "transient_factor", "transient_height"
-AVERAGING = "event", "window", "channel", "baseline", "recency", "single_trials"
+AVERAGING = {
+    *("event", "condition", "messages", "window", "channel", "baseline", "recency"),
+    *("single_trials", "quality_check"),
+}
+MESSAGE_SECONDS = 0.5  # an event waits this long for a message that was marked just before it
 # Lags x plots, and values of single trials. Live, each result must fit in one message.
 MOST_POINTS_LIVE, MOST_POINTS_OFFLINE = 140_000, 5_000_000
 MOST_TRIAL_VALUES_LIVE, MOST_TRIAL_VALUES_OFFLINE = 420_000, 20_000_000
 
 
-class _Group(NamedTuple):
-    """Channels of one stream that are averaged together, around one event."""
+class _Channels(NamedTuple):
+    """Channels of one stream that are averaged together."""
 
-    event: str
     info: StreamInfo
     columns: list[int]
     average: Average
 
 
-class Averages:
-    kind = "average"
+class _Condition:
+    """The averages around one choice of events, under each of its labels."""
+
+    def __init__(self, matcher: EventMatcher, channels: list[_Channels], most_labels: int) -> None:
+        self.matcher, self._most_labels = matcher, most_labels
+        self._label, self._is_split = (
+            matcher.selector.label,
+            matcher.selector.message == EVERY_MESSAGE,
+        )
+        self._own = channels  # if it is split, these take no trial, and each label's are copies
+        self._labels: dict[str, list[_Channels]] = {}
+        self._waiting: list[tuple[int, int]] = []
+
+    @property
+    def labels(self) -> dict[str, list[_Channels]]:
+        is_shown = not self._labels or self._own[0].average.trials.seen
+        return self._labels | ({self._label: self._own} if is_shown else {})
+
+    @property
+    def channels(self) -> list[_Channels]:
+        return [each for own in (self._own, *self._labels.values()) for each in own]
+
+    def add(self, source_sample: int, sample: int) -> None:
+        heapq.heappush(self._waiting, (source_sample, sample))
+
+    def release(self, before: float) -> None:
+        """Count the events whose messages are known: those before this sample of the source."""
+        waiting = self._waiting
+        while waiting and (self.matcher.selector.message is None or waiting[0][0] < before):
+            source_sample, sample = heapq.heappop(waiting)
+            if (label := self.matcher.label(source_sample)) is None:
+                continue
+            if (
+                self._is_split
+                and len(self._labels) < self._most_labels
+                and label not in self._labels
+            ):
+                self._labels[label] = [e._replace(average=e.average.copy()) for e in self._own]
+            for each in self._labels.get(label, self._own):
+                if self._is_split and label not in self._labels:
+                    each.average.trials.reject(TOO_MANY_LABELS)
+                else:
+                    each.average.event(sample)
+
+
+class Averages(Engine):
+    """Averages any stream but an extracellular one, and gives the streams that its steps derive."""
 
     def __init__(
         self,
-        info: StreamInfo,
-        start: int,
+        source: StreamInfo,
         settings: PethSettings,
+        start: int,
+        known: Collection[str],
         name: str,
-        publish: Publish,
         previous: "Averages | None",
         afresh: bool,
     ) -> None:
-        """Takes over from `previous` whatever the new settings leave as it was."""
-        if settings.condition:
-            raise BadSetting("--condition is for spikes; an average takes --event")
-
-        def kept(*names: str) -> "Averages | None":
-            before = previous and previous._settings.model_dump(include=set(names))
-            return previous if before == settings.model_dump(include=set(names)) else None
-
-        self.start: int = start
-        self.continues = False
-        self._info, self._settings, self._publish = info, settings, publish
-        self._base, self._step = info, 1
-        self._demodulation: Demodulation | None = None
-        self._fluorescence: Fluorescence | None = None
-        self.derived: list[StreamInfo] = []
-        self._current_changes: int = 0
-        if settings.carrier:
-            same = kept(*LOCK_IN)
-            self._demodulation = (same and same._demodulation) or Demodulation(
-                info, start, settings, f"{name}_lockin"
-            )
-            self._base, self._step = self._demodulation.info, self._demodulation.step
-            start = same._base_position if same else self._base.start
-            self.derived.append(self._base)
-        if settings.signal:
-            # Imported here, so that plain averages never wait for numba.
-            from rigstream_services.peth import fluorescence
-
-            parts = self._base, info, start, settings, f"{name}_dff"
-            same = kept(*LOCK_IN, *DFF)
-            self._fluorescence = (same and same._fluorescence) or fluorescence.Fluorescence(*parts)
-            self.derived.append(self._fluorescence.info)
-        self._how = how = self._averaging(chosen := self._chosen())
-        self._base_position: int = start
-        raw = [columns for own, columns in chosen if own is info and settings.event]
+        """Take over from `previous` whatever the new settings leave as it was."""
+        super().__init__(source, settings)
+        self._chain: StepChain = StepChain(
+            source, start, settings, name, previous._chain if previous else None
+        )
+        hosts = self._chain.hosts.values()
+        self.derived = [host.info for host in hosts if host.info is not source]
+        self.selectors = settings.selectors(known, *(info.lines for info in self.derived))
+        chosen = self._chosen()
+        self._rate = chosen[0][1].rate
+        self._how, most_labels = self._averaging(sum(len(columns) for *_, columns in chosen))
+        self._position = self.start = start
         self._masker: Masker | None = None
-        if raw:
-            self._masker = Masker(QualityMonitor(info, raw[0], "signal", settings.quality_check))
-        self._groups: list[_Group] = [
-            _Group(event, own, columns, Average(own.scales[columns], own.rate, how, start, bad))
-            for event in settings.event
-            for own, columns in chosen
-            for bad in [self._quality_of(own, columns)]
+        if self.selectors and chosen[0][0] is None:
+            monitor = QualityMonitor(source, chosen[0][2], "signal", settings.quality_check)
+            self._masker = Masker(monitor)
+        self._current_changes: int = 0
+        self._conditions: list[_Condition] = [
+            _Condition(
+                EventMatcher(selector, settings.messages),
+                [self._channels(*each) for each in chosen],
+                most_labels,
+            )
+            for selector in self.selectors
         ]
-        if not afresh and (same := kept(*LOCK_IN, *DFF, *AVERAGING)):
-            self.start, self.continues, self._groups = same.start, True, same._groups
-            self._masker, self._current_changes = same._masker, same._current_changes
+        self._setup: object = [*hosts], settings.model_dump(include=AVERAGING)
+        if previous is not None and not afresh and previous._setup == self._setup:
+            self.start, self.continues = previous.start, True
+            self._conditions, self._masker = previous._conditions, previous._masker
+            self._current_changes = previous._current_changes
 
     @property
     def trials(self) -> list[tuple[str, Counts]]:
-        """Each group's counts are those of its first channel that has any trial."""
+        # Channels that are averaged together have the counts of the first that has any trial.
         return [
-            (each.event, each.average.counts(int((each.average.used > 0).argmax())))
-            for each in self._groups
+            (label, each.average.counts(int((each.average.used > 0).argmax())))
+            for label, each in self._shown()
         ]
 
     @property
     def quality(self) -> list[QualityLog]:
-        # Amplitudes are NaN while they warm up, which is no fault of the signal.
-        derived = self._demodulation or self._fluorescence
-        return [each.log for each in (self._masker, derived and derived.masker) if each]
+        # A derived stream is NaN while it warms up, which is no fault of the signal.
+        maskers = (host.masker for host in self._chain.hosts.values() if host.upstream is None)
+        return [masker.log for masker in (self._masker, *maskers) if masker]
 
     @property
     def progress(self) -> object:
-        used = [int(group.average.used.sum()) for group in self._groups]
-        return used, self._fluorescence and self._fluorescence.transients
+        used = [int(each.average.used.sum()) for _, each in self._shown()]
+        found = self._dff and [detector.count for detector in self._dff.detectors]
+        return used, found, self.failures
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return {host.info.run: why for host, why in self._chain.failures.items()}
 
     def health(self) -> str | None:
-        return self._fluorescence.health() if self._fluorescence else None
+        return self._dff.health() if self._dff else None
 
-    def block(self, block: Block) -> None:
-        self._derive(self._demodulation.process(block) if self._demodulation else block)
+    def process(self, block: Block) -> list[StepOutput]:
+        self._position = block.stop
+        self._release()
+        out = self._averaged(self._chain.block(block))
         if self._masker is not None:  # last, or a transient early in a long block would be too late
             self._average_raw(self._masker.take(block.start, block.data))
+        return out
 
     def event(self, event: Event) -> None:
-        sample = (event.sample + self._step // 2) // self._step
-        if event.is_onset:
-            self._trigger(event.name, sample)
+        self._chain.event(event)
+        sample = self._match(event)
         if event.name == CURRENT_EVENT and not is_mark(event):
             self._current_changes += 1
-            for group in self._groups:
-                if group.info is self._base and group.event != CURRENT_EVENT:
-                    group.average.trials.spoil(sample, sample + 1, CURRENT_CHANGE)
-            if self._fluorescence is not None:
-                self._fluorescence.restart_at(sample)
+            for condition in self._conditions:
+                for each in condition.channels:
+                    is_cause = condition.matcher.selector.event == CURRENT_EVENT
+                    if each.info is self._chain.base and not is_cause:
+                        each.average.trials.spoil(sample, sample + 1, CURRENT_CHANGE)
 
-    def gap(self, gap: Gap) -> None:
-        if gap.kind != "samples":
-            return
-        self.end()
-        stop = -(-gap.stop // self._step)
-        if self._demodulation is not None:
-            self._demodulation.skip_to(gap.stop)
-        for group in self._groups:
-            group.average.skip_to(stop)
-
-    def end(self) -> None:
-        """Give the samples that were held back, since none will follow on from them."""
-        if self._demodulation is not None:
-            self._derive(self._demodulation.flush())
-        if self._fluorescence is not None:
-            self._take_dff(self._fluorescence.flush())
+    def flush(self) -> list[StepOutput]:
+        out = self._averaged(self._chain.flush())
         if self._masker is not None:
             self._average_raw(self._masker.flush())
+        return out
 
-    def abandon(self) -> None:
-        for group in self._groups:
-            group.average.trials.abandon()
+    def skip(self, count: int) -> None:
+        self._position += count
+        self._release()
+        for each in self._every():
+            each.average.skip_to(-(-self._position // round(self.source.rate / self._rate)))
 
-    def result(self) -> Fields:
-        lags = np.array(lag_numbers(self._how.window, self._base.rate)) / self._base.rate
-        result: Fields = {
-            "lags": lags if self._groups else lags[:0],
-            "baseline": self._how.baseline,
-            "recency": self._how.recency,
-            "warnings": self._warnings(),
-            "plots": [plot for group in self._groups for plot in self._plots(group)],
-        }
-        if self._demodulation is not None:
-            result["lock_in"] = self._demodulation.describe()
-        if self._fluorescence is not None:
-            result["dff"] = self._fluorescence.describe()
-        return result
-
-    def _warnings(self) -> list[str]:
-        if self._current_changes and any(group.info is self._base for group in self._groups):
-            return ["raw averages may pool trials of different LED currents"]
+    def abandon(self) -> list[StepOutput]:
+        for condition in self._conditions:
+            condition.release(math.inf)
+        for each in self._every():
+            each.average.trials.abandon()
         return []
 
-    def _quality_of(
-        self, own: StreamInfo, columns: list[int]
-    ) -> Callable[[int, int], dict[int, str]]:
-        """For these columns: which are bad between two samples, by the signal that they are of."""
-        sources, masker, demodulation = (
-            [[column] for column in columns],
-            self._masker,
-            self._demodulation,
-        )
-        if self._fluorescence is not None and own is self._fluorescence.info:
-            sources, masker = (
-                [*map(self._fluorescence.sources_of, columns)],
-                self._fluorescence.masker,
-            )
-        if demodulation is not None:
-            sources = [[d for c in each for d in demodulation.sources_of(c)] for each in sources]
-            masker = demodulation.masker
-        assert masker is not None
-        return partial(_bad_among, masker, sources, demodulation)
+    def result(self, base: BaseResult) -> AverageResult:
+        lags = np.array(lag_numbers(self._how.window, self._rate)) / self._rate
+        warnings = [*self._chain.failures.values()]
+        if self._current_changes and any(each.info is self._chain.base for each in self._every()):
+            warnings.append("raw averages may pool trials of different LED currents")
+        result: AverageBody = {
+            "lags": lags if self._conditions else lags[:0],
+            "baseline": None if self._how.baseline is None else [*self._how.baseline],
+            "recency": self._how.recency,
+            "warnings": warnings,
+            "plots": [plot for named in self._shown() for plot in self._plots(*named)],
+        }
+        if (lock_in := self._chain.hosts.get(LOCK_IN_STEP)) is not None:
+            result["lock_in"] = cast(Demodulation, lock_in.step).summary()
+        if self._dff is not None:
+            result["dff"] = self._dff.summary()
+        return {**base, **result, "kind": "average"}
 
-    def _derive(self, block: Block) -> None:
-        if not len(block.data):
-            return
-        if self._demodulation is not None:
-            self._publish(block)
-        if self._fluorescence is not None:
-            self._take_dff(self._fluorescence.process(block))
-        self._base_position = block.stop
-        if self._demodulation is not None:
-            self._average(block)
+    @property
+    def _dff(self) -> "TransientStep | None":
+        host = self._chain.hosts.get(DFF_STEP)
+        return None if host is None else cast("TransientStep", host.step)
 
-    def _take_dff(self, items: list[Event | Block]) -> None:
-        for item in items:
-            self._publish(item)
+    def _shown(self) -> list[tuple[str, _Channels]]:
+        labelled = (named for condition in self._conditions for named in condition.labels.items())
+        return [(label, each) for label, channels in labelled for each in channels]
+
+    def _every(self) -> list[_Channels]:
+        return [each for condition in self._conditions for each in condition.channels]
+
+    def _match(self, event: Event) -> int:
+        """Give an event to the conditions that choose it, and return its averaged sample."""
+        source_sample = event.sample * round(self.source.rate / event.info.rate)
+        step = round(self.source.rate / self._rate)
+        sample = (source_sample + step // 2) // step
+        for condition in self._conditions:
+            if condition.matcher.take(event):
+                condition.add(source_sample, sample)
+        self._release()
+        return sample
+
+    def _release(self) -> None:
+        for condition in self._conditions:
+            condition.release(self._position - MESSAGE_SECONDS * self.source.rate)
+
+    def _averaged(self, items: Iterable[StepOutput]) -> list[StepOutput]:
+        # Events first, or one early in a long block would be too late for another step's average.
+        out = list(items)
+        for item in out:
+            if isinstance(item, Event):
+                self._match(item)
+        for item in out:
             if isinstance(item, Block):
                 self._average(item)
-            else:
-                self._trigger(item.name, item.sample)
+        return out
 
     def _average_raw(self, masked: Masked) -> None:
         if len(masked.data):
-            self._average(Block(self._info, masked.start, masked.data))
-
-    def _trigger(self, name: str, sample: int) -> None:
-        for group in self._groups:
-            if group.event == name:
-                group.average.event(sample)
+            self._average(Block(self.source, masked.start, masked.data))
 
     def _average(self, block: Block) -> None:
-        for _, info, columns, average in self._groups:
+        for info, columns, average in self._every():
             if info.run == block.info.run:
                 average.samples(block.start, block.data[:, columns])
 
-    def _chosen(self) -> list[tuple[StreamInfo, list[int]]]:
-        """Each derived channel stands alone, so that one dark fibre costs no other its trials."""
-        base, names = self._base, self._settings.channel
-        derived = self._fluorescence.info if self._fluorescence else None
-        own, extra = base.main_columns, derived.main_columns if derived else []
+    def _channels(self, host: StepHost | None, info: StreamInfo, columns: list[int]) -> _Channels:
+        start = host.position if host else self.start
+        bad = partial(host.bad_columns if host else partial(_bad_columns, self._masker), columns)
+        return _Channels(
+            info, columns, Average(info.scales[columns], info.rate, self._how, start, bad)
+        )
+
+    def _chosen(self) -> list[tuple[StepHost | None, StreamInfo, list[int]]]:
+        """Return the channels to average. Each derived one stands alone, with its own trials."""
+        base, names, hosts = self._chain.base, self.settings.channel, self._chain.hosts
+        later = [host for host in hosts.values() if host.info is not base and host.step.channels]
+        derived = [(host, column) for host in later for column in range(len(host.info.channels))]
+        called = {host.info.channels[column].name: (host, column) for host, column in derived}
         if names:
-            known = derived.channel_names if derived else []
-            every = base.channel_names + known
+            every = [*base.channel_names, *called]
             if unknown := [name for name in names if name not in every and not name.isdecimal()]:
-                needs_dff = not derived and unknown[0].endswith(("_dff", "_zscore"))
+                needs_dff = DFF_STEP not in hosts and unknown[0].endswith(("_dff", "_zscore"))
                 remedy = "it needs --signal" if needs_dff else choices(unknown[0], every)
                 raise BadSetting(f"there is no channel '{unknown[0]}'; {remedy}")
-            own = [column_of(base, name) for name in names if name not in known]
-            extra = [known.index(name) for name in names if name in known]
-        chosen = [(base, own)] if own else []
-        return chosen + [(derived, [column]) for column in extra if derived is not None]
+            own = [column_of(base, name) for name in names if name not in called]
+            derived = [called[name] for name in names if name in called]
+        else:
+            rate = later[-1].info.rate if later else base.rate
+            # With a lab's step, its channels are what is wanted, and a probe's would be too many.
+            own = [] if later and self.settings.step else base.main_columns
+            derived = [
+                (h, c) for h, c in derived if h.info.rate == rate and c in h.info.main_columns
+            ]
+        chosen = [(hosts.get(LOCK_IN_STEP), base, own)] if own else []
+        chosen += [(host, host.info, [column]) for host, column in derived]
+        if len({info.rate for _, info, _ in chosen}) > 1:
+            raise BadSetting("these channels have different rates; give each rate its own `peth`")
+        return chosen
 
-    def _averaging(self, chosen: list[tuple[StreamInfo, list[int]]]) -> Averaging:
-        settings, offline = self._settings, self._settings.path is not None
+    def _averaging(self, channels: int) -> tuple[Averaging, int]:
+        """Return how to average, and how many labels one condition has room for."""
+        settings, offline = self.settings, self.settings.path is not None
         window = settings.window or AVERAGE_WINDOW
         if (
             settings.baseline
@@ -268,8 +314,8 @@ class Averages:
             raise BadSetting(
                 f"--baseline is FROM TO in seconds, inside the window {window[0]:g} {window[1]:g}"
             )
-        lags = len(lag_numbers(window, self._base.rate))
-        plots = len(settings.event) * sum(len(columns) for _, columns in chosen)
+        lags = len(lag_numbers(window, self._rate))
+        plots = len(self.selectors) * channels
         most = MOST_POINTS_OFFLINE if offline else MOST_POINTS_LIVE
         if lags * plots > most:
             raise BadSetting(
@@ -277,11 +323,13 @@ class Averages:
                 "shorten --window, or pick fewer with --channel"
             )
         room = MOST_TRIAL_VALUES_OFFLINE if offline else MOST_TRIAL_VALUES_LIVE
-        kept = min(settings.single_trials, room // max(lags * plots, 1))
-        return Averaging(window, settings.baseline, settings.recency, kept)
+        is_split = any(each.message == EVERY_MESSAGE for each in self.selectors)
+        labels = min(most // (lags * plots), MOST_LABELS) if is_split else 1
+        kept = min(settings.single_trials, room // max(lags * plots * labels, 1))
+        return Averaging(window, settings.baseline, settings.recency, kept), labels
 
-    def _plots(self, group: _Group) -> list[Fields]:
-        event, info, columns, average = group
+    def _plots(self, event: str, channels: _Channels) -> list[AveragePlot]:
+        info, columns, average = channels
         mean, error, recent = average.mean(), average.standard_error(), average.recent_mean()
         samples, latest = average.latest(self._how.kept)
         kept = ~np.isnan(latest[:, 0])
@@ -304,14 +352,8 @@ class Averages:
         ]
 
 
-def _bad_among(
-    masker: Masker, sources: list[list[int]], through: Demodulation | None, first: int, last: int
+def _bad_columns(
+    masker: Masker | None, columns: list[int], first: int, last: int
 ) -> dict[int, str]:
-    if not masker.log.changes:
-        return {}
-    span = through.reach(first, last) if through else (first, last)
-    # A dF/F's second source is its control, which is simply not subtracted while it is dead.
-    controls = [] if through else [column for each in sources for column in each[1:]]
-    reasons = masker.log.reasons(*span, controls)
-    found = ([reasons[column] for column in each if column in reasons] for each in sources)
-    return {index: own[0] for index, own in enumerate(found) if own}
+    reasons = masker.log.reasons(first, last) if masker and masker.log.changes else {}
+    return {index: reasons[each] for index, each in enumerate(columns) if each in reasons}

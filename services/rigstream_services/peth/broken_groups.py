@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from rigstream_services.peth.detected import ThresholdSpikes
-from rigstream_services.peth.groups import Group, group_of_rows
 from rigstream_services.processing.quality.quality_log import KINDS, REASONS
 from rigstream_services.processing.spans import Integers, Spans
+from rigstream_services.processing.spikes.groups import Group, group_of_rows
+from rigstream_services.processing.spikes.step import ThresholdSpikes
 
 
 def broken_groups(

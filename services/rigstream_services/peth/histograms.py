@@ -1,74 +1,83 @@
-"""The analysis of an extracellular stream: histograms of its spikes, and verdicts."""
+"""The step that makes histograms of an extracellular stream's spikes, and their verdicts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Collection
 
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
-from rigstream_protocols.wire.results import HistogramPlot
-from rigstream_protocols.wire.values import Block, Event, Gap, Result
+from rigstream_protocols.wire.results import (
+    BaselineSummary,
+    BaseResult,
+    ConditionSummary,
+    HistogramPlot,
+    HistogramResult,
+)
+from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.peth import plots
-from rigstream_services.peth.conditions import EventLog, Line
-from rigstream_services.peth.detected import ThresholdSpikes, detection_of
-from rigstream_services.peth.groups import enabled_columns, reference_of
+from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.judging import BETWEEN, Judge
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
 from rigstream_services.peth.spike_batches import spike_batches
-from rigstream_services.peth.spike_record import SpikeRecord, SpikeView
+from rigstream_services.peth.spike_record import SpikeRecord, SpikeView, detection_for
 from rigstream_services.peth.tally import Counted, Tally
 from rigstream_services.processing.channel_lists import parse_channels
+from rigstream_services.processing.events import MOST_LABELS, EventLog, EventSelector
 from rigstream_services.processing.optotagging.verdict import Judgement
 from rigstream_services.processing.quality.quality_log import QualityLog
 from rigstream_services.processing.spikes.detections import ENOUGH_WIRES, waveform_reach
+from rigstream_services.processing.spikes.groups import enabled_columns, reference_of
 from rigstream_services.processing.spikes.histogram import Bins, bin_numbers
+from rigstream_services.processing.spikes.step import ThresholdSpikes
+from rigstream_services.processing.step import StepOutput
 from rigstream_services.runtime.settings import BadSetting
 
 STEP_SECONDS = 0.1
-MOST_LABELS = 64
 # Lags x (channels + 2 x groups) x conditions. Live, each result must fit in one message.
 MOST_POINTS_LIVE, MOST_POINTS_OFFLINE = 500_000, 40_000_000
 MOST_RASTER_SPIKES_LIVE, MOST_RASTER_SPIKES_OFFLINE = 100_000, 2_000_000
 
 
-class Histograms:
-    kind = "histogram"
+class Histograms(Engine):
+    """Counts spikes around events and judges each group. It gives the spikes in batches."""
 
     def __init__(
         self,
         info: StreamInfo,
-        start: int,
         settings: PethSettings,
-        publish: Callable[[Result], None] | None,
+        start: int,
+        known: Collection[str],
+        gives_spikes: bool,
         previous: "Histograms | None",
         afresh: bool,
     ) -> None:
-        """Takes over the spikes of `previous`, or leaves it as it is if the settings are bad."""
-        self.derived: list[StreamInfo] = []
-        self._info, self._settings, self._publish = info, settings, publish
-        self._replay_hint = " (a replay needs --spikes)" * ("replay_of" in info.metadata)
+        """Take over the spikes of `previous`, which stays as it is if the settings are bad."""
+        super().__init__(info, settings)
+        self._gives_spikes = gives_spikes and settings.publish_spikes
         if settings.bin * info.rate < 1 - 1e-9:
             raise BadSetting(f"--bin {settings.bin:g} is shorter than one sample; it is in seconds")
-        same = previous is not None and previous._record.detection == detection_of(info, settings)
+        same = previous is not None and previous._record.detection == detection_for(info, settings)
         log = previous._record.log if previous else EventLog()
         self._record: SpikeRecord = (
             previous._record if previous and same else SpikeRecord(info, start, settings, log)
         )
-        self._view = SpikeView(self._record, settings)
+        self.selectors = [
+            each.literal if each.text in log.names else each for each in settings.selectors(known)
+        ]
+        self._view = SpikeView(self._record, settings, self.selectors)
         window = settings.window or SPIKE_WINDOW
         self._most_labels = self._room_for_labels(len(bin_numbers(window, settings.bin)))
         self._bins = Bins(window, settings.bin, info.rate)
 
         self.continues = same and not afresh
-        self.start: int = previous.start if previous and self.continues else start
+        self.start = previous.start if previous and self.continues else start
         self._since: float = start if previous else -math.inf
         if previous and self.continues:
             self._since = previous._since
         self._record.store.resize(settings.spike_memory * MIB)
         self._judge = Judge(self._view, settings, self.start, self._bins.last)
-        self._judged: dict[str, tuple[object, list[Judgement], Fields | None]] = {}
+        self._judged: dict[str, tuple[object, list[Judgement], BaselineSummary | None]] = {}
         self._step_at, self._recounts, self._uncounted = start, 0, False
         self._recount()
 
@@ -88,21 +97,23 @@ class Histograms:
             [source.quality] if isinstance(source := self._record.source, ThresholdSpikes) else []
         )
 
-    def health(self) -> str | None:
-        return None
-
-    def block(self, block: Block) -> None:
+    def process(self, block: Block) -> list[StepOutput]:
         self._record.block(block)
-        if block.stop >= self._step_at:
-            self._step_at = block.stop + round(STEP_SECONDS * self._info.rate)
-            self._advance()
+        if block.stop < self._step_at:
+            return []
+        self._step_at = block.stop + round(STEP_SECONDS * self.source.rate)
+        return self.settle()
 
     def event(self, event: Event) -> None:
-        settings, wanted = self._settings, event.name in self._view.events
+        for index, selector in enumerate(self.selectors):
+            if selector.is_overruled_by(event.name):
+                self.selectors[index], self._is_stale = selector.literal, True
+        settings, wanted = self.settings, event.name in self._view.events
         self._record.event(event, wanted)
         for tally in self._tallies:
-            is_trigger = Line(event.name, not event.is_onset) == tally.condition.line
-            labels = event.name == settings.messages and tally.condition.message is not None
+            selector = tally.selector
+            is_trigger = event.name == selector.event and event.is_onset != selector.falling
+            labels = event.name == settings.messages and selector.message is not None
             blanks = wanted and settings.blank is not None
             reach = max(self._bins.last, 0) if blanks else 0
             if (
@@ -111,49 +122,53 @@ class Histograms:
                 if not len(self._record.store.forgotten):
                     self._is_stale = True
                 elif is_trigger and event.sample < tally.next:  # a recount would lose old trials
-                    tally.consider(np.array([event.sample], np.int64))
+                    tally.consider(
+                        self._record.log.between(selector, event.sample, event.sample + 1)[:1]
+                    )
 
-    def gap(self, gap: Gap) -> None:
-        if gap.kind == "samples":
-            self._record.gap(gap.start, gap.stop)
-        else:
-            self._record.lost_events(gap.start, gap.stop)
+    def skip(self, count: int) -> None:
+        self._record.skip(count)
 
-    def end(self) -> None:
+    def lose_events(self, start: int, stop: int) -> None:
+        self._record.lose_events(start, stop)
+
+    def end(self) -> list[StepOutput]:
         self._record.end()
-        self._advance()
+        return self.settle()
 
-    def abandon(self) -> None:
-        self._advance()
+    def abandon(self) -> list[StepOutput]:
+        batches = self.settle()
         for tally in self._tallies:
             tally.abandon()
+        return batches
 
-    def result(self) -> Fields:
-        self._advance()
-        view, rate, named = self._view, self._info.rate, self.trials
-        most = MOST_RASTER_SPIKES_OFFLINE if self._settings.path else MOST_RASTER_SPIKES_LIVE
+    def result(self, base: BaseResult) -> HistogramResult:
+        view, rate, named = self._view, self.source.rate, self.trials
+        most = MOST_RASTER_SPIKES_OFFLINE if self.settings.path else MOST_RASTER_SPIKES_LIVE
         every: list[HistogramPlot] = []
-        conditions: Fields = {}
+        conditions: dict[str, ConditionSummary] = {}
         for tally in self._tallies:
             for name, counted in tally.labels.items():
-                verdicts, baseline = self._verdicts(name, counted, tally.condition.line, len(named))
-                latest = sorted(counted.latest)[::-1][: self._settings.raster_trials]
+                verdicts, baseline = self._verdicts(name, counted, tally.selector, len(named))
+                latest = sorted(counted.latest)[::-1][: self.settings.raster_trials]
                 times, rasters = plots.rasters(
                     view, self._bins, latest, most // len(named), self.start
                 )
                 every += plots.histogram_plots(view, name, counted, verdicts, rasters)
                 conditions[name] = {
-                    "trigger": tally.condition.line.event,
-                    "edge": "falling" if tally.condition.line.falling else "rising",
+                    "trigger": tally.selector.event,
+                    "edge": "falling" if tally.selector.falling else "rising",
                     "overlapping": counted.overlapping,
                     "baseline": baseline,
                     "raster_times": times,
                 }
         before, after = waveform_reach(rate)
         return {
+            **base,
+            "kind": "histogram",
             "lags": self._bins.lags,
-            "bin": self._settings.bin,
-            "view": self._settings.view,
+            "bin": self.settings.bin,
+            "view": self.settings.view,
             "waveform_lags": np.arange(-before, after + 1) / rate,
             "detection": self._record.detection,
             "conditions": conditions,
@@ -162,9 +177,9 @@ class Histograms:
         }
 
     def _room_for_labels(self, lags: int) -> int:
-        groups, conditions = self._view.groups, len(self._settings.conditions)
+        groups, conditions = self._view.groups, len(self.selectors)
         points = lags * max(sum(len(group.rows) + 2 for group in groups), 3)
-        most = MOST_POINTS_OFFLINE if self._settings.path else MOST_POINTS_LIVE
+        most = MOST_POINTS_OFFLINE if self.settings.path else MOST_POINTS_LIVE
         if points * conditions > most:
             raise BadSetting(
                 f"{lags} bins for these channels and conditions are over the limit of "
@@ -173,11 +188,11 @@ class Histograms:
         return min(most // (points * conditions), MOST_LABELS)
 
     def _recount(self) -> None:
-        parts = self._view, self._bins, self._settings, self.start, self._since, self._most_labels
-        self._tallies = [Tally(condition, *parts) for condition in self._settings.conditions]
+        parts = self._view, self._bins, self.settings, self.start, self._since, self._most_labels
+        self._tallies = [Tally(selector, *parts) for selector in self.selectors]
         self._is_stale, self._recounts = False, self._recounts + 1
 
-    def _advance(self) -> None:
+    def settle(self) -> list[StepOutput]:
         record = self._record
         record.settle()
         forgot = bool(len(record.store.forgotten))
@@ -187,49 +202,49 @@ class Histograms:
         record.has_late_spikes = False
         for tally in self._tallies:
             tally.advance()
-        if (
-            self._publish
-            and self._settings.publish_spikes
-            and isinstance(record.source, ThresholdSpikes)
-        ):
-            for batch in spike_batches(self._view, record.published, record.settled):
-                self._publish(batch)
+        batches: list[StepOutput] = []
+        if self._gives_spikes and isinstance(record.source, ThresholdSpikes):
+            batches += spike_batches(self._view, record.published, record.settled)
         record.published = record.settled
         record.store.trim()
         record.log.trim()
+        return batches
 
     def _verdicts(
-        self, name: str, counted: Counted, line: Line, conditions: int
-    ) -> tuple[list[Judgement], Fields | None]:
+        self, name: str, counted: Counted, selector: EventSelector, conditions: int
+    ) -> tuple[list[Judgement], BaselineSummary | None]:
         onsets = self._judge.trials(counted)
         state = counted.used, onsets[-1:].tolist(), self.progress, conditions
         if name not in self._judged or self._judged[name][0] != state:
             self._judged[name] = (
                 state,
-                *self._judge.verdicts(onsets, line, counted.used, conditions),
+                *self._judge.verdicts(onsets, selector, counted.used, conditions),
             )
         return self._judged[name][1:]
 
-    def _warnings(self, conditions: Fields, every: list[HistogramPlot]) -> list[str]:
+    def _warnings(
+        self, conditions: dict[str, ConditionSummary], every: list[HistogramPlot]
+    ) -> list[str]:
         warnings, source = [], self._record.source
         for name, about in conditions.items():
             if about["overlapping"]:
                 warnings.append(f"windows of {name} overlap, so a response can show at two lags")
-            if (about["baseline"] or {}).get("kind") == BETWEEN:
+            if about["baseline"] and about["baseline"]["kind"] == BETWEEN:
                 warnings.append(f"{name} has no pauses, so its baseline lies between pulses")
         early = filter(None, (plot["evidence"]["artifact"] for plot in every))
         if any(each["after"] == "trigger" and (each["latency"] or 0) < -0.0005 for each in early):
             warnings.append("a response precedes its trigger; check the TTL's timing")
         if not isinstance(source, ThresholdSpikes):
             if not source.rows:
-                warnings.append("the source has provided no spikes" + self._replay_hint)
+                hint = " (a replay needs --spikes)" * ("replay_of" in self.source.metadata)
+                warnings.append(f"the source has provided no spikes{hint}")
             if source.unusable:
                 warnings.append(f"{source.unusable} 'spike' events could not be used")
-        log, info, settings = self._record.log, self._info, self._settings
+        log, info, settings = self._record.log, self.source, self.settings
         for tally in self._tallies:
-            condition, seen = tally.condition, sum(each.seen for each in tally.labels.values())
-            if condition.message and not seen and log.before(condition.line, math.inf) is not None:
-                warnings.append(f"no {condition.line.event} has followed '{condition.message}' yet")
+            condition, seen = tally.selector, sum(each.seen for each in tally.labels.values())
+            if condition.message and not seen and log.before(condition, math.inf) is not None:
+                warnings.append(f"no {condition.event} has followed '{condition.message}' yet")
         if isinstance(source, ThresholdSpikes):
             if beyond := [
                 c + 1 for c in parse_channels(settings.disabled) if c >= len(info.channels)

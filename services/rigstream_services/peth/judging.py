@@ -5,11 +5,11 @@ from operator import or_
 
 import numpy as np
 
-from rigstream_protocols.wire.fields import Fields
-from rigstream_services.peth.conditions import Line
+from rigstream_protocols.wire.results import BaselineSummary
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.peth.spike_record import SpikeView
 from rigstream_services.peth.tally import Counted
+from rigstream_services.processing.events import EventSelector
 from rigstream_services.processing.optotagging.responses import Scene
 from rigstream_services.processing.optotagging.verdict import (
     FEWEST_TRIALS,
@@ -57,16 +57,18 @@ class Judge:
         return np.asarray(onsets[good & ~record.unusable.touches(starts, stops)][-most:], np.int64)
 
     def verdicts(
-        self, onsets: Integers, line: Line, looks: int, conditions: int
-    ) -> tuple[list[Judgement], Fields | None]:
+        self, onsets: Integers, selector: EventSelector, looks: int, conditions: int
+    ) -> tuple[list[Judgement], BaselineSummary | None]:
         """For each group, and what the baseline was. No group is judged on its bad signal."""
-        sound = self._verdicts(onsets, line, looks, conditions, Spans())
+        sound = self._verdicts(onsets, selector, looks, conditions, Spans())
         if not len(onsets):
             return sound
         verdicts, baseline = [*sound[0]], sound[1]
         for groups, bad in self._by_bad_signal(onsets):
             own = self._untouched(onsets, bad)
-            found, _ = self._verdicts(own, line, looks - len(onsets) + len(own), conditions, bad)
+            found, _ = self._verdicts(
+                own, selector, looks - len(onsets) + len(own), conditions, bad
+            )
             for group in groups:
                 verdicts[group] = found[group]
         return verdicts, baseline
@@ -94,8 +96,8 @@ class Judge:
         return hopeless + rest
 
     def _verdicts(
-        self, onsets: Integers, line: Line, looks: int, conditions: int, bad: Spans
-    ) -> tuple[list[Judgement], Fields | None]:
+        self, onsets: Integers, selector: EventSelector, looks: int, conditions: int, bad: Spans
+    ) -> tuple[list[Judgement], BaselineSummary | None]:
         view, record = self._view, self._view.record
         unusable = record.unusable | bad
         undecided = [Judgement(UNDECIDED, no_evidence(len(onsets)))] * len(view.groups), None
@@ -114,11 +116,11 @@ class Judge:
 
         least, most = (self._samples(each) for each in LEAD_SECONDS)
         edges = self._log.edges(view.events, onsets[0] - most, record.settled)
-        room = np.diff(self._log.between(line, onsets[0], onsets[-1] + 1)).min() - 3 * most
+        room = np.diff(self._log.between(selector, onsets[0], onsets[-1] + 1)).min() - 3 * most
         # Before a pulse's end, a response is to its beginning and says nothing of the TTL.
         lead, ends = (
-            0 if line.falling else int(np.clip(room, least, most)),
-            self._ends(onsets, line, unusable),
+            0 if selector.falling else int(np.clip(room, least, most)),
+            self._ends(onsets, selector, unusable),
         )
         near = Spans.around(onsets, -lead, self._searched) | self._after(ends)
         found = view.on_every_wire(near, waveforms=True)
@@ -154,7 +156,9 @@ class Judge:
         """Every edge, and the pulses: whichever level of a line is the shorter."""
         lit = Spans.around(self._log.edges(self._view.events, start, stop), 0, 1)
         for event in self._view.events:
-            rises, falls = (self._log.between(Line(event, f), start, stop) for f in (False, True))
+            rises, falls = (
+                self._log.between(EventSelector("", event, f), start, stop) for f in (False, True)
+            )
             levels = [each for each in (_until(rises, falls), _until(falls, rises)) if len(each)]
             if levels:
                 lit |= min(levels, key=lambda spans: spans.total / len(spans))
@@ -182,10 +186,10 @@ class Judge:
         spans = spans - unusable - self._view.blanked(spans)
         return spans.latest(self._samples(BASELINE_SECONDS[1]))
 
-    def _ends(self, onsets: Integers, line: Line, unusable: Spans) -> Integers:
+    def _ends(self, onsets: Integers, selector: EventSelector, unusable: Spans) -> Integers:
         record = self._view.record
         last = record.settled - self._samples(OFF_SECONDS[1])
-        others = self._log.between(line.opposite, onsets[0], last)
+        others = self._log.between(selector.opposite, onsets[0], last)
         ends = np.unique(_until(onsets, others).stops)
         first, after = (self._samples(each) for each in OFF_SECONDS)
         return np.asarray(ends[~unusable.touches(ends + first, ends + after)], np.int64)

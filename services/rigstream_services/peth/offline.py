@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable
 from itertools import pairwise
 
+from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.results import PethResult, TrackPosition
 from rigstream_services.offline.added_events import with_aligned, with_table
-from rigstream_services.offline.files import described, items_of, open_recording
+from rigstream_services.offline.files import Written, described, items_of, open_recording
 from rigstream_services.peth import track
-from rigstream_services.peth.analysis import Analysis
-from rigstream_services.peth.averages import Publish
+from rigstream_services.peth.analysis import PethAnalysis, Publish
+from rigstream_services.peth.exports import Files
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.processing.streams import choose_stream, sources_among
 from rigstream_services.runtime.settings import BadSetting
 
 
@@ -22,12 +22,15 @@ def analyse_file(
     progress: Callable[[float], None],
     publish: Publish | None = None,
     on_position: Callable[[str, PethResult], object] = lambda label, result: None,
+    recording: Recording | None = None,
 ) -> PethResult:
-    """The last position's result. Each before it goes to `on_position`, with its label."""
-    stream = _chosen(settings)
-    analysis = Analysis(stream.info, stream.info.start, settings, publish=publish)
+    """Return the last position's result. Each before it goes to `on_position`, with its label."""
+    stream = _chosen(settings, recording)
+    analysis = PethAnalysis(
+        stream.info, stream.info.start, settings, "peth", publish, stream.events
+    )
     known = [*stream.events, *(line for info in analysis.engine.derived for line in info.lines)]
-    if unknown := [event for event in settings.events_used if event not in known]:
+    if unknown := [each.event for each in analysis.engine.selectors if each.event not in known]:
         raise BadSetting(
             f"'{stream.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}"
         )
@@ -53,11 +56,27 @@ def analyse_file(
     return result
 
 
-def _chosen(settings: PethSettings) -> Stream:
+def analyse_and_write(
+    settings: PethSettings,
+    progress: Callable[[float], None] = lambda done: None,
+    recording: Recording | None = None,
+) -> tuple[PethResult, Written]:
+    """Analyse a recording, and write the files that the settings name, for each position."""
+    files, failures = Files.of(settings), list[str]()
+    files.check(settings.path, settings.events, settings.align)
+
+    def write_position(label: str, ended: PethResult) -> None:
+        failures.extend(files.tagged(label).write(ended).failures)
+
+    result = analyse_file(settings, progress, None, write_position, recording)
+    written = files.write(result)
+    return result, Written(written.paths, failures + written.failures)
+
+
+def _chosen(settings: PethSettings, recording: Recording | None) -> Stream:
     assert settings.path is not None
-    infos = described(recording := open_recording(settings.path, settings.rate))
-    infos = infos if settings.stream else sources_among(infos)
-    stream = recording.streams[choose_stream(infos, settings.stream, *settings.names_used).name]
+    recording = recording or open_recording(settings.path, settings.rate)
+    stream = recording.streams[settings.choose_stream(described(recording)).name]
     if settings.align is not None:
         stream = with_aligned(recording, stream, settings.align)
     return stream if settings.events is None else with_table(recording, stream, settings.events)

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import HistogramPlot, Raster
-from rigstream_services.peth.detected import ThresholdSpikes
 from rigstream_services.peth.spike_record import SpikeView
 from rigstream_services.peth.tally import Counted
 from rigstream_services.processing.optotagging.verdict import Judgement
 from rigstream_services.processing.spans import Spans, around
 from rigstream_services.processing.spikes.histogram import Bins
+from rigstream_services.processing.spikes.step import ThresholdSpikes
 
 RASTER_SECONDS = 120.0  # of windows, which bounds the work for each result
 

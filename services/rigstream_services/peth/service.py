@@ -3,6 +3,7 @@
 import logging
 from bisect import insort
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
@@ -20,20 +21,25 @@ from rigstream_protocols.wire.results import (
     PETH_RESULT,
     POSITION_RESULT,
     SETTINGS_RESULT,
+    ChangeAnswer,
     PethResult,
+    PositionAnswer,
     SettingsChange,
+    SettingsResult,
     TrackPosition,
 )
 from rigstream_protocols.wire.values import Block, End, Event, Gap, Item, Start
 from rigstream_services.figures import report
 from rigstream_services.offline.files import Written
 from rigstream_services.peth import saved, track
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.publishing import Publisher
 from rigstream_services.peth.settings import FILES, PethSettings
+from rigstream_services.processing.events import EventSelector
 from rigstream_services.processing.quality.quality_log import warning_of
-from rigstream_services.processing.streams import choose_stream, sources_among, unknown_event_hint
+from rigstream_services.processing.step_plugins import StepChoice
+from rigstream_services.processing.streams import unknown_event_hint
 from rigstream_services.runtime.service import Commands, Service
 from rigstream_services.runtime.settings import UserPath
 
@@ -52,8 +58,11 @@ class PethService(Service):
     joins_blocks = True
 
     def __init__(self, settings: PethSettings) -> None:
+        for text in settings.step:  # so that a broken one is refused before there is a rig
+            StepChoice.parse(text)
         self._settings = settings
-        self._analysis: Analysis | None = None
+        self._failed: set[str] = set()  # the runs of steps' streams
+        self._analysis: PethAnalysis | None = None
         self._shown: object = None
         self._verdicts: list[str] = []
         self._track: list[TrackPosition] = []
@@ -89,7 +98,7 @@ class PethService(Service):
         elif isinstance(item, Gap) and item.run == analysis.info.run:
             self._take(analysis, item)
         elif isinstance(item, End) and item.run == analysis.info.run:
-            analysis.engine.end()
+            analysis.end()
             self._end_derived(analysis)
 
     def tick(self) -> PethHealth | None:
@@ -102,13 +111,21 @@ class PethService(Service):
             self._publish(analysis.result(), interim=now() - self._kept < KEEP_SECONDS)
             self._shown = analysis.progress
             self._publish_at = began + max(PUBLISH_SECONDS, (now() - began) / PUBLISH_SHARE)
+        failures = analysis.engine.failures
+        for info in analysis.engine.derived:
+            if info.run in failures.keys() - self._failed:
+                self._failed.add(info.run)
+                self._publisher.end(info)
         counts, gone = analysis.counts(), self._stream not in self.subscription.streams
         missing = f"this rig has no stream '{self._stream}' any more" if gone else None
         parts = [report.count_of(event, own) for event, own in counts["events"].items()]
         parts += [*self._verdicts, analysis.engine.health() or ""]
         return {
             "summary": "; ".join(filter(None, parts))[:500],
-            "warning": self._publisher.problem or missing or warning_of(analysis.engine.quality),
+            "warning": next(iter(failures.values()), None)
+            or self._publisher.problem
+            or missing
+            or warning_of(analysis.engine.quality),
             "trials": counts["trials"],
             "rejected": counts["rejected"],
         }
@@ -141,12 +158,12 @@ class PethService(Service):
             for member in self.subscription.status["members"]
         )
 
-    def _set(self, **values: Any) -> Fields:
+    def _set(self, **values: Any) -> ChangeAnswer:
         if not values:
             raise Refused("name what is to change, as in: set bin=0.002")
         return self._adopt(saved.changed(self._settings, values))
 
-    def _next(self, label: str | None = None) -> Fields:
+    def _next(self, label: str | None = None) -> PositionAnswer:
         analysis, name = self._running(), track.label_of(label, self._track)
         ended = analysis.next_position()
         self._publisher(
@@ -167,7 +184,7 @@ class PethService(Service):
         log.info("saved the settings in %s", path)
         return {"file": str(path.absolute())}
 
-    def _load(self, subject: str | None = None, file: UserPath | None = None) -> Fields:
+    def _load(self, subject: str | None = None, file: UserPath | None = None) -> ChangeAnswer:
         settings = self._settings
         if file is None:
             settings = settings.model_copy(update={"subject": (subject := self._subject(subject))})
@@ -192,7 +209,7 @@ class PethService(Service):
         (written := files.write(self._complete(analysis.result()))).check()
         return {"files": [str(path.absolute()) for path in written.paths]}
 
-    def _running(self) -> Analysis:
+    def _running(self) -> PethAnalysis:
         if self._analysis is None:
             raise Refused("its stream has not begun yet")
         return self._analysis
@@ -211,13 +228,13 @@ class PethService(Service):
             raise Refused(f"cannot write in {error.filename}: {error.strerror}") from error
         self._own_files.update(files.paths)
 
-    def _adopt(self, settings: PethSettings) -> Fields:
+    def _adopt(self, settings: PethSettings) -> ChangeAnswer:
         analysis, before = self._running(), self._settings.model_dump(mode="json")
         changed = {k: v for k, v in settings.model_dump(mode="json").items() if v != before[k]}
         if not changed:
             return {"changed": {}, "archived": None}
         self._claim(Files.of(settings))
-        derived, hinted = analysis.engine.derived, self._settings.events_used
+        derived, hinted = analysis.engine.derived, analysis.engine.selectors
         ended = analysis.change(settings)
         self._settings, self._shown = settings, None
         for info in derived:
@@ -237,7 +254,7 @@ class PethService(Service):
             self._archive(archived, ended)
         return {"changed": changed, "archived": archived}
 
-    def _take(self, analysis: Analysis, item: Block | Event | Gap) -> None:
+    def _take(self, analysis: PethAnalysis, item: Block | Event | Gap) -> None:
         """Follows the positions that another program marked, or this one before a restart."""
         # A joined block may reach far beyond the mark, at which a file is split too.
         while self._moves and isinstance(item, Block):
@@ -253,16 +270,18 @@ class PethService(Service):
             if move.sample > analysis.engine.start:
                 self._archive(track.label_of(move.value, self._track), analysis.next_position())
 
-    def _archive(self, name: str, result: PethResult) -> Fields:
+    def _archive(self, name: str, result: PethResult) -> PositionAnswer:
         self._track.append(position := track.position(name, result))
         self._shown = None
         self._publisher.result(POSITION_RESULT, {"label": name, "result": result})
         result["label"] = name
         written = self._write_tagged(name, result)
         print(*report.track_lines([position]), sep="\n", flush=True)
-        answer: Fields = {"label": name, "summary": report.summary(result)}
-        answer["files"] = [str(path.absolute()) for path in written.paths]
-        return answer | ({"warning": written.problem} if written.problem else {})
+        files = [str(path.absolute()) for path in written.paths]
+        answer = PositionAnswer(label=name, summary=report.summary(result), files=files)
+        if written.problem:
+            answer["warning"] = written.problem
+        return answer
 
     def _write_tagged(self, tag: str, result: PethResult) -> Written:
         """A failure is only a warning, because the trials that follow matter more."""
@@ -272,9 +291,7 @@ class PethService(Service):
         return written
 
     def _chosen(self) -> str:
-        settings, streams = self._settings, self.subscription.streams
-        streams = streams if settings.stream else sources_among(streams)
-        return choose_stream(streams, settings.stream, *settings.names_used).name
+        return self._settings.choose_stream(self.subscription.streams).name
 
     def _is_replacement(self, start: Start) -> bool:
         """A restarted daemon may have other streams."""
@@ -299,28 +316,31 @@ class PethService(Service):
         self._moves.clear()
         self._publisher.begin(start.info.run, self.subscription.status["daemon"])
         parts = start.info, start.sample, self._settings, self._name, self._publisher
-        self._analysis = Analysis(*parts)
+        self._analysis = PethAnalysis(*parts)
         self._introduce(self._analysis, [], [])
         self._publish_settings(self._analysis, {})
 
-    def _introduce(self, analysis: Analysis, opened: list[StreamInfo], hinted: list[str]) -> None:
+    def _introduce(
+        self, analysis: PethAnalysis, opened: Sequence[StreamInfo], hinted: list[EventSelector]
+    ) -> None:
         derived = analysis.engine.derived
         for info in derived:
             if info not in opened:
                 self._publisher.open(info)
-        for event in self._settings.events_used:
+        hinted_events = {each.event for each in hinted}
+        for event in dict.fromkeys(each.event for each in analysis.engine.selectors):
             hints = [unknown_event_hint(info, event) for info in (analysis.info, *derived)]
-            if all(hints) and event not in hinted:
+            if all(hints) and event not in hinted_events:
                 log.warning("%s", hints[0])
 
-    def _end_derived(self, analysis: Analysis) -> None:
+    def _end_derived(self, analysis: PethAnalysis) -> None:
         for info in analysis.engine.derived:
             self._publisher.end(info)
 
-    def _conclude(self, analysis: Analysis) -> PethResult:
+    def _conclude(self, analysis: PethAnalysis) -> PethResult:
         listed = analysis.info.run in {run["run"] for run in self.subscription.status["streams"]}
         if listed:  # it may flow on, and then a spike still under way must not be cut short
-            analysis.engine.abandon()
+            analysis.abandon()
         else:
             analysis.finish()
         self._end_derived(analysis)
@@ -333,11 +353,16 @@ class PethService(Service):
         result["track"], result["changes"] = list(self._track), list(self._changes)
         return result
 
-    def _publish_settings(self, analysis: Analysis, changed: Fields) -> None:
-        info, settings = analysis.info, analysis.applied_settings()
-        about = {"stream": info.name, "run": info.run, "time": analysis.position / info.rate}
-        about["files"] = self._settings.model_dump(mode="json", include={*FILES})
-        self._publisher.result(SETTINGS_RESULT, about | {"changed": changed, "settings": settings})
+    def _publish_settings(self, analysis: PethAnalysis, changed: Fields) -> None:
+        result = SettingsResult(
+            stream=analysis.info.name,
+            run=analysis.info.run,
+            time=analysis.position / analysis.info.rate,
+            files=self._settings.model_dump(mode="json", include={*FILES}),
+            changed=changed,
+            settings=analysis.applied_settings(),
+        )
+        self._publisher.result(SETTINGS_RESULT, result)
 
     def _publish(self, result: PethResult, interim: bool) -> None:
         self._verdicts = report.verdicts_in(

@@ -1,17 +1,15 @@
 """The settings of `rigstream peth`."""
 
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from rigstream_services.peth.conditions import Condition, Line
-from rigstream_services.processing.channel_lists import (
-    parse_channels,
-    parse_groups,
-    parse_thresholds,
-)
-from rigstream_services.processing.spikes.detections import Reference
-from rigstream_services.runtime.help_texts import QUALITY_HELP, REFERENCE_HELP
+from rigstream_protocols.wire.description import StreamInfo
+from rigstream_services.processing.events import EventSelector, parse_event
+from rigstream_services.processing.photometry.settings import LockInSettings, TransientSettings
+from rigstream_services.processing.spikes.settings import SpikeSettings
+from rigstream_services.processing.streams import choose_stream, sources_among
 from rigstream_services.runtime.settings import (
     BadSetting,
     Flag,
@@ -32,18 +30,23 @@ FIXED = (
     "rate",
     "stream",
     "past",
+    "step",  # which loads code, and so can come from no command and no saved file
     "settings",
     "settings_folder",
 )
 FILES = ("out", "figure", "csv", "subject")  # these may change, but are not saved
 
 
-class PethSettings(ServiceSettings):
+class PethSettings(ServiceSettings, SpikeSettings, LockInSettings, TransientSettings):
+    """What `peth` analyses, with the settings of its built-in steps."""
+
     path: Annotated[UserPath | None, Flag("PATH", positional=True)] = Field(
         None, description="A recording to analyse. Without one, the rig is analysed live."
     )
     event: Annotated[Names, Flag("NAME")] = Field(
-        [], description="A TTL line (its rising edges) or named event to align to. Repeatable."
+        [],
+        description='A TTL line or named event to align to, as in "ttl_1", "ttl_1 falling" '
+        'or "reward=5". Repeatable.',
     )
     events: Annotated[UserPath | None, Flag("TABLE.csv")] = Field(
         None, description="With a recording: add these events, which are on its clock already."
@@ -80,52 +83,18 @@ class PethSettings(ServiceSettings):
     single_trials: Annotated[int, Flag("N")] = Field(
         20, ge=0, description="Averages: how many of the latest trials the result holds."
     )
-    signal: Annotated[Names, Flag("CH")] = Field(
-        [], description="dF/F: the sensor's channel. This switches dF/F on. Repeatable."
-    )
-    control: Annotated[Names, Flag("CH")] = Field(
-        [], description="dF/F: the control channel, one for all signals or one for each."
-    )
-    low_pass: Annotated[float | None, Flag("HZ")] = Field(
-        None, ge=0.01, description="dF/F: the cut-off. Default: 10, or a quarter of a low rate."
-    )
-    memory: Annotated[float, Flag("SECONDS")] = Field(
-        300.0, ge=5, le=1e6, description="dF/F: about how far back its fits and z-score look."
-    )
-    warm_up: Annotated[float, Flag("SECONDS")] = Field(
-        30.0, ge=2, le=1e6, description="dF/F: how long it is withheld while the fits settle."
-    )
-    transient_factor: Annotated[float, Flag("X")] = Field(
-        3.0, gt=0, description="dF/F: the threshold for transients, in SDs of the quiet signal."
-    )
-    transient_height: Annotated[float | None, Flag("PERCENT")] = Field(
-        None, gt=0, description="dF/F: a fixed threshold for transients instead, in %."
-    )
-    carrier: Annotated[Names, Flag("HZ|CH")] = Field(
+    step: Annotated[Names, Flag("NAME[:OPTIONS]")] = Field(
         [],
-        description="Lock-in: an LED's frequency, or the name of the channel that records its "
-        "modulation. This switches demodulation on. Repeatable.",
-    )
-    detector: Annotated[Names, Flag("CH")] = Field(
-        [], description="Lock-in: a channel that holds modulated light. Repeatable."
-    )
-    lock_in_window: Annotated[float | None, Flag("SECONDS")] = Field(
-        None,
-        gt=0,
-        le=1,
-        description="Lock-in: the window. Default: long enough to keep out steady light and "
-        "the other carriers.",
-    )
-    lock_in_rate: Annotated[float, Flag("HZ")] = Field(
-        200.0, ge=2, description="Lock-in: about how many amplitudes it gives a second."
+        description="A step of your own, whose stream is published and averaged: an installed "
+        "one's name, or FILE.py:CLASS. Repeatable.",
     )
     condition: Annotated[Names, Flag("TEXT")] = Field(
         [],
-        description='Spikes: an event and more, as "NAME = EVENT falling after MESSAGE". '
+        description='An event with a name of its own, as "NAME = EVENT falling after MESSAGE". '
         'Only EVENT is needed; "after *" makes one for each message. Repeatable.',
     )
     messages: Annotated[str, Flag("NAME")] = Field(
-        "message", min_length=1, description="Spikes: the event whose values are those messages."
+        "message", min_length=1, description="The event whose values are those messages."
     )
     hold_off: Annotated[float, Flag("SECONDS")] = Field(
         0.001, ge=0, le=1e6, description="Spikes: a trigger this soon after another is left out."
@@ -138,15 +107,6 @@ class PethSettings(ServiceSettings):
     )
     bin: Annotated[float, Flag("SECONDS")] = Field(
         0.001, gt=0, le=1e6, description="Spikes: bin width."
-    )
-    group: Annotated[int, Flag("N")] = Field(
-        4, ge=1, description="Spikes: consecutive channels to a histogram."
-    )
-    groups: Annotated[str, Flag("MAP")] = Field(
-        "", description='Spikes: the groups instead, as "1-4; 5,7,9,11; CA1=13-16".'
-    )
-    disabled: Annotated[str, Flag("CHANNELS")] = Field(
-        "", description='Spikes: channels that are left out of everything, as "1-4, 17".'
     )
     merge: bool = Field(
         True,
@@ -164,28 +124,6 @@ class PethSettings(ServiceSettings):
     spikes: Literal["detect", "source"] = Field(
         "detect", description="Spikes: find them, or use those that the source provides, by unit."
     )
-    threshold: Annotated[float | None, Flag("UV")] = Field(
-        None,
-        description="Spikes: a fixed threshold in µV, of either sign. Default: from the noise.",
-    )
-    thresholds: Annotated[str, Flag("LIST")] = Field(
-        "", description='Spikes: fixed thresholds of single channels, as "3=80, 5-8=60".'
-    )
-    noise_factor: Annotated[float, Flag("X")] = Field(
-        5.0, gt=0, description="Spikes: the automatic threshold, in SDs of each channel's noise."
-    )
-    polarity: Literal["negative", "positive"] = Field(
-        "negative", description="Spikes: look for troughs, or for peaks."
-    )
-    reference: Reference = Field("auto", description=REFERENCE_HELP)
-    reference_per_group: Annotated[bool, Flag(negatable=True)] = Field(
-        False, description="Spikes: take the reference over each group, not over all channels."
-    )
-    band: Annotated[tuple[float, float], Flag("LOW HIGH")] = Field(
-        (600.0, 6000.0), description="Spikes: the band-pass, in Hz."
-    )
-    filter: bool = Field(True, description="Spikes: apply the band-pass.")
-    quality_check: bool = Field(True, description=QUALITY_HELP)
     publish_spikes: bool = Field(True, description="Spikes: publish them, for recorders to store.")
     spike_memory: Annotated[float, Flag("MIB")] = Field(
         512.0, ge=1, le=1e6, description="Spikes: the memory for their times and waveforms."
@@ -226,45 +164,56 @@ class PethSettings(ServiceSettings):
 
     @property
     def asks_for_averages(self) -> bool:
-        """Even of an extracellular stream, whose auxiliary inputs may hold photometry."""
-        return bool(self.channel or self.signal or self.carrier)
+        """Whether even an extracellular stream is averaged, as for photometry on its inputs."""
+        return bool(self.channel or self.signal or self.carrier or self.step)
 
     @property
-    def conditions(self) -> list[Condition]:
-        plain = [Condition(event, Line(event)) for event in self.event]
-        return plain + [Condition.parse(text) for text in self.condition]
+    def event_texts(self) -> list[str]:
+        return [*self.event, *self.condition]
 
-    @property
-    def events_used(self) -> list[str]:
-        return list(dict.fromkeys(condition.line.event for condition in self.conditions))
+    def selectors(self, *known: Collection[str]) -> list[EventSelector]:
+        """Read each event and condition, by the first set of `known` names that has its event."""
+        found = []
+        for number, text in enumerate(self.event_texts):
+            readings = [
+                parse_event(text, each, number >= len(self.event)) for each in known or [()]
+            ]
+            fitting = (
+                own for own, names in zip(readings, known, strict=False) if own.event in names
+            )
+            found.append(next(fitting, readings[0]))
+        labels = [each.label for each in found]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise BadSetting(f"'{twice[0]}' is given twice as an event or condition")
+        return found
 
-    @property
-    def names_used(self) -> list[str]:
-        """What may tell its stream from the others."""
-        return [*self.events_used, *self.detector, *self.signal, *self.channel]
+    def choose_stream(self, streams: Mapping[str, StreamInfo]) -> StreamInfo:
+        """Return the stream that these settings mean."""
+        channels = [*self.detector, *self.signal, *self.channel]
+        events = [*self.event, *(each.event for each in self.selectors()[len(self.event) :])]
+        streams = streams if self.stream else sources_among(streams)
+        return choose_stream(streams, self.stream, channels, events)
+
+    @classmethod
+    def from_published(cls, values: Mapping[str, Any]) -> Self:
+        """Read settings from a rig or a recording. They can name no code to load."""
+        usable = {name: values[name] for name in values.keys() & cls.model_fields.keys()}
+        usable = {name: value for name, value in usable.items() if name not in FIXED}
+        # They ask for nothing if a step is all that they had, so they are read as a saved file's.
+        return cls.parse(usable | {"settings": "published"}).model_copy(update={"settings": None})
 
     def of_analysis(self) -> dict[str, Any]:
-        """Those that decide the result, and are saved for a subject."""
+        """Return the settings that decide the result, and are saved for a subject."""
         return self.model_dump(mode="json", exclude={*FIXED, *FILES})
 
     def check_complete(self) -> None:
-        """Once any saved settings are in."""
-        if not (self.conditions or self.signal or self.carrier):
+        """Refuse settings that ask for nothing. Call it once any saved settings are in."""
+        if not (self.event_texts or self.signal or self.carrier or self.step):
             raise BadSetting(
-                "--event is required, unless --condition, --signal or --carrier is given"
+                "--event is required, unless --condition, --signal, --carrier or --step is given"
             )
-        if (self.figure or self.csv) and not self.conditions:
+        if (self.figure or self.csv) and not self.event_texts:
             raise BadSetting("a figure or a table needs an --event")
-
-    @field_validator("disabled", "groups", "thresholds", mode="before")
-    @classmethod
-    def _listed_or_typed(cls, given: object, about: ValidationInfo) -> object:
-        if isinstance(given, list):
-            parts = (",".join(map(str, e)) if isinstance(e, list) else str(e) for e in given)
-            given = "; ".join(parts)
-        parse = {"disabled": parse_channels, "groups": parse_groups, "thresholds": parse_thresholds}
-        parse[str(about.field_name)](str(given))
-        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -272,9 +221,7 @@ class PethSettings(ServiceSettings):
             self.check_complete()
         if (self.events or self.align) and self.path is None:
             raise ValueError("--events and --align add to a recording; give its PATH")
-        names = [condition.name for condition in self.conditions]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"'{twice[0]}' is given twice as an event or condition")
+        self.selectors()
         if self.blank is not None and not -0.005 <= self.blank[0] < self.blank[1] <= 10:
             raise ValueError("--blank is FROM TO in seconds, from -0.005 on, as in -0.0002 0.001")
         if self.min_latency >= self.max_latency:
@@ -284,7 +231,7 @@ class PethSettings(ServiceSettings):
         if self.control and len(self.control) not in (bool(self.signal), len(self.signal)):
             raise ValueError("give one --control for every --signal, or one for all of them")
         if self.detector and not self.carrier:
-            raise ValueError("--detector needs a --carrier")
+            raise ValueError("--photodetector needs a --carrier")
         for name in ("channel", "carrier", "detector"):
             if len(set(getattr(self, name))) < len(getattr(self, name)):
                 raise ValueError(f"the same --{name} is given twice")

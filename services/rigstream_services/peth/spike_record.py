@@ -6,30 +6,37 @@ from numpy.typing import NDArray
 from rigstream_protocols.formats.model.spikes import is_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.limits import MIB
+from rigstream_protocols.wire.results import DetectionSettings
 from rigstream_protocols.wire.spikes import SPIKE_EVENT
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.peth.broken_groups import broken_groups
-from rigstream_services.peth.conditions import EventLog
-from rigstream_services.peth.detected import ThresholdSpikes, detection_of
-from rigstream_services.peth.groups import Group, channel_groups, group_of_rows
-from rigstream_services.peth.provided import SourceSpikes
 from rigstream_services.peth.settings import PethSettings
+from rigstream_services.peth.source_spikes import SourceSpikes
+from rigstream_services.processing.events import EventLog, EventSelector
 from rigstream_services.processing.spans import Integers, Spans
 from rigstream_services.processing.spikes.detections import (
     RINGING_SECONDS,
     Detections,
     largest_of_each,
 )
+from rigstream_services.processing.spikes.groups import Group, channel_groups, group_of_rows
+from rigstream_services.processing.spikes.step import DETECTIONS, ThresholdSpikes, detection_of
 from rigstream_services.processing.spikes.store import SpikeStore
-from rigstream_services.processing.trials import GAP, WARM_UP
+from rigstream_services.processing.trials import FORGOTTEN, GAP, WARM_UP
 
-FORGOTTEN = "forgotten"
 MOST_BAD_STRETCHES = 50_000
 
 
+def detection_for(info: StreamInfo, settings: PethSettings) -> DetectionSettings:
+    """Return all that decides which spikes there are, whether they are found or provided."""
+    return {"spikes": "source"} if settings.spikes == "source" else detection_of(info, settings)
+
+
 class SpikeRecord:
+    """All spikes and events so far, and the stretches in which spikes could not be seen."""
+
     def __init__(self, info: StreamInfo, start: int, settings: PethSettings, log: EventLog) -> None:
-        self.info, self.log, self.detection = info, log, detection_of(info, settings)
+        self.info, self.log, self.detection = info, log, detection_for(info, settings)
         self.source = (
             SourceSpikes(info) if settings.spikes == "source" else ThresholdSpikes(info, settings)
         )
@@ -52,7 +59,7 @@ class SpikeRecord:
 
     def block(self, block: Block) -> None:
         if isinstance(self.source, ThresholdSpikes):
-            self.source.feed(block)
+            self.source.process(block)
         self.position = block.stop
 
     def event(self, event: Event, wanted: bool) -> None:
@@ -61,30 +68,31 @@ class SpikeRecord:
         if not (is_spike(event) or is_given):
             self.log.add(event, wanted)
         elif isinstance(self.source, SourceSpikes):
-            self._keep(self.source.take(event, self.position))
+            self._fresh.append(self.source.take(event, self.position))
             self.has_late_spikes |= event.sample < self.settled
 
-    def gap(self, start: int, stop: int) -> None:
-        self._keep(self.source.reset())
+    def skip(self, count: int) -> None:
+        start, stop = self.position, self.position + count
+        self._collect(is_last=True)
         self._newly_bad[GAP].append((start, stop))
         self._newly_bad[WARM_UP].append((stop, stop + self.source.warm_up))
-        self.position = max(self.position, stop)
+        self.position = stop
 
-    def lost_events(self, start: int, stop: int) -> None:
+    def lose_events(self, start: int, stop: int) -> None:
         if isinstance(self.source, SourceSpikes):  # some may have been spikes
             self._newly_bad[GAP].append((start - self.source.delay, stop + self.source.delay))
             self.has_late_spikes = True
 
     def end(self) -> None:
-        self._keep(self.source.reset())
+        self._collect(is_last=True)
         self._ended = True
 
     def settle(self) -> None:
         """Afterwards the store has every spike before `settled`, and those that bear on them."""
-        self._keep(self.source.collect())
-        if self._fresh:
-            self.store.add(Detections.joined(self._fresh))
-            self._fresh.clear()
+        self._collect()
+        if fresh := [each for each in self._fresh if len(each.samples)]:
+            self.store.add(Detections.joined(fresh))
+        self._fresh.clear()
         for reason, stretches in self._newly_bad.items():
             if stretches:
                 self._bad[reason] = _bounded(self._bad[reason] | Spans(*np.transpose(stretches)))
@@ -92,9 +100,10 @@ class SpikeRecord:
         unsure = 0 if self._ended else self.source.delay + round(RINGING_SECONDS * self.info.rate)
         self.settled = max(self.settled, self.position - unsure)
 
-    def _keep(self, found: Detections) -> None:
-        if len(found.samples):
-            self._fresh.append(found)
+    def _collect(self, is_last: bool = False) -> None:
+        if isinstance(source := self.source, ThresholdSpikes):
+            found = source.flush() if is_last else source.collect()
+            self._fresh += (each.data[DETECTIONS] for each in found)
 
 
 def _bounded(spans: Spans) -> Spans:
@@ -106,14 +115,19 @@ def _bounded(spans: Spans) -> Spans:
 class SpikeView:
     """A record as the present settings count it: grouped, blanked and merged."""
 
-    def __init__(self, record: SpikeRecord, settings: PethSettings) -> None:
-        self.record, self.rate = record, record.info.rate
-        self.events = {condition.line.event for condition in settings.conditions}
+    def __init__(
+        self, record: SpikeRecord, settings: PethSettings, selectors: list[EventSelector]
+    ) -> None:
+        self.record, self.rate, self._selectors = record, record.info.rate, selectors
         self._blank = settings.blank and [round(each * self.rate) for each in settings.blank]
         detected = isinstance(record.source, ThresholdSpikes)
         self._merge = settings.merge and detected
         self._groups = channel_groups(record.info, settings) if detected else []
         self._numbers = group_of_rows(self._groups, record.source.rows * detected)
+
+    @property
+    def events(self) -> set[str]:
+        return {each.event for each in self._selectors}
 
     @property
     def groups(self) -> list[Group]:

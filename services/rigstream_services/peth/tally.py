@@ -3,14 +3,20 @@
 import math
 from collections import Counter, defaultdict, deque
 
-from rigstream_services.peth.conditions import EVERY_MESSAGE, Condition
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.peth.spike_record import FORGOTTEN, SpikeView
+from rigstream_services.peth.spike_record import SpikeView
+from rigstream_services.processing.events import EVERY_MESSAGE, EventSelector
 from rigstream_services.processing.spans import Integers, Spans
 from rigstream_services.processing.spikes.histogram import Bins, Histogram
-from rigstream_services.processing.trials import BEFORE_START, UNFINISHED
+from rigstream_services.processing.trials import (
+    BEFORE_START,
+    FORGOTTEN,
+    HOLD_OFF,
+    IN_TRAIN,
+    TOO_MANY_LABELS,
+    UNFINISHED,
+)
 
-HOLD_OFF, IN_TRAIN, TOO_MANY = "hold-off", "inside a train", "too many labels"
 REMEMBERED_TRIALS = 1000
 BATCH_SECONDS = 30.0
 
@@ -36,7 +42,7 @@ class Tally:
 
     def __init__(
         self,
-        condition: Condition,
+        selector: EventSelector,
         view: SpikeView,
         bins: Bins,
         settings: PethSettings,
@@ -44,25 +50,25 @@ class Tally:
         since: float,
         most_labels: int,
     ) -> None:
-        self.condition, self.next = condition, since  # the triggers before `next` are dealt with
+        self.selector, self.next = selector, since  # the triggers before `next` are dealt with
         self._view, self._bins, self._settings = view, bins, settings
         self._start, self._most_labels = start, most_labels
         self._log, self._last_taken = view.record.log, -math.inf
         self._labels: dict[str, Counted] = {}
         self._others = Counted(bins)  # stands for the condition while it has no label of its own
-        if condition.message != EVERY_MESSAGE:
-            self._labels[condition.name] = self._others
-        if dropped := self._log.dropped[condition.line]:
+        if selector.message != EVERY_MESSAGE:
+            self._labels[selector.label] = self._others
+        if dropped := self._log.dropped[selector.event, selector.falling]:
             self._others.rejected[FORGOTTEN] = dropped
 
     @property
     def labels(self) -> dict[str, Counted]:
         shown = self._others.seen or not self._labels
-        return self._labels | ({self.condition.name: self._others} if shown else {})
+        return self._labels | ({self.selector.label: self._others} if shown else {})
 
     def advance(self) -> None:
-        line, settled = self.condition.line, self._view.record.settled
-        due = self._log.between(line, self.next, settled - max(self._bins.last, 0) + 1)
+        selector, settled = self.selector, self._view.record.settled
+        due = self._log.between(selector, self.next, settled - max(self._bins.last, 0) + 1)
         size = max(1, int(BATCH_SECONDS * self._view.rate / (self._bins.last - self._bins.first)))
         for at in range(0, len(due), size):
             self.consider(due[at : at + size])
@@ -70,7 +76,7 @@ class Tally:
             self.next = int(due[-1]) + 1
         for counted in self.labels.values():
             counted.waiting = 0
-        for sample in self._log.between(line, self.next, math.inf).tolist():
+        for sample in self._log.between(selector, self.next, math.inf).tolist():
             if (own := self._counted_for(sample)) is not None:
                 own.waiting += 1
 
@@ -91,8 +97,8 @@ class Tally:
             why = self._why_skipped(sample) or next((why for why in bad if bad[why][index]), None)
             if (counted := self._counted_for(sample)) is None:
                 continue
-            if counted is self._others and self.condition.message == EVERY_MESSAGE:
-                why = TOO_MANY
+            if counted is self._others and self.selector.message == EVERY_MESSAGE:
+                why = TOO_MANY_LABELS
             own = [] if reasons is None else reasons[index].tolist()
             if why is None and own and all(own):
                 why = own[0]
@@ -116,7 +122,7 @@ class Tally:
             record.store.protect(spans)
 
     def _counted_for(self, sample: int) -> Counted | None:
-        name = self.condition.label(self._log.message_at(self._settings.messages, sample))
+        name = self.selector.label_after(self._log.message_at(self._settings.messages, sample))
         if name is not None and name not in self._labels and len(self._labels) < self._most_labels:
             self._labels[name] = Counted(self._bins)
         return None if name is None else self._labels.get(name, self._others)
@@ -128,7 +134,7 @@ class Tally:
         self._last_taken = max(sample, self._last_taken)
         if not settings.first_pulse:
             return None
-        previous = self._log.before(self.condition.line, sample)
+        previous = self._log.before(self.selector, sample)
         if previous is not None:
             return IN_TRAIN if sample - previous < settings.train_gap * rate else None
         # Whoever joins in the middle of a train cannot know that it is one.

@@ -1,5 +1,6 @@
 """The event-triggered average of a continuous signal, with its error and its latest trials."""
 
+import copy
 import math
 from bisect import insort
 from collections import Counter
@@ -67,6 +68,11 @@ class Average:
     def event(self, sample: int) -> None:
         self.trials.add(sample)
         self._settle()
+
+    def copy(self) -> "Average":
+        """Return one that goes on by itself. The samples, which never change, are shared."""
+        shared = self._bad, *(data for _, data in self._recent.covering(0, self._position))
+        return copy.deepcopy(self, {id(each): each for each in shared})
 
     def counts(self, channel: int) -> Counts:
         trials = self.trials

@@ -23,6 +23,7 @@ from rigstream_services.processing.spans import Integers
 
 MESSAGE_EVENT = "message"
 EVERY_MESSAGE, NO_MESSAGE = "*", "no message"
+MOST_LABELS = 64  # that `after *` makes, in a live result
 MOST_NAMES, MOST_EVENTS, MOST_MESSAGES = 1024, 4_000_000, 100_000
 _AFTER = re.compile(r"\s+after\s+(?=\S)", re.IGNORECASE)
 _EDGE = re.compile(r"(.+?)(?:\s+rising|(\s+falling|:offset))", re.IGNORECASE | re.DOTALL)

@@ -1,29 +1,41 @@
 """Choosing the one stream that an analysis or a trigger follows, and deriving others from it."""
 
 import re
-import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.names import choices
-from rigstream_protocols.wire.description import MICROVOLTS, Channel, StreamInfo
-from rigstream_protocols.wire.fields import Fields
+from rigstream_protocols.wire.description import MICROVOLTS, StreamInfo
 from rigstream_services.processing.channel_lists import parse_channels
+from rigstream_services.processing.events import parse_event
 from rigstream_services.runtime.settings import BadSetting
 
-# How the names end that exist only once a `peth` has begun to publish.
-_DERIVED = re.compile(r".+_(lockin|dff|zscore|filtered|fit|transient)")
+# The names that exist only once a `peth` has begun to publish.
+_DERIVED = re.compile(r"peth\w*_.+|.+_(lockin|dff|zscore|filtered|fit|transient)")
 
 
-def choose_stream(streams: Mapping[str, StreamInfo], named: str | None, *uses: str) -> StreamInfo:
-    """The stream named, else the only one that has any of `uses`, else the only source."""
+def choose_stream(
+    streams: Mapping[str, StreamInfo],
+    named: str | None,
+    channels: Collection[str] = (),
+    events: Collection[str] = (),
+) -> StreamInfo:
+    """Return the stream named, else the only one with such a channel or line, else the only source.
+
+    An event that is written as STREAM/EVENT also names its stream.
+    """
+    for text in events:
+        if (prefix := text.partition("/")[0]) in streams and prefix != text:
+            if named not in (None, prefix):
+                raise BadSetting(f"'{text}' is an event of '{prefix}', not of '{named}'")
+            named = prefix
     if named is not None:
         if named not in streams:
             raise BadSetting(f"there is no stream '{named}'; {choices(named, streams)}")
         return streams[named]
-    having = [info for info in streams.values() if {*info.lines, *info.channel_names} & set(uses)]
+    having = [info for info in streams.values() if has_any(info, channels, events)]
     candidates = having or list(sources_among(streams).values())
     if not candidates:
         raise BadSetting("there are no streams")
@@ -37,36 +49,16 @@ def sources_among(streams: Mapping[str, StreamInfo]) -> dict[str, StreamInfo]:
     return {name: info for name, info in streams.items() if not info.parent}
 
 
+def has_any(info: StreamInfo, channels: Collection[str], events: Collection[str]) -> bool:
+    """Whether a stream has one of these channels, or the line of one of these events."""
+    lines = (parse_event(text, info.lines).event for text in events)
+    return not {*info.lines, *info.channel_names}.isdisjoint([*channels, *lines])
+
+
 def is_yet_to_be_derived(streams: Mapping[str, StreamInfo], name: str) -> bool:
-    """Whether a stream, channel or event that the rig lacks may still come from a service."""
+    """Whether a stream, channel or event that the rig lacks may still come from a `peth`."""
     present = ((info.name, *info.lines, *info.channel_names) for info in streams.values())
     return bool(_DERIVED.fullmatch(name)) and not any(name in names for names in present)
-
-
-def derived_stream(
-    parent: StreamInfo,
-    name: str,
-    channels: Sequence[Channel],
-    start: int,
-    settings: Fields,
-    step: int,
-    lines: Sequence[str] = (),
-) -> StreamInfo:
-    """Its sample n lies at the parent's sample n * `step`."""
-    metadata = {"derived_from": parent.name, "settings": settings}
-    run, rate = secrets.token_hex(6), parent.rate / step
-    return StreamInfo(
-        name,
-        rate,
-        (*channels,),
-        "float32",
-        "photometry",
-        (*lines,),
-        start,
-        run,
-        metadata,
-        parent.run,
-    )
 
 
 def column_of(info: StreamInfo, channel: str) -> int:
@@ -94,14 +86,6 @@ def check_band(info: StreamInfo, band: tuple[float, float]) -> None:
         raise BadSetting(
             f"at {info.rate:g} Hz the band must end below {info.rate / 2:g} Hz; set --band"
         )
-
-
-def low_pass_of(info: StreamInfo, asked: float | None) -> float:
-    """The cut-off for dF/F."""
-    cut_off = asked or min(10.0, info.rate / 4)
-    if cut_off >= info.rate / 2:
-        raise BadSetting(f"at {info.rate:g} Hz, --low-pass must be below {info.rate / 2:g}")
-    return cut_off
 
 
 def columns_of(info: StreamInfo, channels: str) -> list[int]:

@@ -53,6 +53,10 @@ class Trials:
         else:
             heapq.heappush(self._pending, sample)
 
+    def reject(self, reason: str) -> None:
+        self.seen += 1
+        self.rejected[reason] += 1
+
     def spoil(self, start: int, stop: int, reason: str) -> None:
         if self._spoiled and self._spoiled[-1][1:] == (start, reason):
             start = self._spoiled.pop()[0]

@@ -5,16 +5,19 @@ import heapq
 import itertools
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from typing import NamedTuple, Protocol
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
+from rigstream_services.processing.events import EventMatcher, parse_event
 from rigstream_services.processing.quality.quality_log import QualityLog
+from rigstream_services.processing.step import StepHost
+from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.gates import Gate
 from rigstream_services.trigger.limits import Limiter
 from rigstream_services.trigger.plan import Planned
-from rigstream_services.trigger.rules import detector_for
+from rigstream_services.trigger.rules import kind_of
 from rigstream_services.trigger.rules.base import Detector
 
 FIRED, SHAM, REFUSED = "fired", "sham", "refused"
@@ -51,29 +54,53 @@ class TriggerEnvironment(Protocol):
     def decided(self, decision: Decision) -> None: ...
 
 
-@dataclass
 class _Running:
-    planned: Planned
-    detector: Detector
-    gates: list[Gate]
-    limiter: Limiter
-    accepted: list[float] = field(default_factory=lambda: [-math.inf, -math.inf])  # the last two
+    """One rule at work: its detector, the events that it waits for, and its gates."""
+
+    def __init__(
+        self,
+        planned: Planned,
+        info: StreamInfo,
+        start: int,
+        known: Collection[str],
+        limiter: Limiter,
+    ) -> None:
+        self.planned, self.limiter, rule = planned, limiter, planned.rule
+        self.accepted: list[float] = [-math.inf, -math.inf]  # the last two causes
+        self.selectors = [parse_event(text, known) for text in rule.event_texts]
+        self.matcher = EventMatcher(self.selectors[0]) if rule.event and not rule.step else None
+        self.gates, memory = list[Gate](), round(GATE_MEMORY_SECONDS * info.rate)
+        if rule.while_high:
+            high = parse_event(rule.while_high, known)
+            if high.falling or high.message is not None:
+                raise BadSetting(f"--while-high takes a line; for '{high.text}', use --between")
+            self.gates.append(Gate(high, high.opposite._replace(text=""), memory, True))
+        if rule.between:
+            self.gates.append(Gate(self.selectors[-2], self.selectors[-1], memory, False))
+        self.begin(info, start)
+
+    def begin(self, info: StreamInfo, start: int) -> None:
+        rule = self.planned.rule
+        self.detector = kind_of(rule)(info, rule)
+        self.host = StepHost(self.detector, start, quality_check=rule.quality_check)
+        self.detector.masker = self.detector.masker or self.host.masker
 
 
 class Decider:
+    """Finds the rules' causes, and decides on each. `known` has the names of the events."""
+
     def __init__(
-        self, info: StreamInfo, start: int, rules: list[Planned], environment: TriggerEnvironment
+        self,
+        info: StreamInfo,
+        start: int,
+        rules: list[Planned],
+        environment: TriggerEnvironment,
+        known: Collection[str] = (),
     ) -> None:
         self.info, self.position, self._environment = info, start, environment
         limiters = {each.target.line: Limiter(each.limits) for each in rules}
-        memory = round(GATE_MEMORY_SECONDS * info.rate)
         self._rules = {
-            each.name: _Running(
-                each,
-                detector_for(info, each.rule),
-                [Gate(*gate, memory) for gate in each.rule.gates],
-                limiters[each.target.line],
-            )
+            each.name: _Running(each, info, start, known or info.lines, limiters[each.target.line])
             for each in rules
         }
         self._watching = [each for each in self._rules.values() if each.detector.watches_signal]
@@ -85,6 +112,12 @@ class Decider:
     @property
     def next_due(self) -> int | None:
         return self._waiting[0][0] if self._waiting else None
+
+    @property
+    def event_names(self) -> list[str]:
+        """The events that the rules wait for."""
+        selectors = (each for running in self._rules.values() for each in running.selectors)
+        return [*dict.fromkeys(each.event for each in selectors)]
 
     def detector(self, name: str) -> Detector:
         return self._rules[name].detector
@@ -99,8 +132,9 @@ class Decider:
         if block.start != self.position:
             self.interrupt("gap", block.start)
         for running in self._watching:
-            for sample in running.detector.block(block):
-                self._note(running, sample, block)
+            for cause in running.host.block(block):
+                if isinstance(cause, Event):
+                    self._note(running, cause.sample, block)
         self.position = block.start + len(block.data)
         if self._found or self._waiting:
             # Causes are decided in order, so none before all rules have seen its sample.
@@ -119,7 +153,10 @@ class Decider:
         """Of this stream, or of the one that it is derived from."""
         sample = self.gate(event)
         for running in self._rules.values():
-            if not running.detector.event(event, sample):
+            if running.matcher is None:
+                running.host.event(event)
+                continue
+            if not running.matcher.matches(event):
                 continue
             # A source's edge precedes its block, which may hold earlier causes of other rules.
             precedes = event.origin is None and event.info.run == self.info.run
@@ -146,7 +183,7 @@ class Decider:
         self.end()
         self.position = position
         for running in self._rules.values():
-            running.detector = detector_for(self.info, running.planned.rule)
+            running.begin(self.info, position)
 
     def command(self, name: str, sample: int) -> None:
         self._at_once(self._rules[name], sample, None)
@@ -173,7 +210,7 @@ class Decider:
         while self._found and self._found[0][0] < position:
             self._refuse(heapq.heappop(self._found)[2], why)
         for running in self._watching:
-            running.detector.skip(position - self.position)
+            running.host.skip_to(position)
         self.position = position
 
     def lost_events(self) -> None:

@@ -66,12 +66,11 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
     source = next(
         (s for s in recording.streams.values() if s.info.run == info.parent != ""), stream
     )
-    known = [*dict.fromkeys([*source.events, *stream.events])]
-    if unknown := [name for each in rules for name in each.events if name not in known]:
-        raise BadSetting(f"'{info.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}")
-
+    known = {**source.events, **stream.events}
     world, own = Rehearsal(), settings.name or "trigger"
-    decider, step = Decider(stream.info, info.start, rules, world), source.rate / info.rate
+    decider, step = Decider(stream.info, info.start, rules, world, known), source.rate / info.rate
+    if unknown := [name for name in decider.event_names if name not in known]:
+        raise BadSetting(f"'{info.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}")
     overviews = [Overview(stream, each, decider.detector(each.name)) for each in rules]
     rows, given = max(1, min(limits.MIB // info.row_bytes, round(info.rate))), -float("inf")
     for item in items_of(stream, rows=rows):

@@ -4,9 +4,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.processing.streams import choose_stream, is_yet_to_be_derived, sources_among
+from rigstream_services.processing.events import parse_event
+from rigstream_services.processing.streams import (
+    choose_stream,
+    has_any,
+    is_yet_to_be_derived,
+    sources_among,
+)
 from rigstream_services.runtime.settings import BadSetting
-from rigstream_services.trigger.gates import Moment
 from rigstream_services.trigger.limits import Limits, Train, nanoseconds
 from rigstream_services.trigger.outputs import output_of
 from rigstream_services.trigger.outputs.base import Target
@@ -19,11 +24,6 @@ class Planned(NamedTuple):
     target: Target
     train: Train
     limits: Limits
-
-    @property
-    def events(self) -> list[str]:
-        named = [self.rule.event, *(each for gate in self.rule.gates for each in gate)]
-        return [Moment.parse(text).name for text in named if text]
 
 
 def plan(settings: TriggerSettings) -> list[Planned]:
@@ -60,13 +60,15 @@ def plan(settings: TriggerSettings) -> list[Planned]:
 def followed(
     streams: Mapping[str, StreamInfo], named: str | None, rules: list[Planned]
 ) -> StreamInfo | None:
-    """The rules' stream, or None while a `peth` has yet to derive it."""
-    uses = [name for each in rules for name in (each.rule.channel, *each.events) if name]
-    if any(is_yet_to_be_derived(streams, name) for name in ([named] if named else uses)):
+    """Return the rules' stream, or None while a `peth` has yet to derive it."""
+    channels = [each.rule.channel for each in rules if each.rule.channel and not each.rule.step]
+    events = [text for each in rules for text in each.rule.event_texts]
+    needed = [named] if named else [*channels, *(parse_event(text).event for text in events)]
+    if any(is_yet_to_be_derived(streams, name) for name in needed):
         return None
     # A derived stream comes with its source's events, so it can serve rules that need both.
     derived = {name: info for name, info in streams.items() if info.parent}
-    having = {name for info in derived.values() for name in (*info.lines, *info.channel_names)}
     if named is None:
-        streams = derived if having.intersection(uses) else sources_among(streams)
-    return choose_stream(streams, named, *uses)
+        is_derived = any(has_any(info, channels, events) for info in derived.values())
+        streams = derived if is_derived else sources_among(streams)
+    return choose_stream(streams, named, channels, events)

@@ -361,8 +361,10 @@ class TriggerService(Service):
         self.link.health = self._health()  # by which `disarm` knows it, before it can fire
         self._ownership.want((each.target for each in self._rules), self._source, streams)
         self._ownership.claim(self._feed_watchdog)
-        self._decider = Decider(info, start.sample, self._rules, self)
-        for name in {name for each in self._rules for name in each.events}:
+        self._decider = Decider(
+            info, start.sample, self._rules, self, [*self._source.lines, *info.lines]
+        )
+        for name in self._decider.event_names:
             if all(hints := [unknown_event_hint(each, name) for each in (self._source, info)]):
                 # A misspelt edge would leave a gate open for good.
                 if name.split()[0] in (*self._source.lines, *info.lines):
@@ -372,7 +374,9 @@ class TriggerService(Service):
             said = self._decider.detector(each.name).description
             to = f"to {each.target}" if each.target.place else "only logged"
             log.info("%s: %s, %s", each.name or "rule", said, to)
-        if self._watchdog is None and any(each.rule.function for each in self._rules):
+        if self._watchdog is None and any(
+            each.rule.function or each.rule.step for each in self._rules
+        ):
             self._watchdog = Watchdog(self._hung)
         while self._early:  # its source's lines may have risen before a derived stream began
             if (event := self._early.popleft()).info.run == self._source.run:

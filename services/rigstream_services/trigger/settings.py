@@ -32,7 +32,7 @@ class Rule(Settings):
     event: Annotated[str | None, Flag("NAME")] = Field(
         None,
         min_length=1,
-        description='Fire on this named event, or line: "ttl_1", "ttl_1 falling".',
+        description='Fire on this named event, or line: "ttl_1", "ttl_1 falling", "reward=5".',
     )
     channel: Annotated[str | None, Flag("CHANNELS")] = Field(
         None,
@@ -115,6 +115,11 @@ class Rule(Settings):
     function: Annotated[str | None, Flag("FILE.py:NAME")] = Field(
         None, pattern=r"(?i)^.+\.py:\w+$", description="Fire when this function of yours says so."
     )
+    step: Annotated[str | None, Flag("NAME[:OPTIONS]")] = Field(
+        None,
+        min_length=1,
+        description="Run this step of your own, and take --event or --channel from what it gives.",
+    )
     while_high: Annotated[str | None, Flag("LINE")] = Field(
         None, min_length=1, description="Gate: only while this line is high."
     )
@@ -179,16 +184,17 @@ class Rule(Settings):
         return named[0] if named else "band" if self.band else "level" if level else None
 
     @property
-    def gates(self) -> list[tuple[str, str]]:
-        line = (
-            [(f"{self.while_high} rising", f"{self.while_high} falling")] if self.while_high else []
-        )
-        return line + ([self.between] if self.between else [])
+    def event_texts(self) -> list[str]:
+        """The events of the stream that it names, as its cause and in its gates."""
+        named = [None if self.step else self.event, self.while_high, *(self.between or ())]
+        return [text for text in named if text]
 
     def idle_settings(self) -> set[str]:
         idle = {name for name, kinds in _ONLY_FOR.items() if self.kind not in kinds}
         if self.measure == "raw" or (self.measure is None and self.kind != "band"):
             idle |= {"control", "low_pass", "memory", "warm_up"}
+        if self.step and self.kind in ("event", "level"):
+            idle = (idle | {"measure"}) - {"step", "quality_check"}
         if not self.veto:
             idle.add("veto_level")
         return idle | ({"period"} if self.count == 1 else set())
@@ -228,6 +234,7 @@ def _is_set(value: object) -> bool:
 _LEVELS = ("level", "band")
 _ONLY_FOR = {
     **dict.fromkeys(("channel", "quality_check"), (*_LEVELS, "phase", "spikes", "function")),
+    "step": (),
     "above": (*_LEVELS, "phase"),
     "band": ("band", "phase", "spikes"),
     **dict.fromkeys(("control", "low_pass"), ("level",)),

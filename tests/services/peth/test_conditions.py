@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rigstream import Block, Channel, Event, Gap, StreamInfo
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.channel_lists import parse_channels
 from rigstream_services.runtime.settings import BadSetting
@@ -136,7 +136,7 @@ class Running:
             for name, step in (("a", 4000), ("b", 7000))
             for at in range(2000, 85_000, step)
         ]
-        self.analysis = Analysis(self.info, 0, PethSettings(**self.settings))
+        self.analysis = PethAnalysis(self.info, 0, PethSettings(**self.settings))
 
     def play(self, start, stop, events=True):
         for name, sample in self.events if events else ():
@@ -213,7 +213,7 @@ def test_rasters_hold_the_latest_trials():
 
 def test_memory_is_bounded_and_the_histogram_stays_whole():
     info = probe(4)
-    analysis = Analysis(info, 0, PethSettings(event="e", spike_memory=1, **PLAIN))
+    analysis = PethAnalysis(info, 0, PethSettings(event="e", spike_memory=1, **PLAIN))
     second = signal([(sample, 1) for sample in range(0, 30_000, 75)], 30_000, 4)
     for start in range(0, 400 * 30_000, 30_000):
         analysis.take(Event(info, "e", start + 3000))
@@ -228,7 +228,7 @@ def test_memory_is_bounded_and_the_histogram_stays_whole():
 
 def test_a_sources_sorted_units_are_counted_and_judged_and_a_loss_of_events_is_a_gap():
     info, random = probe(), np.random.default_rng(0)
-    analysis = Analysis(info, 0, PethSettings(event="e", spikes="source"))
+    analysis = PethAnalysis(info, 0, PethSettings(event="e", spikes="source"))
     for onset in range(60_000, 180_000, 3000):
         analysis.take(Event(info, "e", onset))
         analysis.take(Block(info, analysis.position, signal([], onset + 2000 - analysis.position)))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rigstream import Block, Channel, Event, Gap, StreamInfo
-from rigstream_services.peth.analysis import Analysis
+from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.crossings import Crossings
 from rigstream_services.runtime.settings import BadSetting
@@ -24,7 +24,7 @@ def probe(rate=30_000.0, unit="uV", scale=1.0):
 
 def analyse(info, data, events, size=10**6, delay=0, gaps=(), **settings):
     """Each event is given once the stream has come within `-delay` samples of it."""
-    analysis = Analysis(info, 0, PethSettings(event="e", **settings))
+    analysis = PethAnalysis(info, 0, PethSettings(event="e", **settings))
     waiting, position = sorted(events), 0
     for first, last in [*gaps, (len(data), len(data))]:
         for start in range(position, first, size):
@@ -170,7 +170,7 @@ def test_trials_wait_for_the_automatic_threshold_after_the_start_and_after_a_gap
 )
 def test_settings_that_do_not_suit_the_stream_are_refused(info, settings, cause):
     with pytest.raises(BadSetting, match=cause):
-        Analysis(info, 0, PethSettings(event="e", **settings))
+        PethAnalysis(info, 0, PethSettings(event="e", **settings))
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 20])

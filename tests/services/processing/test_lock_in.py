@@ -102,7 +102,7 @@ def test_dff_and_averages_follow_on_from_the_amplitudes():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"carrier": "211"}, "--detector"),
+        ({"carrier": "211"}, "--photodetector"),
         ({"carrier": "5000", "detector": "light"}, "below 5000"),
         ({"carrier": ["211", "212"], "detector": "light"}, "too close"),
         ({"carrier": "bleu", "detector": "light"}, "blue"),

@@ -43,29 +43,6 @@ class Masked(NamedTuple):
     data: NDArray[Any]  # all the stream's columns
     codes: Codes | None  # one for each number in `data`; None if all are good
 
-    def values(
-        self, columns: list[int], scales: NDArray[np.float64], worst: int = GOOD
-    ) -> NDArray[np.float64]:
-        """These columns in physical units, with NaN wherever the code is above `worst`."""
-        values = np.multiply(self.data[:, columns], scales[columns], dtype=np.float64)
-        if self.codes is not None:
-            values[self.codes[:, columns] > worst] = np.nan
-        return np.asarray(values)
-
-    def signal_and_control(
-        self, columns: list[int], scales: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
-        """The columns for dF/F, to which a control that has always been constant does no harm."""
-        signal, control = (
-            self.values(columns[:1], scales),
-            self.values(columns[1:], scales, CONSTANT),
-        )
-        return np.hstack([signal, control])
-
-    def broken_rows(self) -> NDArray[np.bool_] | None:
-        """Where any channel is broken. One that has never had noise may be constant."""
-        return None if self.codes is None else np.asarray((self.codes > CONSTANT).any(axis=1))
-
 
 class Limits(NamedTuple):
     """What a block must keep to, for the monitor not to need it; see `is_unremarkable`."""

@@ -140,6 +140,16 @@ class SpikeDetector:
         )
         self.reset()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rows": None, "_found_samples": None}  # views, which a copy remakes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._rows, self._found_samples = (
+            self._floats[:, : len(self._phase)],
+            self._found[:, 0].data,
+        )
+
     @property
     def thresholds(self) -> NDArray[np.float32]:
         """Each channel's latest threshold, in µV; NaN if it has had none."""

@@ -1,28 +1,26 @@
-"""The kinds of rule, one to a file. Each is imported only when used, since some need numba."""
+"""The kinds of rule. Each is imported only when used, since some need numba."""
 
 import importlib
 
-from rigstream_protocols.wire.description import StreamInfo
 from rigstream_services.trigger.rules.base import Detector
 from rigstream_services.trigger.settings import Rule
 
 KINDS = {
-    "event": "events.OnEvent",
-    "manual": "events.Manual",
+    "event": "schedule.NoSignal",
+    "manual": "schedule.NoSignal",
     "every": "schedule.Schedule",
     "level": "level.Level",
+    "dff": "level.DffLevel",
     "band": "band.Band",
     "phase": "phase.Phase",
-    "spikes": "spikes.Spikes",
+    "spikes": "spikes.SpikeCount",
+    "step": "plugin.PluginRule",
     "function": "function.Function",
 }
 
 
 def kind_of(rule: Rule) -> type[Detector]:
-    module, name = KINDS[str(rule.kind)].split(".")
+    is_dff = rule.kind == "level" and rule.measure in ("dff", "zscore")
+    module, name = KINDS["step" if rule.step else "dff" if is_dff else str(rule.kind)].split(".")
     kind: type[Detector] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
     return kind
-
-
-def detector_for(info: StreamInfo, rule: Rule) -> Detector:
-    return kind_of(rule)(info, rule)

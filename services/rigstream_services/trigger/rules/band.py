@@ -3,12 +3,14 @@
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.values import Block
 from rigstream_services.processing.oscillations.band_power import BandPower
-from rigstream_services.processing.quality.masking import Masked, stretches
+from rigstream_services.processing.quality.masking import stretches
 from rigstream_services.processing.quality.quality_log import CONSTANT, GOOD
+from rigstream_services.processing.step import StepInput, StepOutput
 from rigstream_services.processing.streams import check_band, columns_of
 from rigstream_services.runtime.settings import BadSetting
-from rigstream_services.trigger.rules.base import SignalDetector, Values
+from rigstream_services.trigger.rules.base import Detector, Values
 from rigstream_services.trigger.rules.level import comparison, crossings_of
 from rigstream_services.trigger.settings import Rule
 
@@ -21,12 +23,10 @@ class _Envelope:
         assert rule.band is not None
         check_band(info, rule.band)
         self.columns = columns_of(info, channels)
-        self._scales, self._worst = info.scales, CONSTANT if rule.measure == "raw" else GOOD
         warm_up = None if rule.measure == "raw" else rule.warm_up or USUAL_WARM_UP
         self.power = BandPower(info.rate, rule.band, len(self.columns), warm_up, rule.memory)
 
-    def process(self, masked: Masked) -> Values:
-        values = masked.values(self.columns, self._scales, self._worst)
+    def process(self, values: Values) -> Values:
         out = np.full(len(values), np.nan)
         for first, last, finite in stretches(values):
             if finite:
@@ -36,7 +36,9 @@ class _Envelope:
         return out
 
 
-class Band(SignalDetector):
+class Band(Detector):
+    """Finds where a band's power crosses a level, unless a veto channel has power too."""
+
     def __init__(self, info: StreamInfo, rule: Rule) -> None:
         super().__init__(info, rule)
         assert rule.band is not None
@@ -52,25 +54,28 @@ class Band(SignalDetector):
         self.unit = info.channels[self.column].unit if rule.measure == "raw" else "SD"
         band = f"{rule.band[0]:g}-{rule.band[1]:g} Hz"
         self.description = f"{rule.channel} at {band} {comparison(rule, self.unit)}"
-        self.watch(self._own.columns + (self._other.columns if self._other else []))
+        columns = self._own.columns + (self._other.columns if self._other else [])
+        worst = CONSTANT if rule.measure == "raw" else GOOD
+        self.needs = StepInput(dict.fromkeys(columns, worst), with_nan=True)
 
     @classmethod
     def prepare(cls, rule: Rule) -> None:
         BandPower(1000, (150, 250), 1, None, 60)
 
-    def search(self, masked: Masked) -> list[int]:
-        start, envelope = self.trace = masked.start, self._own.process(masked)
+    def process(self, block: Block) -> list[StepOutput]:
+        own = len(self._own.columns)
+        start, envelope = self.trace = block.start, self._own.process(block.data[:, :own])
         if self._other is not None:  # which also vetoes while it is unknown
-            rows = np.flatnonzero(~(self._other.process(masked) < self._veto_level))
+            rows = np.flatnonzero(~(self._other.process(block.data[:, own:]) < self._veto_level))
             recent = self._vetoes >= start - self._remembered
             self._vetoes = np.append(self._vetoes[recent], start + rows)
-        return [start + row for row in self._crossings.process(envelope)]
+        return self.causes(start, self._crossings.process(envelope))
 
     def is_vetoed(self, sample: int) -> bool:
         since = sample - self._vetoes
-        return bool(((since >= 0) & (since <= VETO_SECONDS * self.info.rate)).any())
+        return bool(((since >= 0) & (since <= VETO_SECONDS * self.source.rate)).any())
 
-    def forget(self, count: int) -> None:
+    def skip(self, count: int) -> None:
         self._crossings.reset()
         for envelope in filter(None, (self._own, self._other)):
             envelope.power.reset()

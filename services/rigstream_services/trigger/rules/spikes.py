@@ -11,6 +11,7 @@ from rigstream_protocols.wire.values import Block
 from rigstream_services.processing.quality.monitor import QualityMonitor
 from rigstream_services.processing.spikes.detections import TOGETHER_SECONDS, reference_for
 from rigstream_services.processing.spikes.detector import SpikeDetector
+from rigstream_services.processing.step import StepOutput
 from rigstream_services.processing.streams import check_band, columns_of, microvolt_scales
 from rigstream_services.trigger.rules.base import Detector
 from rigstream_services.trigger.settings import Rule
@@ -18,7 +19,9 @@ from rigstream_services.trigger.settings import Rule
 USUAL_BAND = (600.0, 6000.0)
 
 
-class Spikes(Detector):
+class SpikeCount(Detector):
+    """Finds spikes as soon as they cross the threshold, and counts them in a window."""
+
     def __init__(self, info: StreamInfo, rule: Rule) -> None:
         super().__init__(info, rule)
         check_band(info, band := rule.band or USUAL_BAND)
@@ -51,14 +54,14 @@ class Spikes(Detector):
     def prepare(cls, rule: Rule) -> None:
         SpikeDetector(30_000, np.ones(2)).compile_for(np.dtype(np.int16))
 
-    def block(self, block: Block) -> list[int]:
+    def process(self, block: Block) -> list[StepOutput]:
         data = block.data if self._needed is None else block.data[:, self._needed]
         found = []
         for sample in self._detector.crossings(block.start, data):
             if sample - self._last > self._together:  # several wires see one spike
                 found.append(sample)
                 self._last = sample
-        return found
+        return self.causes(0, found)
 
     def depends_on(self, column: int) -> bool:
         return bool(self._is_chosen[column])
@@ -67,7 +70,7 @@ class Spikes(Detector):
         counted = self._counted
         counted.append(sample)
         enough = len(counted) == counted.maxlen
-        if complete := enough and sample - counted[0] <= self.rule.window * self.info.rate:
+        if complete := enough and sample - counted[0] <= self.settings.window * self.source.rate:
             counted.clear()
         return complete
 

@@ -50,8 +50,7 @@ class PethState(NamedTuple):
     def of(cls, published: Fields) -> "PethState":
         """Read it from a result. Settings that only a newer `peth` has are left out."""
         values = published["settings"] | published.get("files", {})
-        known = {name: values[name] for name in values.keys() & PethSettings.model_fields.keys()}
-        return cls(required(published, "stream", str), PethSettings.parse(known))
+        return cls(required(published, "stream", str), PethSettings.from_published(values))
 
 
 class ViewerData:

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+from rigstream.api.peth import analyse_file
 from rigstream.gui.viewer.data.base import PethState, ViewerData, name_of
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.stored_traces import StoredTraces
@@ -13,7 +14,6 @@ from rigstream_protocols.formats.model.stream import Rows, Segment, Stream, file
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.results import PETH_RESULT, PethResult, kind_of
 from rigstream_protocols.wire.values import Block, Event, Result
-from rigstream_services.peth.offline import analyse_file
 
 OWN = "analysis"  # in place of a service's name
 

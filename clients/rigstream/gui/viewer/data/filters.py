@@ -68,7 +68,9 @@ class SpikeFilter(Filter):
     SETTINGS = "filter", "band", "reference", "reference_per_group", "group", "groups", "disabled"
 
     def __init__(self, source: StreamInfo, settings: PethSettings) -> None:
-        from rigstream_services.peth.detected import ThresholdSpikes  # numba is slow to import
+        from rigstream_services.processing.spikes.step import (
+            ThresholdSpikes,  # numba is slow to import
+        )
 
         detected = ThresholdSpikes(source, settings, "report")
         super().__init__(source, detected.columns, "uV")

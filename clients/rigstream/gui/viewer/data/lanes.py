@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from rigstream_protocols.formats.model.sampled import is_mark
 from rigstream_protocols.formats.model.spikes import is_spike
 from rigstream_protocols.wire.values import Event
+from rigstream_services.processing.events import value_text
 
 LINE, MARK, TRANSIENT, CLIPPING = "TTL line", "mark", "transient", "clipping"
 STIMULUS, WITHHELD = "stimulus", "withheld stimulus"
@@ -78,7 +79,7 @@ class Lanes:
             lane = self._lane_for(event)
             if lane.is_marked and not is_mark(event):  # whoever used its name first
                 lane.kind, lane.is_marked = kind_of(event), False
-            lane.add(event.time, edge, str(event.value)[:TEXT_CHARACTERS] if plain else None)
+            lane.add(event.time, edge, value_text(event.value)[:TEXT_CHARACTERS] if plain else None)
             if event.name in self._pooled and event.is_onset:
                 others = self._lanes.setdefault(OTHERS, _Lane(MARK))
                 others.add(event.time, _MOMENT, event.name[:TEXT_CHARACTERS])
@@ -103,13 +104,19 @@ class Lanes:
         with self._lock:
             return {name: lane.kind for name, lane in self._lanes.items()}
 
-    def edges(self, name: str, falling: bool, start: float, stop: float) -> NDArray[np.float64]:
-        """Return the times of one name's falling edges, or of its rising edges and moments."""
+    def edges(
+        self, name: str, falling: bool, start: float, stop: float, value: str | None = None
+    ) -> NDArray[np.float64]:
+        """Return the times of an event's onsets or ends. With `value`, only of such onsets."""
         with self._lock:
             lane = self._lanes.get(name) or self._pooled.get(name) or _Lane(MARK)
             part = slice(bisect_left(lane.times, start), bisect_right(lane.times, stop))
             times, edges = np.array(lane.times[part]), np.array(lane.edges[part])
-        return np.asarray(times[(edges == _FALLING) == falling])
+            chosen = (edges == _FALLING) == falling
+            if value is not None:
+                onsets = (max(row - falling, 0) for row in range(part.start, part.stop))
+                chosen &= np.array([lane.values[row] == value for row in onsets], bool)
+        return np.asarray(times[chosen])
 
     def between(self, start: float, stop: float) -> list[LaneEvents]:
         with self._lock:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream.api.peth import replay
 from rigstream.gui.viewer.data.filters import SPIKE_LEAD_SECONDS, SpikeFilter
 from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
@@ -15,10 +16,8 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
 from rigstream_protocols.wire.values import Block, Event, Result
-from rigstream_services.offline.files import items_of
-from rigstream_services.peth.analysis import Analysis
-from rigstream_services.peth.conditions import Line
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
+from rigstream_services.processing.events import EventSelector
 from rigstream_services.processing.spikes.detections import waveform_reach
 
 KEPT = 30  # waveforms of each kind, on each channel
@@ -81,10 +80,12 @@ class SpikeLog:
             return Waveforms(*(kept[:count].copy() for kept, count in own))
 
     @property
-    def lines(self) -> dict[str, Line]:
-        """What its conditions align to, by name."""
-        own = (condition.line for condition in self.settings.conditions)
-        return {line.event + " falling" * line.falling: line for line in own}
+    def lines(self) -> dict[str, EventSelector]:
+        """The events that its conditions align to, by name, whatever their messages."""
+        return {
+            each.event + (f"={each.value}" if each.value else "") + " falling" * each.falling: each
+            for each in self.settings.selectors([*self.info.lines, *self._lanes.kinds()])
+        }
 
     @property
     def trigger(self) -> str:
@@ -100,7 +101,11 @@ class SpikeLog:
         self, trigger: str, start: float = -math.inf, stop: float = math.inf
     ) -> NDArray[np.float64]:
         line = self.lines.get(trigger)
-        return self._lanes.edges(*line, start, stop) if line else np.empty(0)
+        return (
+            self._lanes.edges(line.event, line.falling, start, stop, line.value)
+            if line
+            else np.empty(0)
+        )
 
     def catch(self, traces: LiveTraces) -> None:
         """Keep the latest trial that is complete, before the stream's raw past loses it."""
@@ -124,10 +129,7 @@ class SpikeLog:
         since = max(stop - reach, info.start)
         settings = self.settings.model_copy(update={"publish_spikes": True})
         self.clear()
-        analysis = Analysis(info, since, settings, publish=collect)
-        for item in items_of(stream, since, stop):
-            analysis.take(item)
-        analysis.engine.abandon()
+        replay(stream, settings, since, stop, collect)
         blocks = list(stream.blocks(start, stop, stop - start))
         return Trial(event, sample, *self._window(), blocks)
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_services.peth.settings import PethSettings
 from rigstream_services.processing.channel_lists import parse_channels, parse_groups
 from rigstream_services.processing.spans import Integers
 from rigstream_services.processing.spikes.detections import Reference, reference_for
+from rigstream_services.processing.spikes.settings import SpikeSettings
 from rigstream_services.runtime.settings import BadSetting
 
 TITLES = {2: "Stereotrode", 4: "Tetrode"}
@@ -20,7 +20,7 @@ class Group(NamedTuple):
     channels: list[int]  # from 1
 
 
-def enabled_columns(info: StreamInfo, settings: PethSettings) -> list[int]:
+def enabled_columns(info: StreamInfo, settings: SpikeSettings) -> list[int]:
     disabled = set(parse_channels(settings.disabled))
     columns = [column for column in info.main_columns if column not in disabled]
     if not columns:
@@ -28,7 +28,7 @@ def enabled_columns(info: StreamInfo, settings: PethSettings) -> list[int]:
     return columns
 
 
-def reference_of(info: StreamInfo, settings: PethSettings) -> Reference:
+def reference_of(info: StreamInfo, settings: SpikeSettings) -> Reference:
     """What is subtracted, which is never "auto". Whoever asks for one in each group gets one."""
     if settings.reference == "auto" and settings.reference_per_group:
         return "median"
@@ -36,12 +36,14 @@ def reference_of(info: StreamInfo, settings: PethSettings) -> Reference:
     return reference_for(settings.reference, len(wires))
 
 
-def channel_groups(info: StreamInfo, settings: PethSettings) -> list[Group]:
+def channel_groups(info: StreamInfo, settings: SpikeSettings) -> list[Group]:
     """A disabled channel keeps its place, so that the tetrodes after it do not shift."""
     electrodes, size = info.main_columns, settings.group
     wanted = parse_groups(settings.groups)
     if strange := {column for _, columns in wanted for column in columns} - set(electrodes):
-        raise BadSetting(f"--groups: '{info.name}' has no electrode channel {min(strange) + 1}")
+        raise BadSetting(
+            f"--channel-groups: '{info.name}' has no electrode channel {min(strange) + 1}"
+        )
     enabled, groups = set(enabled_columns(info, settings)), []
     wanted = wanted or [
         (None, electrodes[at : at + size]) for at in range(0, len(electrodes), size)
@@ -53,7 +55,7 @@ def channel_groups(info: StreamInfo, settings: PethSettings) -> list[Group]:
         if rows := [column for column in columns if column in enabled]:
             groups.append(Group(name or usual, rows, [row + 1 for row in rows]))
     if not groups:
-        raise BadSetting("every channel of --groups is disabled")
+        raise BadSetting("every channel of --channel-groups is disabled")
     return groups
 
 

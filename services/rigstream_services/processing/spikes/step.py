@@ -1,25 +1,30 @@
-"""Spikes that are found in the signal."""
+"""The step that finds spikes in the signal."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
-from rigstream_protocols.wire.values import Block
-from rigstream_services.peth.groups import channel_groups, enabled_columns, reference_of
-from rigstream_services.peth.settings import PethSettings
+from rigstream_protocols.wire.results import DetectionSettings
+from rigstream_protocols.wire.values import Block, Result
 from rigstream_services.processing.channel_lists import parse_thresholds
 from rigstream_services.processing.quality.monitor import Purpose, QualityMonitor
 from rigstream_services.processing.quality.quality_log import QualityLog
 from rigstream_services.processing.spikes.detections import Detections
 from rigstream_services.processing.spikes.detector import SpikeDetector
+from rigstream_services.processing.spikes.groups import (
+    channel_groups,
+    enabled_columns,
+    reference_of,
+)
+from rigstream_services.processing.spikes.settings import SpikeSettings
+from rigstream_services.processing.step import SOURCE_BLOCKS, Step, StepInput
 from rigstream_services.processing.streams import check_band, microvolt_scales
 
+DETECTIONS = "detections"
 
-def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
-    """Everything that decides which detections there are. Two that differ are never pooled."""
-    if settings.spikes == "source":
-        return {"spikes": "source"}
+
+def detection_of(info: StreamInfo, settings: SpikeSettings) -> DetectionSettings:
+    """Return all that decides which detections there are. Two that differ are never pooled."""
     by_group = settings.reference_per_group and settings.reference != "none"
     sign = 1 if settings.polarity == "positive" else -1
     each = parse_thresholds(settings.thresholds)
@@ -40,10 +45,18 @@ def detection_of(info: StreamInfo, settings: PethSettings) -> Fields:
     }
 
 
-class ThresholdSpikes:
+class ThresholdSpikes(Step):
+    """Finds threshold crossings, and gives them as results whose data has the `Detections`.
+
+    Its compiled search checks the signal's quality in the same pass, so it takes raw blocks.
+    """
+
+    Settings = SpikeSettings
+
     def __init__(
-        self, info: StreamInfo, settings: PethSettings, purpose: Purpose = "spikes"
+        self, info: StreamInfo, settings: SpikeSettings, purpose: Purpose = "spikes"
     ) -> None:
+        super().__init__(info, settings)
         self.columns = columns = enabled_columns(info, settings)
         self.rows = len(info.channels)
         scales = microvolt_scales(info, columns)
@@ -79,11 +92,20 @@ class ThresholdSpikes:
         assert self.detector.masker is not None
         return self.detector.masker.log
 
-    def feed(self, block: Block) -> None:
+    def process(self, block: Block) -> list[Result]:
         self.detector.feed(block.start, block.data)
+        return []
 
-    def collect(self) -> Detections:
-        return self.detector.collect()
+    def collect(self) -> list[Result]:
+        """Give the spikes so far. That costs too much to be done for every block."""
+        return _results(self.detector.collect())
 
-    def reset(self) -> Detections:
-        return self.detector.reset()
+    def flush(self) -> list[Result]:
+        return _results(self.detector.reset())
+
+    def _input(self) -> StepInput:
+        return SOURCE_BLOCKS
+
+
+def _results(found: Detections) -> list[Result]:
+    return [Result("", DETECTIONS, {DETECTIONS: found})] if len(found.samples) else []

@@ -10,8 +10,8 @@ from rigstream_protocols.formats.model.spikes import reported_spike
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.spikes import SourceSpike
 from rigstream_protocols.wire.values import Event
-from rigstream_services.peth.groups import Group
 from rigstream_services.processing.spikes.detections import Detections, waveform_reach
+from rigstream_services.processing.spikes.groups import Group
 
 MOST_UNITS = 4096
 LONGEST_WAIT = 30.0  # seconds; a spike that comes later still counts, at the cost of a recount
@@ -40,11 +40,6 @@ class SourceSpikes:
             return [part.zfill(12) for part in re.split(r"(\d+)", key[0])], key[1]
 
         return [self._units[key] for key in sorted(self._units, key=natural)]
-
-    def collect(self) -> Detections:
-        return Detections.none(self._rate)
-
-    reset = collect
 
     def take(self, event: Event, position: int) -> Detections:
         try:
