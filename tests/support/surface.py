@@ -5,6 +5,7 @@ import importlib
 import inspect
 import os
 import re
+import typing
 from collections.abc import Mapping
 
 import numpy as np
@@ -103,6 +104,8 @@ def python_facts():
             yield from _signature_facts(name, thing)
         elif isinstance(thing, type) and issubclass(thing, Exception):
             yield from (f"{name} is a {base.__name__}" for base in thing.__mro__[1:-2])
+        elif typing.is_typeddict(thing):
+            yield from (f"{name}[{key!r}]" for key in thing.__annotations__)
         elif isinstance(thing, type):
             yield from member_facts(name, thing, documented)
             if dataclasses.is_dataclass(thing) and thing.__module__.split(".")[1] == "wire":
