@@ -153,6 +153,14 @@ def test_an_aligned_recording_stays_aligned(tmp_path, elsewhere):
     assert found["events"]["other/ttl"]["onsets"] == pytest.approx([0.257, 50.257])
 
 
+def test_the_tables_of_an_aligned_recording_name_the_clock_that_they_are_on(tmp_path):
+    aligned = rigstream.read(native(tmp_path)).aligned("probe")
+    (folder,) = rigstream.export(aligned, "csv", tmp_path / "out", stream="other")
+    table = rigstream.read(folder / "other.events.csv")
+    assert table.events["ttl"].onsets == pytest.approx([0.257, 50.257])
+    assert table.metadata["clocks"] == [f"{aligned.path.name}/probe"]
+
+
 def test_a_recording_that_grows_meanwhile_stays_as_it_was_opened(tmp_path, elsewhere):
     writer = write_half(RecordingWriter.create(tmp_path, {}), 0)
     then, unread = everything_in(rigstream.read(writer.folder)), rigstream.read(writer.folder)

@@ -164,7 +164,8 @@ class Recording:
         def moved(stream: Stream) -> Stream:
             source = runs.get(stream.info.parent, stream)  # a derived stream keeps its time
             timeline = source.timeline if source is reference else _timeline_on(source, reference)
-            return replace(stream, timeline=timeline.at_rate(stream.rate))
+            clock = reference.aligned_to or reference.name
+            return replace(stream, timeline=timeline.at_rate(stream.rate), aligned_to=clock)
 
         return replace(self, streams=named(map(moved, self.streams.values())))
 

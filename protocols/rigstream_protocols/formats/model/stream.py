@@ -93,6 +93,7 @@ class Stream:
     spike_files: list[SpikeFile] = field(default_factory=list)
     checksums: SampleCheck | None = None
     known_bad: Sequence[BadSamples] = ()  # as its recorder listed them
+    aligned_to: str = ""  # the stream whose clock `Recording.aligned` has put it on
 
     @classmethod
     def of(cls, info: StreamInfo, segments: list[Segment], records: Iterable[Event]) -> "Stream":

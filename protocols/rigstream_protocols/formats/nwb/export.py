@@ -87,10 +87,11 @@ def _described(recording: Recording, streams: list[Stream], details: NwbMetadata
         log.warning("archives ask for the subject's %s; see --metadata", ", ".join(missing))
     general = details.model_dump(exclude={"subject", "channels", "location"}, exclude_none=True)
     notes = [each.get("text", "") for each in about.get("notes") or () if isinstance(each, dict)]
+    clock = recording.streams.get(streams[0].aligned_to, streams[0])
     return pynwb.NWBFile(
         **{"session_description": f"{recording.path.name} ({recording.format})"} | general,
         identifier=str(uuid.uuid4()),
-        session_start_time=_time_zero(recording, streams[0]),
+        session_start_time=_time_zero(recording, clock),
         subject=pynwb.file.Subject(**subject),
         notes="\n".join([*notes, *recording.warnings]) or None,
         was_generated_by=[["rigstream", __version__]],

@@ -260,7 +260,7 @@ def _value(cell: str | None) -> object:
 def clock_name(recording: Recording, stream: Stream) -> str:
     """Name a stream's clock for a table. A derived stream is on its source's."""
     name = stream.info.metadata.get("derived_from") if stream.info.parent else stream.name
-    return f"{recording.path.name}/{name}"
+    return f"{recording.path.name}/{stream.aligned_to or name}"
 
 
 def write_events(path: Path, events: Iterable[tuple[Event, float]], clock: str) -> None:
