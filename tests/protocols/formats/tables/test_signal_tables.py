@@ -191,3 +191,22 @@ def test_a_jump_past_the_limit_is_refused_and_not_filled(tmp_path):
 def test_titles_past_the_limit_are_refused(tmp_path):
     sites = {f"a_rather_long_name_{number}": A[:2] for number in range(3000)}
     refused(write_csv(tmp_path / "a.csv", {"time": TIMES[:2]} | sites), "in its first 64 KiB")
+
+
+def test_every_number_is_rounded_as_python_does(tmp_path):
+    random = np.random.default_rng(0)
+    values = random.uniform(-1, 1, 5000) * 10.0 ** random.integers(-3, 10, 5000)
+    cells = [*map(np.format_float_positional, values), ".5", "5.", "007", "9007199254740993"]
+    rows = "".join(f"{row / 100},{cell}\r\n" for row, cell in enumerate(cells))
+    (path := tmp_path / "a.csv").write_bytes(f"time,green\r\n{rows}".encode())
+    assert_array_equal(channel(rigstream.read(path), "green")[1], [*map(float, cells)])
+
+
+@pytest.mark.parametrize("ending", ["", ","])
+@pytest.mark.parametrize("at", [700, 705])
+def test_a_late_row_with_a_cell_too_many_is_refused(tmp_path, monkeypatch, ending, at):
+    rows = [f"{n / 100:.2f},{n + 1000}{',5' * (n == at)}{ending}\n" for n in range(720)]
+    monkeypatch.setattr(number_table, "CHUNK_BYTES", 700 * len(rows[0]) - 1)  # row 700 begins one
+    (path := tmp_path / "a.csv").write_text("time,green\n" + "".join(rows))
+    with pytest.raises(rigstream.FormatError, match=f"line {at + 2}: it has more cells"):
+        rigstream.read(path)
