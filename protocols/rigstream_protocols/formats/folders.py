@@ -4,7 +4,6 @@ import functools
 import logging
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -166,7 +165,7 @@ def read(folder: Path, options: ReadOptions) -> Recording | None:
 
 def _joined(folder: Path, parts: list[SignalFile], options: ReadOptions) -> FileContents:
     with ThreadPoolExecutor(2) as pool:
-        loading = [pool.submit(copy_context().run, f, path, options) for path, f in parts[1:] if f]
+        loading = [pool.submit(f, path, options) for path, f in parts[1:] if f]
         assert parts[0].load is not None
         contents = parts[0].load(parts[0].path, options)
     for each in loading:

@@ -15,14 +15,9 @@ from rigstream_protocols.formats import folders
 from rigstream_protocols.formats.model.recording import Recording, named
 from rigstream_protocols.formats.model.sampled import TimedEvent, with_timed_events
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.formats.tables import added_tables, event_table, number_table
+from rigstream_protocols.formats.tables import added_tables, event_table
 from rigstream_protocols.names import choices, spelled_as
-from rigstream_services.analysis.channels import (
-    Pairing,
-    StreamChannel,
-    channels_of,
-    pairings,
-)
+from rigstream_services.analysis.channels import Pairing, StreamChannel, channels_of, pairings
 from rigstream_services.analysis.conventions import Conventions
 from rigstream_services.analysis.events import chosen_events
 from rigstream_services.analysis.quality import bad_stretches
@@ -37,7 +32,6 @@ from rigstream_services.analysis.settings import NONE, Method, Period
 from rigstream_services.analysis.summary import RecordingFacts
 from rigstream_services.offline.added_events import check_clock
 from rigstream_services.offline.aligning import align, moved_events
-from rigstream_services.processing import decimals
 from rigstream_services.processing.trials import BEFORE_START, UNFINISHED
 from rigstream_services.runtime.settings import BadSetting
 
@@ -58,12 +52,11 @@ class LoadedRecording:
 
 def open_with_events(given: Path | Recording, method: Method) -> Recording:
     """Open a recording, and add the method's tables of events to it."""
-    with number_table.parsing_with(decimals.parse_rows):
-        recording = (
-            given
-            if isinstance(given, Recording)
-            else formats.read(given, rate=method.rate, leds=method.leds)
-        )
+    recording = (
+        given
+        if isinstance(given, Recording)
+        else formats.read(given, rate=method.rate, leds=method.leds)
+    )
     # These are judged again, once unit and clock are applied.
     explained = set(added_tables.timing_problems(recording))
     recording = replace(recording, warnings=[w for w in recording.warnings if w not in explained])

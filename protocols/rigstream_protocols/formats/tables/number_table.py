@@ -3,9 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -26,21 +24,6 @@ _SPELLED |= {"µs": "us", "μs": "us", "microseconds": "us", "minutes": "min"}
 _TIME = re.compile(r"(?<![a-z])time|timestamps?|^(t|ts|secs?|seconds|milliseconds)$|^t[ _(\[]")
 _SWITCHES = {"true": 1.0, "false": 0.0}
 _WHOLE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-
-# Text, separator, decimal point, each cell's column or -1, and the columns. Gives the rows or -1.
-PlainParser = Callable[[NDArray[np.uint8], int, int, NDArray[np.int64], NDArray[np.float64]], int]
-_plain_parser = ContextVar[PlainParser | None]("plain parser", default=None)
-
-
-@contextmanager
-def parsing_with(parser: PlainParser) -> Iterator[None]:
-    """For a caller that has paid for importing numba anyway, and so has a quicker loop to offer."""
-    token = _plain_parser.set(parser)
-    try:
-        yield
-    finally:
-        _plain_parser.reset(token)
 
 
 def is_time(title: str) -> bool:
@@ -207,7 +190,7 @@ class _ChunkParser:
         """Return a chunk's columns, and how many lines it had."""
         if not chunk.endswith(b"\n"):
             chunk = self._with_whole_last_row(chunk)
-        if (fast := self._plain(chunk) or self._parse_with_polars(chunk, row)) is not None:
+        if (fast := self._parse_with_polars(chunk, row)) is not None:
             return fast
         return self._parse_by_cell(chunk, line, row), chunk.count(b"\n")
 
@@ -229,20 +212,6 @@ class _ChunkParser:
         fewest = min(map(_decimals, above)) if len(above) >= 10 else 0
         is_open = line.endswith(found[-1].encode()) and found[-1].lower() not in NO_VALUE
         return is_open and _decimals(found[-1]) < fewest
-
-    def _plain(self, chunk: bytes) -> tuple[list[NDArray[np.float64]], int] | None:
-        layout, point = self._layout, ord("," if self._commas else ".")
-        is_simple = not self.texts and not (
-            self._commas and (self._points or layout.separator == ",")
-        )
-        if (parser := _plain_parser.get()) is None or not is_simple:
-            return None
-        places = np.full(layout.width, -1, np.int64)
-        places[self._numeric] = range(len(self._numeric))
-        text = np.frombuffer(chunk, np.uint8)
-        columns = np.empty((len(self._numeric), np.count_nonzero(text == ord("\n"))))
-        count = parser(text, ord(layout.separator), point, places, columns)
-        return None if count < 0 else (list(columns), count)
 
     def _parse_with_polars(
         self, chunk: bytes, row: int
