@@ -3,6 +3,7 @@
 import functools
 import logging
 import re
+import sys
 import traceback
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -125,8 +126,10 @@ def _entry_points() -> "list[EntryPoint]":
     from importlib import metadata  # it takes tens of milliseconds, which most commands can save
 
     by_package: dict[str, list[EntryPoint]] = {}
+    # "" is a notebook's current folder, which may be a recording that somebody else has sent.
+    folders = [folder for folder in sys.path if folder]
     # One at a time, because `metadata.entry_points` fails whole if any package's list is damaged.
-    for package in metadata.distributions():
+    for package in metadata.distributions(path=folders):
         text = ""
         try:
             if "[rigstream." in (text := package.read_text("entry_points.txt") or ""):

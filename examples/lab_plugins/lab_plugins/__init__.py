@@ -1,0 +1,1 @@
+"""An example of each kind of plugin. docs/development.md explains them."""
