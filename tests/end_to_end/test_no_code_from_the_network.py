@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -47,9 +48,10 @@ def test_no_service_takes_code_or_its_file_in_a_command(rig):
             for key in ("step", "function", "output", "sources")
         ]
     assert len(refused) > 80
-    for service, command, arguments in refused:
-        with pytest.raises(rigstream.Refused):
-            rig.client.command(service, command, **arguments)
+    with ThreadPoolExecutor(8) as pool:  # a service looks for commands only ten times a second
+        sent = [pool.submit(rig.client.command, *to, **given) for *to, given in refused]
+    for command, outcome in zip(refused, sent, strict=True):
+        assert isinstance(outcome.exception(), rigstream.Refused), command
     for text in quoted:
         rig.client.command("acquire", "configure", subject=text)
     assert not ran.exists() and all(each.running for each in services)

@@ -1,9 +1,11 @@
 """The example package, really installed, beside a package whose every plugin is broken."""
 
+import json
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -51,6 +53,7 @@ def test_the_doctor_lists_every_plugin_and_its_fault(rig, env):
     ("kind", "command"),
     [
         ("source", "acquire broken:COM3 --listen"),
+        ("step", "peth --step broken --rig"),
         ("output", "trigger --manual --output broken:COM3 --rig"),
     ],
 )
@@ -59,13 +62,47 @@ def test_asking_for_a_broken_plugin_gives_its_cause(rig, env, kind, command):
     assert f"the {kind} plugin 'broken' {BROKEN}" in said
 
 
+def test_a_plugins_file_is_replayed_and_its_steps_stream_recorded_averaged_and_triggered_on(
+    rig, env
+):
+    cues, samples = np.array([1000, 2500, 4000]), np.arange(5500)
+    since = samples[:, None] - cues
+    is_active = ((since >= 100) & (since < 400)).any(axis=1)
+    emg = np.random.default_rng(0).normal(0, np.where(is_active, 1, 0.05)).astype("<f4")
+    cue = ((since >= 0) & (since < 50)).any(axis=1)
+    np.column_stack([emg, cue]).astype("<f4").tofile(rig.folder / "m1.emg")
+    expected = np.array(
+        [np.abs(emg[n - 19 : n + 1]).mean() if n >= 19 else np.nan for n in samples]
+    )
+
+    recorder = rig.record()
+    analysis = "--step", "envelope:seconds=0.02", "--event", "cue", "--window", -0.2, 0.6
+    peth = rig.start("peth", *analysis, "--out", "peth.json", env=env)
+    rule = "--channel", "envelope", "--above", 0.4, "--refractory", 1, "--max-age", 30, "--arm"
+    trigger = rig.start("trigger", "--stream", "peth_envelope", *rule)
+    waiting = "--speed", 4, "--wait-for", "record,peth,trigger", "--listen", rig.address
+    daemon = rig.command("acquire", "m1.emg", *waiting, env=env).finishes()
+    assert daemon.err.count(f"the format plugin 'broken' {BROKEN}") == 1
+    peth.finishes(), trigger.finishes()
+
+    recording = recorder.recording()
+    assert not recording.gaps
+    assert_array_equal(recording.streams["other"].values()[:, 0], emg)
+    assert_allclose(recording.streams["peth_envelope"].values()[:, 0], expected, rtol=1e-5)
+    (plot,) = json.loads((rig.folder / "peth.json").read_text("utf-8"))["plots"]
+    trials = [expected[onset - 200 : onset + 601] for onset in cues]
+    assert_allclose(plot["mean"], np.mean(trials, axis=0), rtol=1e-5)
+    crossings = [onset + np.argmax(expected[onset:] > 0.4) for onset in cues]
+    assert_array_equal(recording.events["trigger"].samples, crossings)
+
+
 @posix_only
 def test_a_rig_file_runs_a_plugins_source_and_output(rig, env):
     with Serial() as wheel, Serial() as shutter:
         (rig.folder / "rig.toml").write_text(
             f"""
             rig = "{rig.address}"
-            acquire = {{ sources = "wheel:{wheel.port}:rate=200", wait_for = "record" }}
+            acquire = {{ sources = "wheel:{wheel.port}:rate=200", wait_for = "record,trigger" }}
             record = {{ out = "data" }}
             [trigger]
             manual = true
@@ -73,7 +110,6 @@ def test_a_rig_file_runs_a_plugins_source_and_output(rig, env):
             pulse = 50
             max_pulse = 50
             duty_window = 1000
-            max_count = 2
             max_age = 30
             """
         )
@@ -94,7 +130,7 @@ def test_a_rig_file_runs_a_plugins_source_and_output(rig, env):
         assert fire() == "fired"
         assert wait_until(lambda: shutter.received()[1:]) == b"H"
         assert rig.client.disarm() == ["trigger"]
-        assert shutter.received() == b"LHL"
+        assert wait_until(lambda: shutter.received()[2:]) == b"L"
         up.interrupt().finishes()
     recording = rigstream.read(rig.folder / "data")
     stream = recording.streams["wheel"]

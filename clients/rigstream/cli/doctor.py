@@ -1,13 +1,16 @@
 """rigstream doctor"""
 
 import platform
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rigstream.cli._common import KeyOption, RigOption
-from rigstream.doctor.checks import RigChecks
+from rigstream.cli._plugins import check_plugins
+from rigstream.doctor.checks import Finding, RigChecks
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.version import __version__
 from rigstream_services.runtime.command_lines import flag_name
@@ -33,8 +36,9 @@ def run(
         Path | None, typer.Option(metavar="FILE.json", help="Its calibration, if it is modified.")
     ] = None,
 ) -> None:
-    """Check address, ports, keys, clock, disk, Qt and serial ports, or else test a board."""
-    findings = RigChecks(rig, key, out.expanduser()).run()
+    """Check address, ports, keys, clock, disk, Qt, serial ports and plugins, or test a board."""
+    findings: Iterable[tuple[str, Finding]]
+    findings = chain(RigChecks(rig, key, out.expanduser()).run(), check_plugins())
     if board is not None:
         from rigstream.doctor.board import check_board
         from rigstream_services.acquisition.settings import AcquireSettings
