@@ -86,23 +86,6 @@ def _outer_types(kind: Any) -> list[tuple[str, type, bool]]:
     return found
 
 
-def fits(value: Any, hint: Any) -> bool:
-    """Whether a decoded value is of the type `hint`. An integer passes for a float."""
-    origin, parts = get_origin(hint), get_args(hint)
-    if origin in (Union, UnionType):
-        return any(fits(value, part) for part in parts)
-    if origin is Literal:
-        return type(value) is str and value in parts
-    if origin is list:
-        return type(value) is list and all(fits(each, parts[0]) for each in value)
-    if origin is dict:
-        return type(value) is dict and all(fits(each, parts[1]) for each in value.values())
-    if is_typeddict(hint):
-        types = key_types(hint).items()
-        return type(value) is dict and all(fits(value.get(key), each) for key, each in types)
-    return type(value) is hint or (hint is float and type(value) is int)
-
-
 def label(text: str, what: str) -> str:
     """Return `text` if it can name an event, a channel or a result, or else raise."""
     if not isinstance(text, str) or not text.strip():

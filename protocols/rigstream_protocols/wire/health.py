@@ -6,8 +6,9 @@ from enum import StrEnum
 from typing import Any, Literal, NotRequired, TypedDict, TypeVar, cast, get_origin
 
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire.fields import Fields, fits, key_types, plain_value
+from rigstream_protocols.wire.fields import Fields, key_types, plain_value
 from rigstream_protocols.wire.status import MemberStatus, StreamStatus
+from rigstream_protocols.wire.typecheck import fits
 
 
 class Role(StrEnum):

@@ -43,6 +43,11 @@ def checked(value: object, kind: type[T], what: str) -> T:
     return cast(T, value)
 
 
+def fits(value: object, kind: Any) -> bool:
+    """Whether `checked` would accept `value` as a `kind`."""
+    return _check_for(kind)(value) is None
+
+
 @cache
 def _check_for(kind: Any) -> _Check:
     origin, arguments = get_origin(kind), get_args(kind)
@@ -71,8 +76,8 @@ def _scalar(kind: type) -> _Check:
     family, words = _SCALARS[kind]
 
     def check(value: object) -> str | None:
-        fits = type(value) is kind or (isinstance(value, family) and not isinstance(value, bool))
-        return None if fits else f" must be {words}"
+        is_kind = type(value) is kind or (isinstance(value, family) and type(value) is not bool)
+        return None if is_kind else f" must be {words}"
 
     return check
 
