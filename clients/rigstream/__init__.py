@@ -7,12 +7,12 @@ import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rigstream.api import *  # noqa: F403
+    from rigstream.api.public import *  # noqa: F403
 else:
     # Loaded on first use, so that the command line is in charge of Ctrl-C before NumPy loads.
     def __getattr__(name: str) -> object:
         # `from rigstream import cli` asks here first, and must not load the rest.
-        api = None if _is_submodule(name) else importlib.import_module("rigstream.api")
+        api = None if _is_submodule(name) else importlib.import_module("rigstream.api.public")
         if api is None or (name != "__all__" and name not in api.__all__):
             raise AttributeError(f"module 'rigstream' has no attribute '{name}'")
         globals()[name] = getattr(api, name)

@@ -38,7 +38,8 @@ def test_what_editors_read_is_what_the_settings_say():
 def test_scripts_that_do_not_analyse_do_not_load_its_settings():
     check = "import sys, rigstream; rigstream.read; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
-    assert "rigstream.api" in loaded and "rigstream_services.analysis.settings" not in loaded
+    assert "rigstream.api.public" in loaded
+    assert "rigstream_services.analysis.settings" not in loaded
 
 
 def test_results_have_public_types_print_briefly_and_pickle(saved, tmp_path):

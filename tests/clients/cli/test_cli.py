@@ -186,7 +186,7 @@ def test_ctrl_c_while_waiting_for_the_rig_is_a_clean_exit(rig, command):
 @pytest.mark.parametrize(
     "module",
     [
-        "rigstream.api",
+        "rigstream.api.public",
         "rigstream.cli.status",
         "rigstream.cli.acquire",
         "rigstream.cli.record",
@@ -197,6 +197,13 @@ def test_heavy_libraries_stay_unloaded(module):
     check = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
     assert {"scipy", "numba", "PyQt5", "matplotlib"} & set(loaded) == set()
+
+
+@pytest.mark.parametrize("module", ["_status_view", "mark", "disarm", "command"])
+def test_commands_that_only_talk_to_a_rig_load_no_file_format(module):
+    check = f"import sys, rigstream.cli.{module}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", check], text=True).split()
+    assert {"rigstream_protocols.formats", "pydantic"} & set(loaded) == set()
 
 
 @posix_only
