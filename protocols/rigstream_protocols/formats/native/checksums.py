@@ -44,7 +44,7 @@ class Checksums:
         lines: list[ChecksumLine],
         warnings: list[str],
     ) -> None:
-        """`lines` are the log's checksums, and `warnings` the recording's."""
+        """Check against the log's `lines`, and add any damage to the recording's `warnings`."""
         self.warnings: list[str] = []
         self._folder, self._info, self._all_warnings = folder, info, warnings
         self._rows = max(1, PIECE_BYTES // info.row_bytes)

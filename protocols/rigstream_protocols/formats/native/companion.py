@@ -60,7 +60,7 @@ class CompanionFile:
         on_error: Callable[[str | None], None],
         stored: Stream | None = None,
     ) -> None:
-        """`stored` is what the stream already holds, if the recording is being resumed."""
+        """Begin the file or, in a resumed recording, bring it up to the `stored` stream."""
         self._entry, self._description, self._on_error = entry, description, on_error
         self._file: BoardFile | None = None
         about, info = entry["board_file"], StreamInfo.from_fields(entry)

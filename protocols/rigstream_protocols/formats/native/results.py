@@ -23,7 +23,7 @@ class StoredResults:
     """One service's results, as far as its file reached when the recording was opened."""
 
     def __init__(self, service: str, path: Path, written: int, warnings: list[str]) -> None:
-        """`written` counts the records of a closed recording, and `warnings` is the recording's."""
+        """Expect `written` records if closed, and add damage to the recording's `warnings`."""
         self.service, self.path, self.written, self.warnings = service, path, written, warnings
         self._size = records.size_of(path)
 
