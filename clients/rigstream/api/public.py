@@ -109,7 +109,9 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-        module = "rigstream_services.processing.step" if name == "Step" else f"{__name__}.analysis"
+        module = (
+            "rigstream_services.processing.step" if name == "Step" else "rigstream.api.analysis"
+        )
         return getattr(importlib.import_module(module), name)
 
 
