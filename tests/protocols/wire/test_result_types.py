@@ -9,6 +9,8 @@ import rigstream
 from rigstream_protocols.wire import results
 from rigstream_protocols.wire.results import peth_result
 from rigstream_protocols.wire.typecheck import checked
+from support.analysis import Fed
+from support.broken import noise, probe
 from support.odd_client import ODD, variations
 from support.rig import TestRig, wait_until
 
@@ -49,6 +51,8 @@ def published(request, tmp_path_factory):
         rig.acquire(source, "--speed", seconds / 2, "--wait-for", "record,peth")
         wait_until(lambda: rig.health("peth").get("trials") and rig.seconds() > seconds)
         answers = {"next": rig.client.command("peth", "next", label="1250um")}
+        answers["save"] = rig.client.command("peth", "save", file="saved.toml")
+        answers["export"] = rig.client.command("peth", "export", csv="table.csv")
         answers["set"] = rig.client.command("peth", "set", single_trials=3)
         answers |= {each.name: each.data for each in rig.client.results()}
         rig.end()
@@ -63,7 +67,8 @@ def test_real_results_and_answers_have_the_keys_of_their_types_and_no_others(pub
     assert last["position"].keys() == results.PositionResult.__annotations__.keys()
     typed = [(last["peth"], TYPES[kind]), (archived, TYPES[kind])]
     typed += [(last["settings"], results.SettingsResult), (last["set"], results.ChangeAnswer)]
-    typed += [(last["next"], results.PositionAnswer)]
+    typed += [(last["next"], results.PositionAnswer), (last["save"], results.SaveAnswer)]
+    typed += [(last["export"], results.ExportAnswer)]
     if kind == "histogram":
         assert any(plot["evidence"]["latency"] for plot in archived["plots"])
         typed += [(last["spikes"], results.SpikeBatch)]
@@ -71,6 +76,22 @@ def test_real_results_and_answers_have_the_keys_of_their_types_and_no_others(pub
         assert undeclared(checked(value, expected, "it"), expected) == []
     odd = archived | {"plots": [archived["plots"][0] | {"means": 1}]}
     assert undeclared(odd, TYPES[kind]) == ["means"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"),
+    [
+        ({"carrier": "211", "detector": "1", "channel": "1"}, "lock_in"),
+        ({"spikes": "source"}, "detection"),
+        ({"reference": "median", "reference_per_group": True, "threshold": 50}, "detection"),
+    ],
+)
+def test_results_of_a_lock_in_and_of_other_detections_fit_their_types_too(settings, key):
+    info = probe(8)
+    events = [("e", at) for at in range(6000, 60_000, 3000)]
+    result = Fed(info, noise(info, 2), 3000, events, event="e", window=(-0.01, 0.02), **settings)
+    kind = TYPES[result.result["kind"]]
+    assert result.result[key] and undeclared(checked(result.result, kind, "it"), kind) == []
 
 
 def test_a_result_of_the_first_release_is_completed(published):

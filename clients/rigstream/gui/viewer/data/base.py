@@ -7,7 +7,6 @@ from typing import NamedTuple
 from rigstream.gui.viewer.data.spikes import SpikeLog
 from rigstream.gui.viewer.data.traces import Traces
 from rigstream_protocols.errors import Malformed
-from rigstream_protocols.wire.fields import Fields, required
 from rigstream_protocols.wire.results import PETH_RESULT, PethResult, kind_of, peth_result
 from rigstream_protocols.wire.values import Result
 from rigstream_services.peth.settings import PethSettings
@@ -45,12 +44,6 @@ class PethState(NamedTuple):
 
     stream: str
     settings: PethSettings
-
-    @classmethod
-    def of(cls, published: Fields) -> "PethState":
-        """Read it from a result. Settings that only a newer `peth` has are left out."""
-        values = published["settings"] | published.get("files", {})
-        return cls(required(published, "stream", str), PethSettings.from_published(values))
 
 
 class ViewerData:

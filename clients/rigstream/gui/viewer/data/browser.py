@@ -14,6 +14,7 @@ from rigstream_protocols.formats.model.stream import Rows, Segment, Stream, file
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.results import PETH_RESULT, PethResult, kind_of
 from rigstream_protocols.wire.values import Block, Event, Result
+from rigstream_services.peth.settings import PethSettings
 
 OWN = "analysis"  # in place of a service's name
 
@@ -47,15 +48,16 @@ class Browser(ViewerData):
             if kind_of(result.data):
                 latest[result.service, result.name] = result
         names = {stream.info.run: name for name, stream in self.streams.items()}
-        for result in latest.values():
+        for key, result in latest.items():
             self._keep(result)
-            if "settings" not in result.data:  # not from a `peth`
+            data = self.results[key].data if key in self.results else None
+            if data is None or not data["settings"]:  # not from a `peth`
                 continue
             try:
-                peth = PethState.of(result.data)._replace(stream=names[result.data["run"]])
-                self._set_peth(result.service, peth)
+                settings = PethSettings.from_published(data["settings"])
+                self._set_peth(result.service, PethState(names[data["run"]], settings))
             except Exception as error:
-                self._skip(f"the settings in {name_of(result.service, result.name)}", repr(error))
+                self._skip(f"the settings in {name_of(*key)}", repr(error))
 
     def analyse(self, peth: PethState) -> PethResult:
         """Analyse it as `rigstream peth PATH` does, but write nothing. This is slow."""

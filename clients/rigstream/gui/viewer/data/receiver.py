@@ -12,9 +12,10 @@ from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError, Unreachable
-from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT
+from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT, SettingsResult
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.status import empty_status
+from rigstream_protocols.wire.typecheck import checked
 from rigstream_protocols.wire.values import (
     Block,
     End,
@@ -27,6 +28,7 @@ from rigstream_protocols.wire.values import (
     Silence,
     Start,
 )
+from rigstream_services.peth.settings import PethSettings
 
 log = logging.getLogger(__name__)
 
@@ -172,7 +174,9 @@ class Receiver(ViewerData):
         if result.name == SETTINGS_RESULT and result.seq > self._settings_seqs.get(service, 0):
             is_peths = {"settings", "stream"} <= result.data.keys()  # others may use the name too
             if is_peths and (service in self.peths or len(self.peths) < MOST_RESULTS):
-                self._set_peth(service, PethState.of(result.data))
+                own = checked(result.data, SettingsResult, "it")
+                settings = PethSettings.from_published(own["settings"] | own["files"])
+                self._set_peth(service, PethState(own["stream"], settings))
                 self._settings_seqs[service] = result.seq
         elif result.name == SPIKES_RESULT and spikes is not None:
             spikes.take(result.data)

@@ -106,7 +106,7 @@ class EvidenceWindow(QtWidgets.QDialog):
     def _draw(self, lags: Any, plots: list[HistogramPlot]) -> None:
         if self.canvas.needs_building(()):
             self._legend = self.canvas.add(Text())
-            self.plot = self.canvas.add_plot("mean waveform (µV)", "time from the peak (ms)")
+            self.plot = self.canvas.add_plot("mean (µV)", "time from the peak (ms)")
             self.plot.enableAutoRange()
         self.plot.clear()
         entries, colours = [], theme.current()
