@@ -4,7 +4,7 @@ import numpy as np
 
 import rigstream
 from rigstream_services.trigger.decider import Decider
-from rigstream_services.trigger.dry_run import Rehearsal
+from rigstream_services.trigger.dry_run import DryRunEnvironment
 from rigstream_services.trigger.plan import plan
 from rigstream_services.trigger.settings import TriggerSettings
 
@@ -13,7 +13,7 @@ RIPPLE = {"channel": "ca1", "band": (150, 250), "above": 4, "min_duration": 0.00
 
 
 def fired(source, seconds, **settings):
-    world, second = Rehearsal(), round(source.info.rate)
+    world, second = DryRunEnvironment(), round(source.info.rate)
     decider = Decider(source.info, 0, plan(TriggerSettings(**settings)), world)
     for start in range(0, seconds * second, second):
         decider.block(rigstream.Block(source.info, start, source.samples(start, start + second)))

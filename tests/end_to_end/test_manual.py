@@ -60,9 +60,10 @@ def test_the_python_examples_run(rig):
     texts = [text for _, text in manual.blocks(PROJECT / "docs/python.md", "python")]
     code = "".join(text for text in texts if ".derive(" not in text)  # it needs a rig of its own
     done = rig.spawn(sys.executable, "-c", code.replace("127.0.0.1:5750", str(rig.address)))
-    *followed, described, _ = done.finishes().out.splitlines()
+    *followed, described, _, averaged, _ = done.finishes().out.splitlines()
     assert followed[-1].startswith("photometry 129 ")
     assert described == "130.0 ['analog_1', 'analog_2'] 7800 []"
+    assert averaged.startswith("analog_1 18 ")
 
 
 @pytest.fixture

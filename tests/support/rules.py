@@ -2,14 +2,14 @@
 
 from rigstream import Block, Event
 from rigstream_services.trigger.decider import Decider
-from rigstream_services.trigger.dry_run import Rehearsal
+from rigstream_services.trigger.dry_run import DryRunEnvironment
 from rigstream_services.trigger.plan import plan
 from rigstream_services.trigger.settings import TriggerSettings
 
 
 def decided(info, data, events=(), size=10**6, gaps=(), **given):
     """(rule, due sample, "fired" or "sham" or the reason) for each decision."""
-    world, waiting, position = Rehearsal(), sorted(events, key=lambda each: each[1]), 0
+    world, waiting, position = DryRunEnvironment(), sorted(events, key=lambda each: each[1]), 0
     decider = Decider(info, 0, plan(TriggerSettings.parse(given)), world)
     for first, last in [*gaps, (len(data), len(data))]:
         for start in range(position, first, size):

@@ -17,7 +17,7 @@ from rigstream_protocols.formats.native import layout
 from rigstream_protocols.formats.native.verify import verify
 from rigstream_protocols.names import counted, some_of
 from rigstream_protocols.wire.fields import Fields
-from rigstream_services.processing.quality.quality_log import said
+from rigstream_services.processing.quality.quality_log import wording_of
 
 MOST_LISTED = 20
 
@@ -103,7 +103,7 @@ def _lines(recording: Recording) -> Iterator[str]:
         if bad := stream.bad_signal:
             yield f"  Bad signal: {counted(len(bad), 'place')}"
         for kind, names, start, end in bad[:MOST_LISTED]:
-            yield f"    {start:.3f} to {end:.3f} s {said(kind)}: {some_of(names)}"
+            yield f"    {start:.3f} to {end:.3f} s {wording_of(kind)}: {some_of(names)}"
     yield f"Gaps: {len(recording.gaps)}"
     yield from (f"  {gap}" for gap in recording.gaps[:MOST_LISTED])
     for note in recording.metadata.get("notes", []) if recording.format == layout.FORMAT else []:

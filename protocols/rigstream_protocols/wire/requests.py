@@ -100,6 +100,31 @@ class CommandAnswer(TypedDict):
     error: NotRequired[str]
 
 
+class ArmAnswer(TypedDict):
+    """The result of a trigger's `arm` and `disarm`."""
+
+    armed: bool
+
+
+class FireAnswer(TypedDict):
+    """The result of a trigger's `fire`."""
+
+    outcome: str  # fired, sham, or waiting for its delay
+    sample: int
+
+
+class DecisionValue(TypedDict):
+    """The value of the event with which a trigger logs a decision. Samples are the source's."""
+
+    rule: str
+    cause: int
+    latency: float
+    why: NotRequired[str]  # of a refusal
+    sent: NotRequired[int]
+    manual: NotRequired[bool]
+    omitted: NotRequired[int]  # the refusals before it that were not logged
+
+
 class RecorderAnswer(TypedDict, total=False):
     """The result of a recorder's command. Which keys it has depends on the command."""
 

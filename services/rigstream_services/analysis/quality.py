@@ -8,7 +8,12 @@ from rigstream_services.analysis.channels import StreamChannel
 from rigstream_services.analysis.results import BadStretch, RecordedSite
 from rigstream_services.analysis.settings import Pair
 from rigstream_services.processing.quality.monitor import QualityMonitor
-from rigstream_services.processing.quality.quality_log import KINDS, NOT_FINITE, SATURATED, said
+from rigstream_services.processing.quality.quality_log import (
+    KINDS,
+    NOT_FINITE,
+    SATURATED,
+    wording_of,
+)
 
 CLIPPING_BIAS = "If it is the largest responses that clip, what remains is too small"
 DARK_SHARE, DARK_SECONDS = 0.5, 0.5
@@ -46,7 +51,7 @@ def warnings_about(site: RecordedSite, is_left_out: bool) -> list[str]:
     for channel, kind in dict.fromkeys(each[:2] for each in site.bad_signal):
         own = [each for each in site.bad_signal if each[:2] == (channel, kind)]
         seconds = sum(min(e.end, site.times[-1]) - max(e.start, site.times[0]) for e in own)
-        text = f"'{channel}' is {said(kind)} for {max(seconds, 1 / site.rate):.4g} s"
+        text = f"'{channel}' is {wording_of(kind)} for {max(seconds, 1 / site.rate):.4g} s"
         text += f", at {counted(len(own), 'place')} from {max(own[0].start, site.times[0]):.6g} s"
         if is_left_out:
             text += "; that is left out, with the trials that touch it"

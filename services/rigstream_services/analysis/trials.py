@@ -14,7 +14,7 @@ from rigstream_services.analysis.results import (
     Occurrences,
 )
 from rigstream_services.analysis.settings import Method
-from rigstream_services.processing.quality.quality_log import REASONS, said
+from rigstream_services.processing.quality.quality_log import REASONS, wording_of
 from rigstream_services.processing.trials import ARTIFACT, BEFORE_START, GAP, HOLD_OFF, UNFINISHED
 from rigstream_services.runtime.settings import BadSetting
 
@@ -89,7 +89,7 @@ def _bad_signal(site: CorrectedSite, times: Doubles, lags: Doubles) -> list[Drop
             begun = np.searchsorted(starts, lasts, "right")
             reached = np.append(-np.inf, np.maximum.accumulate(ends))[begun] > firsts
             for index in np.flatnonzero(reached):
-                reasons[index] = DropReason(kind, said(kind))
+                reasons[index] = DropReason(kind, wording_of(kind))
     return reasons
 
 

@@ -145,6 +145,7 @@ class Averages(Engine):
         return [
             (label, each.average.counts(int((each.average.used > 0).argmax())))
             for label, each in self._shown()
+            if each.info.run not in self.failures
         ]
 
     @property
@@ -183,7 +184,7 @@ class Averages(Engine):
                 for each in condition.channels:
                     is_cause = condition.matcher.selector.event == CURRENT_EVENT
                     if each.info is self._chain.base and not is_cause:
-                        each.average.trials.spoil(sample, sample + 1, CURRENT_CHANGE)
+                        each.average.trials.exclude(sample, sample + 1, CURRENT_CHANGE)
 
     def flush(self) -> list[StepOutput]:
         out = self._averaged(self._chain.flush())

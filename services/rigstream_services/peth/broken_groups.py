@@ -13,7 +13,7 @@ from rigstream_services.processing.spikes.step import ThresholdSpikes
 def broken_groups(
     source: ThresholdSpikes, groups: list[Group], first: int, last: int, since: int
 ) -> dict[int, dict[str, Spans]]:
-    """By group and then by reason, the most telling first: the bad samples around these two.
+    """Return each group's bad samples around these two, by reason, the most telling first.
 
     A wire that has been bad `since` the trials began is dead. Like a disabled one it costs its
     group no trial, unless all of the group's wires are dead, or until it comes alive.
@@ -51,7 +51,7 @@ def broken_groups(
 
 
 def _covered(starts: Integers, stops: Integers, times: int) -> Spans:
-    """The samples that lie in at least that many of the stretches."""
+    """Return the samples that lie in at least that many of the stretches."""
     if len(starts) < times:
         return Spans()
     return Spans(np.sort(starts)[times - 1 :], np.sort(stops)[: len(stops) - times + 1])

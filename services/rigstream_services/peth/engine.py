@@ -13,6 +13,8 @@ from rigstream_services.processing.step import SOURCE_BLOCKS, Step, StepInput, S
 
 
 class TrialCounts(Protocol):
+    """How many events there were, how many became trials, and why the others did not."""
+
     @property
     def seen(self) -> int: ...
 

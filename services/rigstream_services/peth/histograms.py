@@ -16,12 +16,12 @@ from rigstream_protocols.wire.results import (
 )
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.peth import plots
+from rigstream_services.peth.conditions import ConditionCounter, LabelCounts
 from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.judging import BETWEEN, Judge
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
 from rigstream_services.peth.spike_batches import spike_batches
 from rigstream_services.peth.spike_record import SpikeRecord, SpikeView, detection_for
-from rigstream_services.peth.tally import Counted, Tally
 from rigstream_services.processing.channel_lists import parse_channels
 from rigstream_services.processing.events import MOST_LABELS, EventLog, EventSelector
 from rigstream_services.processing.optotagging.verdict import Judgement
@@ -82,8 +82,8 @@ class Histograms(Engine):
         self._recount()
 
     @property
-    def trials(self) -> list[tuple[str, Counted]]:
-        return [named for tally in self._tallies for named in tally.labels.items()]
+    def trials(self) -> list[tuple[str, LabelCounts]]:
+        return [named for counter in self._conditions for named in counter.labels.items()]
 
     @property
     def progress(self) -> object:
@@ -110,19 +110,19 @@ class Histograms(Engine):
                 self.selectors[index], self._is_stale = selector.literal, True
         settings, wanted = self.settings, event.name in self._view.events
         self._record.event(event, wanted)
-        for tally in self._tallies:
-            selector = tally.selector
+        for counter in self._conditions:
+            selector = counter.selector
             is_trigger = event.name == selector.event and event.is_onset != selector.falling
             labels = event.name == settings.messages and selector.message is not None
             blanks = wanted and settings.blank is not None
             reach = max(self._bins.last, 0) if blanks else 0
             if (
                 is_trigger or labels or blanks
-            ) and self._since <= event.sample < tally.next + reach:
+            ) and self._since <= event.sample < counter.next + reach:
                 if not len(self._record.store.forgotten):
                     self._is_stale = True
-                elif is_trigger and event.sample < tally.next:  # a recount would lose old trials
-                    tally.consider(
+                elif is_trigger and event.sample < counter.next:  # a recount would lose old trials
+                    counter.consider(
                         self._record.log.between(selector, event.sample, event.sample + 1)[:1]
                     )
 
@@ -138,8 +138,8 @@ class Histograms(Engine):
 
     def abandon(self) -> list[StepOutput]:
         batches = self.settle()
-        for tally in self._tallies:
-            tally.abandon()
+        for counter in self._conditions:
+            counter.abandon()
         return batches
 
     def result(self, base: BaseResult) -> HistogramResult:
@@ -147,17 +147,17 @@ class Histograms(Engine):
         most = MOST_RASTER_SPIKES_OFFLINE if self.settings.path else MOST_RASTER_SPIKES_LIVE
         every: list[HistogramPlot] = []
         conditions: dict[str, ConditionSummary] = {}
-        for tally in self._tallies:
-            for name, counted in tally.labels.items():
-                verdicts, baseline = self._verdicts(name, counted, tally.selector, len(named))
+        for counter in self._conditions:
+            for name, counted in counter.labels.items():
+                verdicts, baseline = self._verdicts(name, counted, counter.selector, len(named))
                 latest = sorted(counted.latest)[::-1][: self.settings.raster_trials]
                 times, rasters = plots.rasters(
                     view, self._bins, latest, most // len(named), self.start
                 )
                 every += plots.histogram_plots(view, name, counted, verdicts, rasters)
                 conditions[name] = {
-                    "trigger": tally.selector.event,
-                    "edge": "falling" if tally.selector.falling else "rising",
+                    "trigger": counter.selector.event,
+                    "edge": "falling" if counter.selector.falling else "rising",
                     "overlapping": counted.overlapping,
                     "baseline": baseline,
                     "raster_times": times,
@@ -189,7 +189,7 @@ class Histograms(Engine):
 
     def _recount(self) -> None:
         parts = self._view, self._bins, self.settings, self.start, self._since, self._most_labels
-        self._tallies = [Tally(selector, *parts) for selector in self.selectors]
+        self._conditions = [ConditionCounter(selector, *parts) for selector in self.selectors]
         self._is_stale, self._recounts = False, self._recounts + 1
 
     def settle(self) -> list[StepOutput]:
@@ -200,8 +200,8 @@ class Histograms(Engine):
         if self._is_stale or (record.has_late_spikes and not forgot):
             self._recount()
         record.has_late_spikes = False
-        for tally in self._tallies:
-            tally.advance()
+        for counter in self._conditions:
+            counter.advance()
         batches: list[StepOutput] = []
         if self._gives_spikes and isinstance(record.source, ThresholdSpikes):
             batches += spike_batches(self._view, record.published, record.settled)
@@ -211,7 +211,7 @@ class Histograms(Engine):
         return batches
 
     def _verdicts(
-        self, name: str, counted: Counted, selector: EventSelector, conditions: int
+        self, name: str, counted: LabelCounts, selector: EventSelector, conditions: int
     ) -> tuple[list[Judgement], BaselineSummary | None]:
         onsets = self._judge.trials(counted)
         state = counted.used, onsets[-1:].tolist(), self.progress, conditions
@@ -241,8 +241,8 @@ class Histograms(Engine):
             if source.unusable:
                 warnings.append(f"{source.unusable} 'spike' events could not be used")
         log, info, settings = self._record.log, self.source, self.settings
-        for tally in self._tallies:
-            condition, seen = tally.selector, sum(each.seen for each in tally.labels.values())
+        for counter in self._conditions:
+            condition, seen = counter.selector, sum(each.seen for each in counter.labels.values())
             if condition.message and not seen and log.before(condition, math.inf) is not None:
                 warnings.append(f"no {condition.event} has followed '{condition.message}' yet")
         if isinstance(source, ThresholdSpikes):

@@ -6,21 +6,21 @@ from operator import or_
 import numpy as np
 
 from rigstream_protocols.wire.results import BaselineSummary
+from rigstream_services.peth.conditions import LabelCounts
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.peth.spike_record import SpikeView
-from rigstream_services.peth.tally import Counted
 from rigstream_services.processing.events import EventSelector
-from rigstream_services.processing.optotagging.responses import Scene
+from rigstream_services.processing.optotagging.responses import PulseSpikes
 from rigstream_services.processing.optotagging.verdict import (
     FEWEST_TRIALS,
     OFF_SECONDS,
     UNDECIDED,
+    Baseline,
     Criteria,
     Judgement,
     Pulses,
-    Quiet,
+    basic_evidence,
     judge,
-    no_evidence,
 )
 from rigstream_services.processing.spans import Integers, Spans
 
@@ -35,6 +35,8 @@ BEFORE_TRAIN_SECONDS, LOOK_BACK_SECONDS = 2.0, 600.0
 
 
 class Judge:
+    """Gathers the trials, the baseline and the spikes that a condition's verdicts need."""
+
     def __init__(
         self, view: SpikeView, settings: PethSettings, start: int, window_end: int
     ) -> None:
@@ -47,8 +49,8 @@ class Judge:
     def is_complete(self, onset: int) -> bool:
         return onset + self._reach <= self._view.record.settled
 
-    def trials(self, counted: Counted) -> Integers:
-        """The latest ones that are good for as long as a verdict needs."""
+    def trials(self, counted: LabelCounts) -> Integers:
+        """Return the latest onsets whose signal is good for as long as a verdict needs."""
         record = self._view.record
         onsets = np.unique(np.array(counted.latest, np.int64))
         starts, stops = onsets - self._samples(LEAD_SECONDS[1]), onsets + self._reach
@@ -59,7 +61,7 @@ class Judge:
     def verdicts(
         self, onsets: Integers, selector: EventSelector, looks: int, conditions: int
     ) -> tuple[list[Judgement], BaselineSummary | None]:
-        """For each group, and what the baseline was. No group is judged on its bad signal."""
+        """Judge each group, never on its bad signal, and say what the baseline was."""
         sound = self._verdicts(onsets, selector, looks, conditions, Spans())
         if not len(onsets):
             return sound
@@ -77,7 +79,7 @@ class Judge:
         return onsets[~bad.touches(onsets - self._samples(LEAD_SECONDS[1]), onsets + self._reach)]
 
     def _by_bad_signal(self, onsets: Integers) -> list[tuple[list[int], Spans]]:
-        """Groups that are judged together. Each lot costs a whole judgement, so there are few."""
+        """Sort the groups with bad signal into a few lots, since each costs a whole judgement."""
         first = max(int(onsets[0]) - self._samples(LOOK_BACK_SECONDS), self._start)
         broken = self._view.broken(first, int(onsets[-1]) + self._reach, self._start)
         lots: dict[bytes, tuple[list[int], Spans]] = {}
@@ -100,7 +102,7 @@ class Judge:
     ) -> tuple[list[Judgement], BaselineSummary | None]:
         view, record = self._view, self._view.record
         unusable = record.unusable | bad
-        undecided = [Judgement(UNDECIDED, no_evidence(len(onsets)))] * len(view.groups), None
+        undecided = [Judgement(UNDECIDED, basic_evidence(len(onsets)))] * len(view.groups), None
         if len(onsets) < FEWEST_TRIALS or not view.groups:
             return undecided
         since = max(int(onsets[0]) - self._samples(LOOK_BACK_SECONDS), self._start)
@@ -125,7 +127,7 @@ class Judge:
         near = Spans.around(onsets, -lead, self._searched) | self._after(ends)
         found = view.on_every_wire(near, waveforms=True)
         earliest = self._criteria.min_latency * view.rate
-        scene = Scene(
+        observed = PulseSpikes(
             view.rate,
             found,
             view.group_of_row,
@@ -143,17 +145,17 @@ class Judge:
         )
         between = (pauses, view.counted(pauses)) if pauses.total else None
         counted = view.on_every_wire(baseline), view.counted(baseline)
-        quiet = Quiet(baseline, *counted, spontaneous, between)
+        quiet = Baseline(baseline, *counted, spontaneous, between)
         windows = Spans.around(onsets, 0, self._reach)
         pulses = Pulses(onsets, ends, edges, len(own), lead, self._reach, looks, conditions)
-        parts = scene, view.counted(windows), pulses, quiet, view.blanked(windows)
+        parts = observed, view.counted(windows), pulses, quiet, view.blanked(windows)
         return judge(*parts, self._criteria), {"kind": kind, "seconds": baseline.total / view.rate}
 
     def _samples(self, seconds: float) -> int:
         return round(seconds * self._view.rate)
 
     def _lit(self, start: int, stop: int) -> Spans:
-        """Every edge, and the pulses: whichever level of a line is the shorter."""
+        """Return every edge and pulse. A line's pulses are its shorter level."""
         lit = Spans.around(self._log.edges(self._view.events, start, stop), 0, 1)
         for event in self._view.events:
             rises, falls = (
@@ -165,7 +167,7 @@ class Judge:
         return lit
 
     def _outside(self, trains: Spans, own: Integers, since: int) -> Spans:
-        """Before each train, as long as it lasts, and clear of the one before."""
+        """Return a baseline before each train, as long as it lasts, and clear of the one before."""
         starts, lasts = trains.starts, trains.stops - self._train_gap
         lengths = np.maximum(lasts - starts, self._samples(BEFORE_TRAIN_SECONDS))[own]
         lead, recovery = self._samples(LEAD_SECONDS[1]), max(self._train_gap // 2, self._reach)
@@ -175,7 +177,7 @@ class Judge:
         return wanted - Spans(starts - lead, lasts + recovery)
 
     def _between(self, lit: Spans, onsets: Integers) -> Spans:
-        """For a train without end: the last two fifths of each pause."""
+        """Return a baseline for a train without end: the last two fifths of each pause."""
         index = np.searchsorted(lit.starts, onsets, "right") - 1
         stops = lit.starts[index[index > 0]]
         lengths = (stops - lit.stops[index[index > 0] - 1]) * 2 // 5
@@ -199,6 +201,6 @@ class Judge:
 
 
 def _until(starts: Integers, stops: Integers) -> Spans:
-    """From each start to the next stop, if there is one."""
+    """Return the spans from each start to the next stop, if there is one."""
     index = np.searchsorted(stops, starts)
     return Spans(starts[index < len(stops)], stops[index[index < len(stops)]])

@@ -28,6 +28,7 @@ LARGEST_VOLTS = 5.0
 
 
 def read_opeth_ini(path: Path) -> dict[str, Any]:
+    """Return the settings of `peth` that an OPETH .ini file stands for."""
     entries = _entries(path)
 
     def number(key: str, text: str | None = None) -> float:
@@ -80,7 +81,7 @@ def read_opeth_ini(path: Path) -> dict[str, Any]:
 
 
 def _entries(path: Path) -> dict[str, str]:
-    """No key is in two sections, so those do not matter. configparser refuses a title line."""
+    """Read the keys, whatever their sections. configparser would refuse a title line."""
     entries: dict[str, str] = {}
     unknown, key = [], ""
     for line in unicodedata.normalize("NFKC", read_text(path, max_bytes=2**20)).split("\n"):

@@ -1,14 +1,11 @@
 """The part of a histogram's result that belongs to each group."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import HistogramPlot, Raster
+from rigstream_services.peth.conditions import LabelCounts
 from rigstream_services.peth.spike_record import SpikeView
-from rigstream_services.peth.tally import Counted
 from rigstream_services.processing.optotagging.verdict import Judgement
 from rigstream_services.processing.spans import Spans, around
 from rigstream_services.processing.spikes.histogram import Bins
@@ -41,22 +38,24 @@ def rasters(
 
 
 def histogram_plots(
-    view: SpikeView, name: str, counted: Counted, verdicts: list[Judgement], raster: list[Raster]
+    view: SpikeView,
+    name: str,
+    counted: LabelCounts,
+    verdicts: list[Judgement],
+    raster: list[Raster],
 ) -> list[HistogramPlot]:
     """Return each group's plot for the condition `name`."""
     source = view.record.source
     counts = counted.histogram.counts(source.rows)
     thresholds, by_wire = source.thresholds, isinstance(source, ThresholdSpikes)
-
-    def with_channel(response: Fields) -> Any:
-        rest = {key: value for key, value in response.items() if key != "row"}
-        return rest | {"channel": response["row"] + 1 if by_wire and response["after"] else None}
-
     plots = []
     for number, (group, (verdict, evidence), spikes) in enumerate(
         zip(view.groups, verdicts, raster, strict=True)
     ):
-        own, artifact = counts[group.rows], evidence["artifact"]
+        if not by_wire:  # a unit's row is no channel
+            for response in filter(None, (evidence, evidence["artifact"])):
+                response["channel"] = None
+        own = counts[group.rows]
         seconds, left_out = counted.histogram.seconds(group.rows[0]), counted.left_out[number]
         plot: HistogramPlot = {
             "name": group.name,
@@ -68,7 +67,7 @@ def histogram_plots(
             "mean": own.sum(axis=0) / seconds,
             "counts": own.sum(axis=0),
             "verdict": verdict,
-            "evidence": with_channel(evidence) | {"artifact": artifact and with_channel(artifact)},
+            "evidence": evidence.copy(),
             "raster": spikes,
         }
         if by_wire:

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class Publisher:
-    """What cannot be delivered becomes a gap in a derived stream or in the spikes' spans."""
+    """Posts an analysis's output. What cannot be delivered becomes a gap."""
 
     def __init__(self, link: Link) -> None:
         self._link = link
@@ -24,7 +24,7 @@ class Publisher:
         self._run = self._daemon = ""
 
     def begin(self, run: str, daemon: str) -> None:
-        """Results are of this run from now on, and no other daemon will publish them."""
+        """Tie the results from now on to this run, so that no other daemon publishes them."""
         self._run, self._daemon = run, daemon
 
     @property

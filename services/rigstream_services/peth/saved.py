@@ -23,7 +23,7 @@ TRIGGERS = ("event", "condition")
 
 
 def file_of(subject: str, settings: PethSettings) -> Path:
-    """Letter case does not count, as it would not on Windows or macOS."""
+    """Return the path of a subject's settings. Case does not count, as on Windows and macOS."""
     folder = settings.settings_folder or platformdirs.user_config_path("rigstream", False) / "peth"
     name = unicodedata.normalize("NFC", subject).strip().lower()
     stem = name if safe_name(name) == name else f"{safe_name(name)}-{zlib.crc32(name.encode()):08x}"
@@ -31,6 +31,7 @@ def file_of(subject: str, settings: PethSettings) -> Path:
 
 
 def save(settings: PethSettings, path: Path) -> None:
+    """Write the settings of the analysis as TOML, but never over another program's file."""
     if path.suffix.lower() != ".toml":
         raise BadSetting(f"settings are saved as TOML, so {path} must end in .toml")
     lines = [
@@ -48,7 +49,7 @@ def save(settings: PethSettings, path: Path) -> None:
 
 
 def loaded(present: PethSettings, path: Path) -> PethSettings:
-    """A TOML file stands for all settings of the analysis, and OPETH's for those that it has."""
+    """Apply a file. TOML stands for all settings of the analysis, and OPETH's for those it has."""
     if path.suffix.lower() == ".toml":
         kept = present.model_dump(include={*FIXED, *FILES, *TRIGGERS})
     else:
@@ -57,7 +58,7 @@ def loaded(present: PethSettings, path: Path) -> PethSettings:
 
 
 def with_saved(given: PethSettings) -> PethSettings:
-    """What was given, over the named file's settings, over the subject's."""
+    """Lay the given settings over the named file's, and those over the subject's."""
     paths = [given.settings] if given.settings else []
     if given.subject and (own := file_of(given.subject, given)).exists():
         paths.insert(0, own)
@@ -74,7 +75,7 @@ def with_saved(given: PethSettings) -> PethSettings:
 
 
 def _overlaid(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
-    """Where two settings say one thing in two ways, the upper one must not lose to the lower."""
+    """Lay settings over others, dropping any below that says the same thing in another way."""
     rivals = {
         "event": "condition",
         "condition": "event",
@@ -103,7 +104,7 @@ def _parsed(values: dict[str, Any], path: Path) -> PethSettings:
 
 
 def changed(present: PethSettings, values: dict[str, Any]) -> PethSettings:
-    """With the values of a `set` command, which may be text as it was typed."""
+    """Apply the values of a `set` command, which may be text as it was typed."""
     spell = PethSettings.spelled_as_in(values := normalised_keys(values))
     values = PethSettings.with_stored_names(values)
     if fixed := [name for name in values if name in FIXED]:

@@ -22,8 +22,11 @@ from rigstream_protocols.wire.results import (
     POSITION_RESULT,
     SETTINGS_RESULT,
     ChangeAnswer,
+    ClearAnswer,
+    ExportAnswer,
     PethResult,
     PositionAnswer,
+    SaveAnswer,
     SettingsChange,
     SettingsResult,
     TrackPosition,
@@ -52,6 +55,8 @@ MOST_CHANGES, MOST_TRACK_ROWS = 100, 2000  # in a published result
 
 
 class PethService(Service):
+    """Analyses one stream of a rig, publishes the result, and obeys commands."""
+
     command_name = "peth"
     role = Role.PETH
     stage = Stage.ANALYSIS
@@ -104,7 +109,7 @@ class PethService(Service):
     def tick(self) -> PethHealth | None:
         if (analysis := self._analysis) is None:
             return None
-        self.is_prompt = bool(analysis.engine.derived) and self._has_live_audience()
+        self.is_prompt = bool(analysis.engine.derived) and self._has_live_subscribers()
         # A newer result replaces an older, so none need queue up while the daemon is away.
         free = (began := now()) >= self._publish_at and self._posted.done()
         if free and analysis.progress != self._shown:
@@ -149,7 +154,7 @@ class PethService(Service):
             print(report.conclusion(result), flush=True)
             written.check()
 
-    def _has_live_audience(self) -> bool:
+    def _has_live_subscribers(self) -> bool:
         """Whether anyone but a recorder may be waiting for the streams that it derives."""
         return any(
             (member["subscribed"] or member["kind"] == "service")
@@ -161,7 +166,7 @@ class PethService(Service):
     def _set(self, **values: Any) -> ChangeAnswer:
         if not values:
             raise Refused("name what is to change, as in: set bin=0.002")
-        return self._adopt(saved.changed(self._settings, values))
+        return self._apply(saved.changed(self._settings, values))
 
     def _next(self, label: str | None = None) -> PositionAnswer:
         analysis, name = self._running(), track.label_of(label, self._track)
@@ -171,13 +176,13 @@ class PethService(Service):
         )
         return self._archive(name, ended)
 
-    def _clear(self) -> Fields:
+    def _clear(self) -> ClearAnswer:
         ended = self._running().next_position()
         self._publisher.result(POSITION_RESULT, {"label": None, "result": ended})
         log.info("cleared: %s", report.summary(ended))
         return {"cleared": ended["trials"]}
 
-    def _save(self, subject: str | None = None, file: UserPath | None = None) -> Fields:
+    def _save(self, subject: str | None = None, file: UserPath | None = None) -> SaveAnswer:
         saved.save(
             self._settings, path := file or saved.file_of(self._subject(subject), self._settings)
         )
@@ -192,11 +197,11 @@ class PethService(Service):
                 raise Refused(f"'{subject}' has no saved settings in {file.parent}")
         settings = saved.loaded(settings, file)
         settings.check_complete()
-        return self._adopt(settings)
+        return self._apply(settings)
 
     def _export(
         self, out: str | None = None, csv: str | None = None, figure: str | None = None
-    ) -> Fields:
+    ) -> ExportAnswer:
         analysis, files = self._running(), Files.of(self._settings)
         if out or csv or figure:
             named = {"out": out, "csv": csv, "figure": figure}
@@ -228,7 +233,7 @@ class PethService(Service):
             raise Refused(f"cannot write in {error.filename}: {error.strerror}") from error
         self._own_files.update(files.paths)
 
-    def _adopt(self, settings: PethSettings) -> ChangeAnswer:
+    def _apply(self, settings: PethSettings) -> ChangeAnswer:
         analysis, before = self._running(), self._settings.model_dump(mode="json")
         changed = {k: v for k, v in settings.model_dump(mode="json").items() if v != before[k]}
         if not changed:
@@ -240,7 +245,7 @@ class PethService(Service):
         for info in derived:
             if info not in analysis.engine.derived:
                 self._publisher.end(info)
-        self._introduce(analysis, derived, hinted)
+        self._announce(analysis, derived, hinted)
         time = analysis.position / analysis.info.rate
         self._changes.append({"time": time, "changed": changed, "run": analysis.info.run})
         self._publish_settings(analysis, changed)
@@ -255,7 +260,7 @@ class PethService(Service):
         return {"changed": changed, "archived": archived}
 
     def _take(self, analysis: PethAnalysis, item: Block | Event | Gap) -> None:
-        """Follows the positions that another program marked, or this one before a restart."""
+        """Analyse an item, and follow positions that another program, or an earlier run, marked."""
         # A joined block may reach far beyond the mark, at which a file is split too.
         while self._moves and isinstance(item, Block):
             if not 0 < (rows := self._moves[0].sample - item.start) < len(item.data):
@@ -284,7 +289,7 @@ class PethService(Service):
         return answer
 
     def _write_tagged(self, tag: str, result: PethResult) -> Written:
-        """A failure is only a warning, because the trials that follow matter more."""
+        """Write a position's files. A failure only warns, as the trials that follow matter more."""
         written = Files.of(self._settings).tagged(tag).write(result)
         if written.problem:
             log.warning("the files of '%s' are incomplete: %s", tag, written.problem)
@@ -294,7 +299,7 @@ class PethService(Service):
         return self._settings.choose_stream(self.subscription.streams).name
 
     def _is_replacement(self, start: Start) -> bool:
-        """A restarted daemon may have other streams."""
+        """Whether this stream takes the place of ours, after a restart of the daemon."""
         if self._stream not in self.subscription.streams:
             self._stream = self._chosen()
         return start.stream == self._stream
@@ -317,10 +322,10 @@ class PethService(Service):
         self._publisher.begin(start.info.run, self.subscription.status["daemon"])
         parts = start.info, start.sample, self._settings, self._name, self._publisher
         self._analysis = PethAnalysis(*parts)
-        self._introduce(self._analysis, [], [])
+        self._announce(self._analysis, [], [])
         self._publish_settings(self._analysis, {})
 
-    def _introduce(
+    def _announce(
         self, analysis: PethAnalysis, opened: Sequence[StreamInfo], hinted: list[EventSelector]
     ) -> None:
         derived = analysis.engine.derived

@@ -18,6 +18,8 @@ LONGEST_WAIT = 30.0  # seconds; a spike that comes later still counts, at the co
 
 
 class SourceSpikes:
+    """Turns a source's spike events into detections, with one row for each unit."""
+
     warm_up, least_rebound = 0, 0.0
 
     def __init__(self, info: StreamInfo) -> None:

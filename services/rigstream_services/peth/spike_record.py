@@ -1,4 +1,4 @@
-"""What has happened so far: detections, events and bad stretches. It outlives the settings."""
+"""The spikes, events and bad stretches so far, which outlive a change of settings."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,8 +49,8 @@ class SpikeRecord:
         self._ended = False
 
     @property
-    def spoiled(self) -> dict[str, Spans]:
-        """By reason, the most telling first."""
+    def excluded(self) -> dict[str, Spans]:
+        """The stretches in which spikes could not be seen, by reason, the most telling first."""
         return self._bad | {FORGOTTEN: self.store.forgotten}
 
     @property
@@ -88,7 +88,7 @@ class SpikeRecord:
         self._ended = True
 
     def settle(self) -> None:
-        """Afterwards the store has every spike before `settled`, and those that bear on them."""
+        """Store every spike before `settled`, and those that bear on them."""
         self._collect()
         if fresh := [each for each in self._fresh if len(each.samples)]:
             self.store.add(Detections.joined(fresh))
@@ -113,7 +113,7 @@ def _bounded(spans: Spans) -> Spans:
 
 
 class SpikeView:
-    """A record as the present settings count it: grouped, blanked and merged."""
+    """Shows a record as the present settings count it: grouped, blanked and merged."""
 
     def __init__(
         self, record: SpikeRecord, settings: PethSettings, selectors: list[EventSelector]
@@ -142,14 +142,14 @@ class SpikeView:
         return self._numbers if self.groups else self._numbers[:0]
 
     def broken(self, first: int, last: int, since: int) -> dict[int, dict[str, Spans]]:
-        """By group and reason, its bad signal between these samples; see `broken_groups`."""
+        """Return each group's bad signal between these samples; see `broken_groups`."""
         source = self.record.source
         if not (isinstance(source, ThresholdSpikes) and source.quality.changes):
             return {}
         return broken_groups(source, self.groups, first, last, since)
 
     def left_out(self, starts: Integers, stops: Integers, since: int) -> NDArray[np.object_] | None:
-        """Windows x groups: why each is of no use to that group, or "". None if all are."""
+        """Say why each of windows x groups is unusable, or "". Return None if all are usable."""
         if not len(starts) or not (broken := self.broken(starts.min(), stops.max(), since)):
             return None
         reasons = np.full((len(starts), len(self.groups)), "", object)

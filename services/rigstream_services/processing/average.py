@@ -11,18 +11,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_services.processing.trials import GAP, LATE_SECONDS, WARM_UP, Counts, Recent, Trials
+from rigstream_services.processing.trials import (
+    GAP,
+    LATE_SECONDS,
+    WARM_UP,
+    Counts,
+    RecentBlocks,
+    Trials,
+)
 
 LATE_VALUES = 2**25  # the most samples held for late events
 
 
 def lag_numbers(window: tuple[float, float], rate: float) -> range:
-    """The samples nearest to both ends of the window, and those between."""
+    """Return a window's lags in samples, with each end rounded to the nearest."""
     return range(round(window[0] * rate), round(window[1] * rate) + 1)
 
 
 @dataclass(frozen=True)
 class Averaging:
+    """The settings of an average."""
+
     window: tuple[float, float]
     baseline: tuple[float, float] | None = None  # its mean is taken off each trial
     recency: float = 5.0  # trials, after which one's weight has fallen to 1/e
@@ -30,8 +39,9 @@ class Averaging:
 
 
 class Average:
-    """Sums unscaled samples. For 16-bit ones that is exact, in whatever order trials come.
+    """A running average of trials, for each lag and channel.
 
+    It sums unscaled samples. For 16-bit ones that is exact, in whatever order trials come.
     `bad` says which channels are unusable from one sample up to another, and why. Each channel
     loses only its own bad trials. A NaN that `bad` does not explain is a warm-up.
     """
@@ -62,7 +72,7 @@ class Average:
         self._latest: list[tuple[int, NDArray[np.float64]]] = []
         self._earlier: NDArray[np.float64] | None = None  # the recency-weighted mean before those
         self._share = 1 - math.exp(-1 / how.recency)
-        self._recent = Recent()
+        self._recent = RecentBlocks()
         self._position = start
 
     def event(self, sample: int) -> None:
@@ -70,7 +80,7 @@ class Average:
         self._settle()
 
     def copy(self) -> "Average":
-        """Return one that goes on by itself. The samples, which never change, are shared."""
+        """Return a copy that goes on by itself. The samples, which never change, are shared."""
         shared = self._bad, *(data for _, data in self._recent.covering(0, self._position))
         return copy.deepcopy(self, {id(each): each for each in shared})
 
@@ -81,7 +91,7 @@ class Average:
         )
 
     def samples(self, start: int, data: NDArray[Any]) -> None:
-        """Samples that are skipped count as a gap."""
+        """Take the next samples. Any that were skipped count as a gap."""
         self.skip_to(start)
         if not len(data):
             return
@@ -94,29 +104,29 @@ class Average:
 
     def skip_to(self, sample: int) -> None:
         if sample > self._position:
-            self.trials.spoil(self._position, sample, GAP)
+            self.trials.exclude(self._position, sample, GAP)
             self._position = sample
             self._settle()
 
     def mean(self) -> NDArray[np.float64]:
-        """Lags x channels, in physical units; NaN without a trial."""
+        """Return the mean as lags x channels, in physical units, or NaN without a trial."""
         return self._scaled(self._sum / np.where(self.used > 0, self.used, np.nan))
 
     def standard_error(self) -> NDArray[np.float64]:
-        """Of the mean; NaN with fewer than two trials."""
+        """Return the standard error of the mean, or NaN with fewer than two trials."""
         count = np.where(self.used > 1, self.used, np.nan)
         variance = np.maximum(self._sum_of_squares - self._sum**2 / count, 0) / (count - 1)
         return np.asarray(np.sqrt(variance / count) * np.abs(self._scales), np.float64)
 
     def recent_mean(self) -> NDArray[np.float64]:
-        """The first trial, moved by each later one a fixed share of the way toward itself."""
+        """Return a mean that each trial has moved a fixed share of the way toward itself."""
         mean = self._earlier
         for _, trial in self._latest:
             mean = self._moved(mean, trial)
         return self._scaled(mean)
 
     def latest(self, count: int) -> tuple[list[int], NDArray[np.float64]]:
-        """The last trials' samples, and those trials x lags x channels; NaN where left out."""
+        """Return the last trials' samples, and their trials x lags x channels, NaN if left out."""
         chosen = self._latest[max(len(self._latest) - count, 0) :]
         trials = np.array([self._scaled(trial) for _, trial in chosen])
         return [sample for sample, _ in chosen], trials.reshape(len(chosen), *self._sum.shape)

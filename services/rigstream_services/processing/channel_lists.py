@@ -14,7 +14,7 @@ def _plain(text: str) -> str:
 
 
 def parse_channels(text: str) -> list[int]:
-    """As in `1-4, 17`."""
+    """Return the columns of a list such as `1-4, 17`."""
     columns: dict[int, None] = {}
     for part in re.findall(r"[^,;\s]+", re.sub(r"\s*-\s*", "-", _plain(text))):
         found = re.fullmatch(r"(?:ch)?(\d{1,9})(?:-(?:ch)?(\d{1,9}))?", part, re.IGNORECASE)
@@ -28,7 +28,7 @@ def parse_channels(text: str) -> list[int]:
 
 
 def parse_groups(text: str) -> list[tuple[str | None, list[int]]]:
-    """As in `1-4; 5,7,9,11; CA1=13-16`: each one's name, if it has one, and its columns."""
+    """Return each group's name, if any, and columns, from a list such as `1-4; CA1=13-16`."""
     groups: list[tuple[str | None, list[int]]] = []
     taken: set[int] = set()
     for part in filter(str.strip, text.split(";")):
@@ -45,7 +45,7 @@ def parse_groups(text: str) -> list[tuple[str | None, list[int]]]:
 
 
 def parse_thresholds(text: str) -> dict[int, float]:
-    """As in `3=80, 5-8=60`, or `30, 30, 45` from the first channel on."""
+    """Return thresholds by column from `3=80, 5-8=60`, or from `30, 30, 45` in order."""
     thresholds: dict[int, float] = {}
     parts = [part for part in re.split(r"[,;]", _plain(text)) if part.strip()]
     if len({"=" in part for part in parts}) > 1:

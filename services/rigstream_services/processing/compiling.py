@@ -1,4 +1,4 @@
-"""The compiled loops.
+"""Compiling the kernels, the inner loops of processing, with numba.
 
 A loop shares its file with every loop and constant that it uses, because numba's cache misses
 edits in other files.
@@ -22,6 +22,8 @@ NO_ALLOCATION = {"_nrt": False} if hasattr(_OPTIONS, "_nrt") else {}
 
 
 def compiled(**options: Any) -> Callable[[F], F]:
+    """Compile a function on its first use, and keep the result on disk where that is possible."""
+
     def decorate(function: F) -> F:
         try:
             return cast(F, numba.njit(cache=True, nogil=True, **options)(function))

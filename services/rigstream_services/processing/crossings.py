@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 
 class Crossings:
-    """A crossing is the `length`th sample in a row beyond the level.
+    """Finds crossings of a level. A crossing is the `length`th sample in a row beyond it.
 
     It counts only if the signal has been within the level, by `hysteresis` or more, since the
     last crossing or NaN.
@@ -20,7 +20,7 @@ class Crossings:
         self._ready, self._run = False, 0
 
     def process(self, values: NDArray[np.float64]) -> list[int]:
-        """The rows at which `values` cross."""
+        """Return the rows at which `values` cross the level."""
         if not len(values):
             return []
         values = values if self._sign > 0 else -values
@@ -41,7 +41,7 @@ class Crossings:
         return rows
 
     def reset(self) -> None:
-        """After a gap, when nobody knows on which side the signal was."""
+        """Forget on which side of the level the signal was, as after a gap."""
         self._ready, self._run = False, 0
 
 

@@ -56,7 +56,7 @@ class EventSelector(NamedTuple):
         return name == self.text != self.event
 
     def label_after(self, message: str | None) -> str | None:
-        """The label under which an event counts after this message, or None if it does not."""
+        """Return the label under which an event counts after this message, if it does."""
         if self.message == EVERY_MESSAGE:
             return f"{self.label}: {message or NO_MESSAGE}"
         wanted = self.message is None or self.message.casefold() == (message or "").casefold()
@@ -95,7 +95,7 @@ def _is_label(left: str, right: str, known: Collection[str], is_named: bool) -> 
 
 
 def _occurrences(text: str, known: Collection[str]) -> tuple[str, bool, str | None]:
-    """The event, whether its ends are meant, and the value that it must have."""
+    """Return the event, whether its ends are meant, and the value that it must have."""
     edge = None if text in known else _EDGE.fullmatch(text)
     name, falling = (edge[1], bool(edge[2])) if edge else (text, False)
     if "=" in name and name not in known:
@@ -108,7 +108,7 @@ def _occurrences(text: str, known: Collection[str]) -> tuple[str, bool, str | No
 
 
 def _with_values(known: Collection[str], spelling: str) -> Iterator[tuple[str, str]]:
-    """The events and values that run together into this spelling, as PAB/ and 16 do in GuPPy."""
+    """Find the events and values that run together into this spelling, as PAB/ and 16 do."""
     for event in known:
         if not spelling.startswith(stem := loosely(event)):
             continue
@@ -125,7 +125,7 @@ def _known_as(name: str, known: Collection[str]) -> str | None:
 
 
 def value_text(value: object) -> str:
-    """An event's value as it is typed after `=`."""
+    """Return an event's value as it is typed after `=`."""
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
@@ -155,7 +155,7 @@ class EventMatcher:
         self._messages, self._onset_value = _Messages(), ""
 
     def take(self, event: Event) -> bool:
-        """Whether it has the chosen name, edge and value. `label` then checks the message."""
+        """Say whether an event has the chosen name, edge and value. `label` checks the message."""
         selector = self.selector
         if selector.message is not None and event.name == self._message_event:
             self._messages.add(event)
@@ -168,18 +168,18 @@ class EventMatcher:
         return event.is_onset != selector.falling and selector.value in (None, self._onset_value)
 
     def label(self, sample: int) -> str | None:
-        """The label of a chosen event on this sample, by the messages that have arrived."""
+        """Return the label of a chosen event on this sample, by the messages so far."""
         return self.selector.label_after(self._messages.at(sample))
 
     def matches(self, event: Event) -> bool:
-        """Whether it is chosen, for a caller that cannot wait for a message that is late."""
+        """Say whether an event is chosen, without waiting for a message that is late."""
         return self.take(event) and self.label(event.sample) is not None
 
 
 def select_times(
     selector: EventSelector, events: Mapping[str, Events], messages: str = MESSAGE_EVENT
 ) -> dict[str, NDArray[np.float64]]:
-    """The seconds of the chosen events of a recording, by label. `after *` gives several labels."""
+    """Return the seconds of a recording's chosen events, by label. `after *` makes several."""
     own, matcher = events[selector.event], EventMatcher(selector)
     chosen = [event for event in own.records if matcher.take(event)]
     times = own.timeline.seconds(np.array([event.place for event in chosen], float))
@@ -212,7 +212,7 @@ class EventLog:
         return {name for name, _ in self._samples}
 
     def add(self, event: Event, wanted: bool) -> None:
-        """Keep it, unless it is not `wanted` and there are too many names already."""
+        """Keep an event, unless it is not `wanted` and there are too many names already."""
         key = event.name, not event.is_onset
         if key not in self._samples and len(self._samples) >= MOST_NAMES and not wanted:
             return
@@ -235,7 +235,7 @@ class EventLog:
             self._count -= count
 
     def between(self, selector: EventSelector, start: float, stop: float) -> Integers:
-        """The samples of the events with its name, edge and value, whatever their message."""
+        """Return the samples of the events with a selector's name, edge and value."""
         key = selector.event, selector.falling
         samples = self._samples.get(key, array("q"))
         rows = slice(bisect_left(samples, start), bisect_left(samples, stop))
@@ -246,12 +246,12 @@ class EventLog:
         return np.compress(chosen, found)
 
     def edges(self, events: Collection[str], start: float, stop: float) -> Integers:
-        """The rising and falling edges of these events, in order."""
+        """Return the rising and falling edges of these events, in order."""
         both = [EventSelector("", event, falling) for event in events for falling in (False, True)]
         return np.sort(np.concatenate([self.between(each, start, stop) for each in both]))
 
     def before(self, selector: EventSelector, sample: float) -> int | None:
-        """The sample of the last such event before this one."""
+        """Return the sample of the last chosen event before this sample."""
         key = selector.event, selector.falling
         samples = self._samples.get(key, array("q"))
         for row in reversed(range(bisect_left(samples, sample))):
@@ -260,5 +260,5 @@ class EventLog:
         return None
 
     def message_at(self, event: str, sample: int) -> str | None:
-        """The value of the last event of that name at or before `sample`."""
+        """Return the value of the last event of that name at or before `sample`."""
         return self._messages[event].at(sample)

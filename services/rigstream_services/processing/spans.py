@@ -9,7 +9,7 @@ Integers = NDArray[np.int64]
 
 
 class Spans:
-    """Sorted, with those that touch joined. Immutable."""
+    """An immutable set of samples, kept as sorted stretches that do not touch."""
 
     def __init__(self, starts: ArrayLike = (), stops: ArrayLike = ()) -> None:
         low, high = (np.asarray(side, np.int64).reshape(-1) for side in (starts, stops))
@@ -47,7 +47,7 @@ class Spans:
         return np.asarray(begun > np.searchsorted(self.stops, samples, "right"))
 
     def count_before(self, samples: NDArray[Any]) -> Integers:
-        """How many of its samples lie before each of these."""
+        """Count how many of its samples lie before each of these."""
         if not len(self):
             return np.zeros(samples.shape, np.int64)
         index = np.maximum(np.searchsorted(self.starts, samples, "right") - 1, 0)
@@ -58,23 +58,23 @@ class Spans:
         return self.count_before(np.asarray(stops)) > self.count_before(np.asarray(starts))
 
     def latest(self, most: int) -> "Spans":
-        """Its last `most` samples."""
+        """Return its last `most` samples."""
         skipped = np.clip(self.total - most - self._before[:-1], 0, None)
         return Spans(self.starts + skipped, self.stops)
 
     def cut(self, length: int) -> Integers:
-        """The starts of as many whole pieces of this length as fit."""
+        """Return the starts of as many whole pieces of this length as fit."""
         owners, places = ranges(np.zeros(len(self), np.int64), (self.stops - self.starts) // length)
         return self.starts[owners] + places * length
 
 
 def ranges(lows: Integers, highs: Integers) -> tuple[Integers, Integers]:
-    """Every number from each low up to its high, and before those the range that each is from."""
+    """Return every number from each low up to its high, preceded by the range that each is in."""
     counts = highs - lows
     owners = np.repeat(np.arange(len(lows)), counts)
     return owners, np.arange(len(owners)) + (lows - np.cumsum(counts) + counts)[owners]
 
 
 def around(samples: Integers, events: Integers, first: int, last: int) -> tuple[Integers, Integers]:
-    """Each pairing of an event with one of the sorted `samples` in its window, as two indices."""
+    """Pair each event with each of the sorted `samples` in its window, as two arrays of indices."""
     return ranges(np.searchsorted(samples, events + first), np.searchsorted(samples, events + last))

@@ -1,4 +1,4 @@
-"""Choosing the one stream that an analysis or a trigger follows, and deriving others from it."""
+"""Choosing the stream and the channels that an analysis or a trigger follows."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -46,6 +46,7 @@ def choose_stream(
 
 
 def sources_among(streams: Mapping[str, StreamInfo]) -> dict[str, StreamInfo]:
+    """Return the streams that are not derived from another."""
     return {name: info for name, info in streams.items() if not info.parent}
 
 
@@ -62,7 +63,7 @@ def is_yet_to_be_derived(streams: Mapping[str, StreamInfo], name: str) -> bool:
 
 
 def column_of(info: StreamInfo, channel: str) -> int:
-    """The column of a channel given by its name, or by its number from 1."""
+    """Return the column of a channel that is given by its name, or by its number from 1."""
     names = info.channel_names
     if channel in names:
         return names.index(channel)
@@ -72,7 +73,7 @@ def column_of(info: StreamInfo, channel: str) -> int:
 
 
 def microvolt_scales(info: StreamInfo, columns: Sequence[int]) -> NDArray[np.float64]:
-    """For every channel, and 0 for those that are not among `columns`."""
+    """Return each channel's µV for one count, or 0 if it is not among `columns`."""
     scales = np.zeros(len(info.channels))
     for column in columns:
         if (unit := info.channels[column].unit) not in MICROVOLTS:
@@ -82,6 +83,7 @@ def microvolt_scales(info: StreamInfo, columns: Sequence[int]) -> NDArray[np.flo
 
 
 def check_band(info: StreamInfo, band: tuple[float, float]) -> None:
+    """Refuse a band that reaches half the stream's rate."""
     if band[1] >= info.rate / 2:
         raise BadSetting(
             f"at {info.rate:g} Hz the band must end below {info.rate / 2:g} Hz; set --band"
@@ -89,7 +91,7 @@ def check_band(info: StreamInfo, band: tuple[float, float]) -> None:
 
 
 def columns_of(info: StreamInfo, channels: str) -> list[int]:
-    """From a list of names, numbers and ranges."""
+    """Return the columns of a list of names, numbers and ranges."""
     columns: list[int] = []
     for part in [channels] if channels in info.channel_names else channels.split(","):
         named = part.strip() in info.channel_names or not re.search(r"\d\W+\d", part)
@@ -102,7 +104,7 @@ def columns_of(info: StreamInfo, channels: str) -> list[int]:
 
 
 def unknown_event_hint(info: StreamInfo, event: str) -> str | None:
-    """A typo and a mark that is yet to come look alike, so this is a hint and no error."""
+    """Say that an event is no line. It is no error, since it may be a mark that is yet to come."""
     if event in info.lines:
         return None
     lines = ", ".join(info.lines[:12]) or "none"

@@ -24,6 +24,8 @@ LATE_SECONDS = 30.0  # an event that arrives this long after its window still co
 
 
 class Counts(NamedTuple):
+    """How many events there were, how many became trials, and why the others did not."""
+
     seen: int
     used: int
     rejected: Counter[str]  # by reason
@@ -42,7 +44,7 @@ class Trials:
         self.needed_from: float = -math.inf  # older data may be dropped
         self._start, self._lateness = start, lateness
         self._pending: list[int] = []
-        self._spoiled: deque[tuple[int, int, str]] = deque()
+        self._excluded: deque[tuple[int, int, str]] = deque()
 
     def add(self, sample: int) -> None:
         self.seen += 1
@@ -57,19 +59,19 @@ class Trials:
         self.seen += 1
         self.rejected[reason] += 1
 
-    def spoil(self, start: int, stop: int, reason: str) -> None:
-        if self._spoiled and self._spoiled[-1][1:] == (start, reason):
-            start = self._spoiled.pop()[0]
+    def exclude(self, start: int, stop: int, reason: str) -> None:
+        if self._excluded and self._excluded[-1][1:] == (start, reason):
+            start = self._excluded.pop()[0]
         if stop > start:
-            self._spoiled.append((start, stop, reason))
+            self._excluded.append((start, stop, reason))
 
     def due(self, settled: int) -> list[int]:
-        """The events whose windows lie wholly in good signal before sample `settled`."""
+        """Return the events whose windows lie wholly in good signal before sample `settled`."""
         good = []
         while self._pending and self._pending[0] + self.last <= settled:
             sample = heapq.heappop(self._pending)
             first, last = sample + self.first, sample + self.last
-            reasons = {why for start, stop, why in self._spoiled if start < last and first < stop}
+            reasons = {why for start, stop, why in self._excluded if start < last and first < stop}
             if reasons:
                 self.rejected[GAP if GAP in reasons else reasons.pop()] += 1
             else:
@@ -77,19 +79,19 @@ class Trials:
         self.used += len(good)
         reach = max(self.last, 0) - self.first + self._lateness
         self.needed_from = max(self.needed_from, settled - reach)
-        while self._spoiled and self._spoiled[0][1] <= self.needed_from:
-            self._spoiled.popleft()
+        while self._excluded and self._excluded[0][1] <= self.needed_from:
+            self._excluded.popleft()
         return good
 
     def abandon(self) -> None:
-        """No more signal will come."""
+        """Give up the waiting events, since no more signal will come."""
         if self._pending:
             self.rejected[UNFINISHED] += len(self._pending)
             self._pending.clear()
 
 
-class Recent:
-    """Arrays in order of arrival, each filed under the sample that the stream had reached."""
+class RecentBlocks:
+    """Keeps arrays in order of arrival, each under the sample that the stream had reached."""
 
     def __init__(self) -> None:
         self._stops: list[int] = []
@@ -100,7 +102,7 @@ class Recent:
         self._arrays.append(array)
 
     def covering(self, start: int, stop: int) -> list[tuple[int, NDArray[Any]]]:
-        """Those filed after `start`, up to and including the first beyond `stop - 1`."""
+        """Return the arrays that hold the samples from `start` up to `stop`, each with its stop."""
         low = bisect_right(self._stops, start)
         high = bisect_left(self._stops, stop)
         return list(zip(self._stops[low : high + 1], self._arrays[low : high + 1], strict=True))

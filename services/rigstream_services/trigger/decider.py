@@ -16,7 +16,7 @@ from rigstream_services.processing.step import StepHost
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.gates import Gate
 from rigstream_services.trigger.limits import Limiter
-from rigstream_services.trigger.plan import Planned
+from rigstream_services.trigger.plan import PlannedRule
 from rigstream_services.trigger.rules import kind_of
 from rigstream_services.trigger.rules.base import Detector
 
@@ -24,30 +24,34 @@ FIRED, SHAM, REFUSED = "fired", "sham", "refused"
 GATE_MEMORY_SECONDS = 60.0
 DISTANT_SECONDS = 2.0  # an event further ahead of the samples waits for them
 MOST_WAITING = 10_000
-REHEARSED_PULSES = 20  # the duty limit may have to look at every pulse of a train
+WARM_UP_PULSES = 20  # the duty limit may have to look at every pulse of a train
 
 
 class Cause(NamedTuple):
-    planned: Planned
+    """A sample at which a rule's condition was met, and the sample at which its stimulus is due."""
+
+    planned: PlannedRule
     sample: int
     due: int
     item: Block | Event | None  # what brought it; None for a command
 
 
 class Decision(NamedTuple):
+    """What became of a cause: fired, sham, or refused for a reason."""
+
     cause: Cause
     outcome: str
     why: str | None = None
 
 
 class TriggerEnvironment(Protocol):
-    """What only a live rig has a say in."""
+    """The checks and actions that differ between a live rig and a dry run."""
 
     def refusal_reason(self, cause: Cause, is_due: bool) -> str | None:
-        """Asked when a delayed cause is found, and just before any is to fire."""
+        """Say why a cause may not fire. Asked when it is due, and at once if it is delayed."""
 
-    def output_objection(self, cause: Cause) -> str | None:
-        """The limits once more, by the clock on the wall."""
+    def output_refusal(self, cause: Cause) -> str | None:
+        """Say why the output cannot take the stimulus now, by this computer's clock."""
 
     def fire(self, cause: Cause) -> None: ...
 
@@ -59,7 +63,7 @@ class _Running:
 
     def __init__(
         self,
-        planned: Planned,
+        planned: PlannedRule,
         info: StreamInfo,
         start: int,
         known: Collection[str],
@@ -93,7 +97,7 @@ class Decider:
         self,
         info: StreamInfo,
         start: int,
-        rules: list[Planned],
+        rules: list[PlannedRule],
         environment: TriggerEnvironment,
         known: Collection[str] = (),
     ) -> None:
@@ -124,7 +128,7 @@ class Decider:
 
     @property
     def quality(self) -> list[QualityLog]:
-        """Of the channels that the rules need. A derived stream's NaN is only its warm-up."""
+        """The bad stretches of the rules' channels. A derived stream's NaN is only its warm-up."""
         maskers = (each.detector.masker for each in self._watching if not self.info.parent)
         return [masker.log for masker in maskers if masker]
 
@@ -144,13 +148,13 @@ class Decider:
     def warm_up(self, block: Block) -> None:
         """Go through the checks to no effect, so that they are in the cache for the next cause."""
         for running in self._watching:
-            if running.planned.train.pulses <= REHEARSED_PULSES:
+            if running.planned.train.pulses <= WARM_UP_PULSES:
                 cause = self._cause(running, block.start, block)
-                self._rules_objection(running, cause)
-                self._last_objection(running, cause)
+                self._rule_refusal(running, cause)
+                self._final_refusal(running, cause)
 
     def event(self, event: Event) -> None:
-        """Of this stream, or of the one that it is derived from."""
+        """Take an event of this stream, or of the one that it is derived from."""
         sample = self.gate(event)
         for running in self._rules.values():
             if running.matcher is None:
@@ -169,7 +173,7 @@ class Decider:
                 self._at_once(running, sample, event)
 
     def gate(self, event: Event) -> int:
-        """Show it to the gates alone. Gives its sample on this stream."""
+        """Show an event to the gates alone, and return its sample on this stream."""
         sample = event.sample
         if event.info.rate != self.info.rate:
             sample = round(sample * self.info.rate / event.info.rate)
@@ -179,7 +183,7 @@ class Decider:
         return sample
 
     def restart(self, position: int) -> None:
-        """After a rule has failed. The limits keep their memory."""
+        """Start the rules afresh after one has failed. The limits keep their memory."""
         self.end()
         self.position = position
         for running in self._rules.values():
@@ -205,7 +209,7 @@ class Decider:
             self._refuse(heapq.heappop(self._waiting)[2], why)
 
     def interrupt(self, why: str, position: int) -> None:
-        """Nothing from before this position may lead to a stimulus."""
+        """Pass over a gap, so that nothing from before this position leads to a stimulus."""
         self.cancel(why)
         while self._found and self._found[0][0] < position:
             self._refuse(heapq.heappop(self._found)[2], why)
@@ -247,7 +251,7 @@ class Decider:
             why = "own stimulus"
         elif cause.item is not None and not running.detector.completes(sample):
             return
-        why = why or self._rules_objection(running, cause)
+        why = why or self._rule_refusal(running, cause)
         if why is None and cause.due > sample:
             why = self._environment.refusal_reason(cause, False)
             why = why or ("too many waiting" if len(self._waiting) >= MOST_WAITING else None)
@@ -260,7 +264,7 @@ class Decider:
         else:
             self._conclude(cause)
 
-    def _rules_objection(self, running: _Running, cause: Cause) -> str | None:
+    def _rule_refusal(self, running: _Running, cause: Cause) -> str | None:
         sample, refractory = cause.sample, cause.planned.rule.refractory * self.info.rate
         if abs(sample - running.accepted[1]) < refractory - 1e-6:
             return "refractory"
@@ -270,12 +274,12 @@ class Decider:
             return "gate closed"
         return None
 
-    def _last_objection(self, running: _Running, cause: Cause) -> str | None:
+    def _final_refusal(self, running: _Running, cause: Cause) -> str | None:
         start = round(cause.due * 1e9 / self.info.rate)
         return (
             self._environment.refusal_reason(cause, True)
             or running.limiter.refusal_reason(start, cause.planned.train)
-            or self._environment.output_objection(cause)
+            or self._environment.output_refusal(cause)
         )
 
     def _conclude(self, cause: Cause) -> None:
@@ -283,7 +287,7 @@ class Decider:
         running = self._rules[planned.name]
         waited = cause.item is not None and cause.due > cause.sample
         why = running.detector.broken_between(cause.sample, cause.due) if waited else None
-        if why := why or self._last_objection(running, cause):
+        if why := why or self._final_refusal(running, cause):
             self._refuse(cause, why)
             return
         outcome = SHAM if planned.rule.sham and _is_sham(planned, cause.sample) else FIRED
@@ -304,8 +308,8 @@ class Decider:
         return any(start <= sample <= stop + after for start, stop in self._stimuli)
 
 
-def _is_sham(planned: Planned, sample: int) -> bool:
-    """Drawn from the cause itself, so that no other decision can shift the sequence."""
+def _is_sham(planned: PlannedRule, sample: int) -> bool:
+    """Draw a sham from the cause itself, so that no other decision can shift the sequence."""
     rule = planned.rule
     drawn = hashlib.sha256(f"{rule.seed} {planned.name} {sample}".encode()).digest()
     return int.from_bytes(drawn[:6]) < rule.sham * 2**48

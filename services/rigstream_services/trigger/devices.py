@@ -1,4 +1,4 @@
-"""A live trigger's open devices, with their limits by the clock on the wall."""
+"""A live trigger's open devices, with their limits by this computer's clock."""
 
 import logging
 import threading
@@ -9,15 +9,18 @@ from rigstream_protocols.bus.sockets import now_ns
 from rigstream_protocols.errors import RigstreamError
 from rigstream_services.trigger.limits import BUSY, Limiter, Train
 from rigstream_services.trigger.outputs.base import Device, DeviceError, Target
-from rigstream_services.trigger.plan import Planned
+from rigstream_services.trigger.plan import PlannedRule
 
 log = logging.getLogger(__name__)
 
 
 class Devices:
-    """Blocks can come in bursts, and a replay can run fast, so the stream's clock is not enough."""
+    """Fires and lowers the devices, and checks their limits once more.
 
-    def __init__(self, rules: list[Planned], max_age: float) -> None:
+    Blocks can come in bursts, and a replay can run fast, so the stream's clock is not enough.
+    """
+
+    def __init__(self, rules: list[PlannedRule], max_age: float) -> None:
         uses: dict[tuple[str, str], list[tuple[Target, Train]]] = defaultdict(list)
         for each in rules:
             uses[each.target.line[:2]].append((each.target, each.train))
@@ -44,14 +47,14 @@ class Devices:
         """Whether a pulse or a train is under way."""
         return now_ns() < self._active_until
 
-    def refusal_reason(self, planned: Planned) -> str | None:
+    def refusal_reason(self, planned: PlannedRule) -> str | None:
         device, limiter = self._of[planned.name]
         if not device.is_real:
             return None
         busy = device.is_busy(planned.target)
         return limiter.refusal_reason(now_ns(), planned.train) or (BUSY if busy else None)
 
-    def fire(self, planned: Planned) -> None:
+    def fire(self, planned: PlannedRule) -> None:
         device, limiter = self._of[planned.name]
         try:
             device.fire(planned.target, planned.train, planned.limits)

@@ -22,8 +22,8 @@ from rigstream_services.offline.files import (
 from rigstream_services.processing.quality.quality_log import summary_of
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import Cause, Decider, Decision
+from rigstream_services.trigger.decision_log import DecisionCounts
 from rigstream_services.trigger.figure import Overview, draw
-from rigstream_services.trigger.journal import Tally
 from rigstream_services.trigger.plan import followed, plan
 from rigstream_services.trigger.settings import TriggerSettings
 
@@ -32,29 +32,29 @@ log = logging.getLogger(__name__)
 COLUMNS = "rule", "outcome", "why", "time", "sample", "cause"
 
 
-class Rehearsal:
-    """A world that is always armed, and never late."""
+class DryRunEnvironment:
+    """Collects the decisions of a dry run, which is always armed and never late."""
 
     def __init__(self) -> None:
         self.decisions: list[Decision] = []
-        self.tally = Tally()
+        self.counts = DecisionCounts()
 
     def refusal_reason(self, cause: Cause, is_due: bool) -> None:
         return None
 
-    def output_objection(self, cause: Cause) -> None:
+    def output_refusal(self, cause: Cause) -> None:
         return None
 
     def fire(self, cause: Cause) -> None: ...
 
     def decided(self, decision: Decision) -> None:
-        self.tally.add(decision)
+        self.counts.add(decision)
         # Without its block, which would keep the whole recording in memory.
         self.decisions.append(decision._replace(cause=decision.cause._replace(item=None)))
 
 
 def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str:
-    """Writes the files, and gives a summary."""
+    """Run the rules on a recording, write the files, and return a summary."""
     assert settings.path is not None
     rules, recording = plan(settings), open_recording(settings.path)
     picture = settings.figure or (None if settings.out else _new_picture(recording.path))
@@ -67,8 +67,11 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
         (s for s in recording.streams.values() if s.info.run == info.parent != ""), stream
     )
     known = {**source.events, **stream.events}
-    world, own = Rehearsal(), settings.name or "trigger"
-    decider, step = Decider(stream.info, info.start, rules, world, known), source.rate / info.rate
+    environment, own = DryRunEnvironment(), settings.name or "trigger"
+    decider, step = (
+        Decider(stream.info, info.start, rules, environment, known),
+        source.rate / info.rate,
+    )
     if unknown := [name for name in decider.event_names if name not in known]:
         raise BadSetting(f"'{info.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}")
     overviews = [Overview(stream, each, decider.detector(each.name)) for each in rules]
@@ -95,10 +98,12 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
     for phrase in summary_of(decider.quality):
         log.warning("%s; rules do not look at such signal", phrase)
 
-    summary = world.tally.conclusion("Would have fired")
+    summary = environment.counts.conclusion("Would have fired")
     writers: dict[Path | None, Callable[[Path], None]] = {
-        settings.out: lambda path: _write(path, world.decisions, decider, step),
-        picture: partial(draw, overviews, world.decisions, f"{recording.path.name}: {summary}"),
+        settings.out: lambda path: _write(path, environment.decisions, decider, step),
+        picture: partial(
+            draw, overviews, environment.decisions, f"{recording.path.name}: {summary}"
+        ),
     }
     if problem := write_each({path: write for path, write in writers.items() if path}).problem:
         raise RigstreamError(f"{problem}. {summary}")

@@ -12,7 +12,7 @@ from rigstream_services.figures import palette, plots
 from rigstream_services.figures.style import SCREEN_DPI, new_figure, save, wrapped
 from rigstream_services.processing.spans import Spans
 from rigstream_services.trigger.decider import FIRED, REFUSED, SHAM, Decision
-from rigstream_services.trigger.plan import Planned
+from rigstream_services.trigger.plan import PlannedRule
 from rigstream_services.trigger.rules.base import Detector
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ BAD_COLOURS = {
 class Overview:
     """Collects the lowest and highest value of what a rule watches, in a few thousand columns."""
 
-    def __init__(self, stream: Stream, planned: Planned, detector: Detector) -> None:
+    def __init__(self, stream: Stream, planned: PlannedRule, detector: Detector) -> None:
         self.stream, self.planned, self.detector = stream, planned, detector
         self.step = max(1, math.ceil(len(stream) / COLUMNS))
         self.low, self.high = np.full((2, math.ceil(len(stream) / self.step)), np.nan)

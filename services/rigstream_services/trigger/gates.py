@@ -7,7 +7,7 @@ from rigstream_services.processing.events import EventMatcher, EventSelector
 
 
 class Gate:
-    """Closed until it is known to be open. Events may come ahead of their samples, or after.
+    """A gate, which is closed until it is known to be open. Events may come early or late.
 
     The gate of a line `needs_edges`, so that a mark of its name, which never ends, cannot open it.
     """

@@ -16,6 +16,8 @@ def nanoseconds(seconds: float) -> int:
 
 
 class Train(NamedTuple):
+    """The pulses of one stimulus."""
+
     width: int
     period: int  # more than `width`, and of no consequence for a single pulse
     pulses: int
@@ -34,6 +36,8 @@ class Train(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The most that one output may be asked for."""
+
     longest: int
     interval: int  # the least from one onset to the next
     window: int
@@ -74,7 +78,7 @@ class Limits(NamedTuple):
 
 
 class Limiter:
-    """For trains that `Limits.check` has passed."""
+    """Keeps one output within its limits, for trains that `Limits.check` has passed."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits, self.pulses = limits, 0

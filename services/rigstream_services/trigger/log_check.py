@@ -17,6 +17,8 @@ _LISTED = 200
 
 
 class LogCheck:
+    """Watches the delivery of a trigger's decisions to the daemon."""
+
     def __init__(self, link: Link) -> None:
         self._link, self._poster = link, link.poster
         self._loss: str | None = None  # since the trigger was last armed
@@ -39,7 +41,7 @@ class LogCheck:
         )
 
     def failure(self, last_beat: int, is_stimulating: bool) -> str | None:
-        """Why the trigger must disarm. `last_beat` is the clock in the daemon's last heartbeat.
+        """Say why the trigger must disarm. `last_beat` is the clock in the latest heartbeat.
 
         The thread that sends heartbeats also answers, so one that comes in place of an answer shows
         a broken connection. Without it the daemon may only be busy, which is a failure if a
@@ -62,8 +64,8 @@ class LogCheck:
             return "the daemon does not acknowledge them"
         return None
 
-    def forgive(self) -> None:
-        """Earlier losses no longer count against arming."""
+    def forget_losses(self) -> None:
+        """Stop counting earlier losses against arming."""
         self._loss = None
 
     def report(self) -> None:

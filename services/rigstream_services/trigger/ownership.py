@@ -29,7 +29,7 @@ _LOOK_SECONDS = 0.05
 
 
 def _claim_of(member: MemberStatus) -> OutputClaim | None:
-    """The claim of a trigger that is a live service."""
+    """Return a member's claim, if it is a trigger and a live service."""
     if member["kind"] != "service" or member["state"] != "live":
         return None
     health = read_health(member, TriggerHealth)
@@ -37,6 +37,8 @@ def _claim_of(member: MemberStatus) -> OutputClaim | None:
 
 
 class Ownership:
+    """Claims a trigger's outputs, and knows whether that claim still holds."""
+
     def __init__(self, link: Link) -> None:
         self._link, self._token = link, secrets.token_hex(4)
         self._targets: dict[str, Target] = {}  # by id
@@ -63,7 +65,7 @@ class Ownership:
             self._targets, self._lapses = named, -1
 
     def claim(self, on_wait: Callable[[], None]) -> None:
-        """Become certain, unless the daemon does not answer. Raises if an output has an owner."""
+        """Claim the outputs, unless the daemon does not answer. Raise if one has an owner."""
         link = self._link
         if self.is_certain or not link.online.is_set() or link.rejection or link.poster.refusal:
             return
@@ -102,7 +104,7 @@ class Ownership:
 
 
 def name_the_owner(targets: Iterable[Target], settings: ServiceSettings) -> str | None:
-    """Why a port could not be opened, if that is because another trigger of this rig has it."""
+    """Name the trigger of this rig that has a port which could not be opened, if one has."""
     ports = {_id(each): each for each in targets if _is_port(each)}
     if not ports:
         return None
@@ -131,7 +133,7 @@ def _is_port(target: Target) -> bool:
 
 
 def _id(target: Target) -> str:
-    """The same on every machine of the rig, and short enough for hundreds to fit a heartbeat."""
+    """Return an output's id: the same on every machine, and short enough for a heartbeat."""
     name: tuple[object, ...] = target.line
     if _is_port(target):
         name = socket.gethostname(), target.place

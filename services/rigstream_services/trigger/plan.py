@@ -18,7 +18,9 @@ from rigstream_services.trigger.outputs.base import Target
 from rigstream_services.trigger.settings import Rule, TriggerSettings
 
 
-class Planned(NamedTuple):
+class PlannedRule(NamedTuple):
+    """A checked rule, with its output, its stimulus and its limits."""
+
     name: str
     rule: Rule
     target: Target
@@ -26,10 +28,11 @@ class Planned(NamedTuple):
     limits: Limits
 
 
-def plan(settings: TriggerSettings) -> list[Planned]:
+def plan(settings: TriggerSettings) -> list[PlannedRule]:
+    """Work out each rule's stimulus and limits, and refuse what cannot be sent."""
     rules = settings.rules
     targets = {name: output_of(rule) for name, rule in rules.items()}
-    planned: list[Planned] = []
+    planned: list[PlannedRule] = []
     for name, rule in rules.items():
         target = targets[name]
         sharing = [rules[other] for other in rules if targets[other].line == target.line]
@@ -53,12 +56,12 @@ def plan(settings: TriggerSettings) -> list[Planned]:
                     raise BadSetting(f"{target} holds one stimulus; give this one another channel")
         except BadSetting as error:
             raise BadSetting(f"in the rule '{name}', {error}" if name else str(error)) from None
-        planned.append(Planned(name, rule, target, train, limits))
+        planned.append(PlannedRule(name, rule, target, train, limits))
     return planned
 
 
 def followed(
-    streams: Mapping[str, StreamInfo], named: str | None, rules: list[Planned]
+    streams: Mapping[str, StreamInfo], named: str | None, rules: list[PlannedRule]
 ) -> StreamInfo | None:
     """Return the rules' stream, or None while a `peth` has yet to derive it."""
     channels = [each.rule.channel for each in rules if each.rule.channel and not each.rule.step]

@@ -17,6 +17,7 @@ from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.health import Role, TriggerHealth
 from rigstream_protocols.wire.heartbeat import Stage
+from rigstream_protocols.wire.requests import ArmAnswer, DecisionValue, FireAnswer
 from rigstream_protocols.wire.values import (
     DISARM_EVENT,
     Block,
@@ -33,14 +34,14 @@ from rigstream_services.processing.streams import unknown_event_hint
 from rigstream_services.runtime.service import TICK_SECONDS, Commands, Service
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import FIRED, SHAM, Cause, Decider, Decision
+from rigstream_services.trigger.decision_log import DecisionCounts, FloodGuard, event_name
 from rigstream_services.trigger.devices import Devices
-from rigstream_services.trigger.journal import FloodGuard, Tally, event_name
 from rigstream_services.trigger.log_check import LogCheck
 from rigstream_services.trigger.outputs.base import DeviceError
 from rigstream_services.trigger.ownership import Ownership, name_the_owner
-from rigstream_services.trigger.pace import Pace
 from rigstream_services.trigger.plan import followed, plan
 from rigstream_services.trigger.rules import kind_of
+from rigstream_services.trigger.sample_times import SampleTimes
 from rigstream_services.trigger.settings import TriggerSettings
 from rigstream_services.trigger.watchdog import Watchdog
 
@@ -53,6 +54,8 @@ LISTED_RULES = 24  # its health has to fit in a heartbeat
 
 
 class TriggerService(Service):
+    """Follows a live stream, decides on each cause, and drives the outputs."""
+
     command_name = "trigger"
     role = Role.TRIGGER
     stage = Stage.STIMULUS
@@ -75,11 +78,11 @@ class TriggerService(Service):
         self._armed, self._armed_at = settings.arm, 0
         self._decider: Decider | None = None
         self._newest: Block | None = None
-        self._pace: Pace | None = None  # None too for a source that is not paced
+        self._times: SampleTimes | None = None  # None too for a source that is not paced
         self._position = 0
         self._watchdog: Watchdog | None = None
         self._fault: str | None = None  # of a rule, which stays idle until it is armed again
-        self._tally, self._max_age = Tally(), settings.max_age * 1e9
+        self._counts, self._max_age = DecisionCounts(), settings.max_age * 1e9
         self._last: Decision | None = None
         self._yielding = YieldAfterSend()
         self._early: deque[Event] = deque(maxlen=1000)
@@ -112,8 +115,8 @@ class TriggerService(Service):
         if type(item) is Block:
             if decider is not None and item.info.run == decider.info.run:
                 self._newest, self._position = item, item.start + len(item.data)
-                if self._pace is not None:
-                    self._pace.take(item)
+                if self._times is not None:
+                    self._times.take(item)
                 if self._fault is None:
                     self._guarded(decider.block, item)
                     decider.warm_up(item)
@@ -133,9 +136,9 @@ class TriggerService(Service):
             self._check_log()
         while decider is not None and (due := decider.next_due) is not None:
             # A timer may run a little ahead of the data, but not on into a silence.
-            if self._pace is None or due > self._horizon():
+            if self._times is None or due > self._horizon():
                 break
-            if (left := (self._pace.clock_at(due) - self._now()) / 1e9) > 0:
+            if (left := (self._times.clock_at(due) - self._now()) / 1e9) > 0:
                 return min(left - 0.001, TICK_SECONDS / 2) if left > POLL_SECONDS else 0
             decider.advance(due, only_waiting=True)
         return TICK_SECONDS / 2
@@ -153,17 +156,17 @@ class TriggerService(Service):
         return self._health(None if self._decider else "its stream has not begun yet")
 
     def _health(self, waiting: str | None = None) -> TriggerHealth:
-        tally = self._tally
+        counts = self._counts
         return {
             "outputs": self._ownership.output_claim,
             "armed": self._armed,
-            "summary": f"{'ARMED' if self._armed else 'disarmed'}, {tally.summary()}"[:500],
+            "summary": f"{'ARMED' if self._armed else 'disarmed'}, {counts.summary()}"[:500],
             "warning": self._fault or self._unlogged or waiting or self._bad_signal,
             "rules": [each.name for each in self._rules[:LISTED_RULES]],
-            "fired": tally.outcomes[FIRED],
-            "sham": tally.outcomes[SHAM],
-            "refused": dict(tally.refused),
-            "latency": tally.latency,
+            "fired": counts.outcomes[FIRED],
+            "sham": counts.outcomes[SHAM],
+            "refused": dict(counts.refused),
+            "latency": counts.latency,
         }
 
     def failed(self, error: BaseException) -> None:
@@ -180,7 +183,7 @@ class TriggerService(Service):
             self._mark("disarmed", {"why": "because it stopped"})
         if self._decider is not None:
             self._decider.end()
-        print(self._tally.conclusion("Fired"), flush=True)
+        print(self._counts.conclusion("Fired"), flush=True)
 
     def left(self) -> None:
         self._log_check.report()
@@ -202,7 +205,7 @@ class TriggerService(Service):
             return "unloggable"
         return None if self._ownership.is_certain else "output not claimed"
 
-    def output_objection(self, cause: Cause) -> str | None:
+    def output_refusal(self, cause: Cause) -> str | None:
         return self._devices.refusal_reason(cause.planned)
 
     def fire(self, cause: Cause) -> None:
@@ -218,22 +221,24 @@ class TriggerService(Service):
         is_due = cause.due <= self._position or not decision.why
         since = cause.item.clock if cause.item and prompt else self._taken(cause, is_due)
         latency = (now - since) / 1e9
-        self._tally.add(decision, latency)
+        self._counts.add(decision, latency)
         if (omitted := self._flood.admit(decision)) is None:
             return
         step, name = self._source.rate / rate, cause.planned.name
-        value: Fields = {"rule": name or self._decider.detector(name).description[:200]}
-        value |= {"cause": round(cause.sample * step), "latency": latency}
+        rule = name or self._decider.detector(name).description[:200]
+        value = DecisionValue(rule=rule, cause=round(cause.sample * step), latency=latency)
         if decision.why:
             value["why"] = decision.why
-        elif self._pace is not None and self._pace.is_known:
-            value["sent"] = round(self._pace.sample_at(now) * step)
-        value |= {"manual": True} if cause.item is None else {}
-        value |= {"omitted": omitted} if omitted else {}
+        elif self._times is not None and self._times.is_known:
+            value["sent"] = round(self._times.sample_at(now) * step)
+        if cause.item is None:
+            value["manual"] = True
+        if omitted:
+            value["omitted"] = omitted
         self._post(event_name(self._name, decision), round(cause.due * step), value)
 
-    def _arm(self) -> Fields:
-        self._log_check.forgive()
+    def _arm(self) -> ArmAnswer:
+        self._log_check.forget_losses()
         if self._log_check.is_doubtful:
             reason = self._log_failure() or "the daemon does not acknowledge them"
             raise Refused(f"it was not armed, because its decisions cannot be recorded: {reason}")
@@ -262,7 +267,7 @@ class TriggerService(Service):
         if self._watchdog is not None:
             self._watchdog.feed()
 
-    def _disarm(self, why: str, cancelled_as: str = "disarmed") -> Fields:
+    def _disarm(self, why: str, cancelled_as: str = "disarmed") -> ArmAnswer:
         was_armed, self._armed = self._armed, False
         self._devices.low()
         if self._decider is not None:
@@ -272,7 +277,7 @@ class TriggerService(Service):
             log.warning("disarmed %s", why)
         return {"armed": False}
 
-    def _fire(self, rule: str | None = None) -> Fields:
+    def _fire(self, rule: str | None = None) -> FireAnswer:
         names = [each.name for each in self._rules]
         manual = [each.name for each in self._rules if each.rule.manual] or names
         if rule is None and len(manual) > 1:
@@ -282,8 +287,8 @@ class TriggerService(Service):
         if self._decider is None or self._newest is None:
             raise Refused("its stream has not begun yet")
         sample, self._last = self._position - 1, None
-        if self._pace is not None:
-            sample = max(sample, min(self._pace.sample_at(self._now()), self._horizon()))
+        if self._times is not None:
+            sample = max(sample, min(self._times.sample_at(self._now()), self._horizon()))
         self._decider.command(rule, sample)
         if (decision := self._last) is not None and decision.why:
             raise Refused(f"it did not fire: {decision.why}")
@@ -326,7 +331,7 @@ class TriggerService(Service):
             self._mark("failed", {"error": self._fault})
 
     def _hung(self) -> None:
-        """On the watchdog's thread, while the loop's is stuck."""
+        """Lower the outputs and disarm, on the watchdog's thread, since the loop's is stuck."""
         was_armed, self._armed = self._armed, False
         self._fault = fault = "a rule has hung for 2 s"
         try:
@@ -353,7 +358,7 @@ class TriggerService(Service):
         info, streams = start.info, list(self.subscription.streams.values())
         self._source = next((each for each in streams if each.run == info.parent), info)
         speed = self._source.metadata.get("speed", 1.0)
-        self._pace = Pace(info.rate * speed) if speed else None
+        self._times = SampleTimes(info.rate * speed) if speed else None
         self._newest = None
         self._position, self._flood = start.sample, FloodGuard(info.rate)
         for device in self._devices:
@@ -396,21 +401,21 @@ class TriggerService(Service):
         return self._position + len(self._newest.data) + int(ahead)
 
     def _taken(self, cause: Cause, is_due: bool) -> float:
-        """When the cause happened, or its stimulus was to."""
-        delayed, pace, item = is_due and cause.due > cause.sample, self._pace, cause.item
-        if pace is None or not pace.is_known:
+        """Return the daemon's clock when the cause happened, or when its stimulus was to."""
+        delayed, times, item = is_due and cause.due > cause.sample, self._times, cause.item
+        if times is None or not times.is_known:
             item = self._newest if delayed or item is None else item
             return item.clock if item else self._now()
         if delayed or item is None:
-            return pace.clock_at(cause.due if delayed else cause.sample)
-        return min(pace.clock_at(cause.sample), item.clock)
+            return times.clock_at(cause.due if delayed else cause.sample)
+        return min(times.clock_at(cause.sample), item.clock)
 
     def _mark(self, what: str, value: Fields | None) -> None:
         if self._decider is not None and self.link.daemon == self.subscription.status["daemon"]:
             step = self._source.rate / self._decider.info.rate
             self._post(f"{self._name}_{what}", round(self._position * step), value)
 
-    def _post(self, name: str, sample: int, value: Fields | None) -> None:
+    def _post(self, name: str, sample: int, value: DecisionValue | Fields | None) -> None:
         run = self._source.run
         self.link.post(
             {"kind": "event", "name": name, "run": run, "sample": sample, "value": value}, 0

@@ -29,6 +29,8 @@ _YEAR = 3e7
 
 
 class Rule(Settings):
+    """One cause, with its gates, its stimulus and its limits."""
+
     event: Annotated[str | None, Flag("NAME")] = Field(
         None,
         min_length=1,
@@ -247,6 +249,8 @@ _ONLY_FOR = {
 
 
 class TriggerSettings(ServiceSettings, Rule):
+    """A trigger's settings. Its own fields of a rule are the defaults of its rules."""
+
     path: Annotated[UserPath | None, Flag("PATH", positional=True)] = Field(
         None, description="A recording to try the rules on, with no output opened."
     )
@@ -274,7 +278,7 @@ class TriggerSettings(ServiceSettings, Rule):
 
     @property
     def rules(self) -> dict[str, Rule]:
-        """By name. Without any `rule`, the flags make one that has none."""
+        """The rules by name. Without any `rule`, the flags make one whose name is empty."""
         given = self.model_dump(include=set(Rule.model_fields), exclude_unset=True)
         given = {name: value for name, value in given.items() if value is not None}
         if not self.rule:

@@ -8,7 +8,10 @@ STEP_SECONDS, STEPS = 0.1, 20
 
 
 class Watchdog:
-    """It counts its own steps and not the time, so a process that was frozen whole has not hung."""
+    """Calls `on_hang` if it is not fed for 2 s.
+
+    It counts its own steps and not the time, so a process that was frozen whole has not hung.
+    """
 
     def __init__(self, on_hang: Callable[[], None]) -> None:
         self._on_hang, self._steps = on_hang, 0

@@ -11,7 +11,7 @@ from rigstream import Block, Channel, Event, StreamInfo
 from rigstream_services.processing.crossings import Crossings
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import Decider
-from rigstream_services.trigger.dry_run import Rehearsal
+from rigstream_services.trigger.dry_run import DryRunEnvironment
 from rigstream_services.trigger.limits import Limiter, Limits, Train
 from rigstream_services.trigger.plan import plan
 from rigstream_services.trigger.settings import TriggerSettings
@@ -162,7 +162,7 @@ def test_a_gap_cancels_what_waits_for_its_delay():
 
 
 def test_a_mark_that_names_a_distant_sample_blocks_nothing_meanwhile():
-    world = Rehearsal()
+    world = DryRunEnvironment()
     decider = Decider(INFO, 0, plan(TriggerSettings(event="e", pulse=0.01)), world)
     for sample in (10**12, 50):
         decider.event(Event(INFO, "e", sample, origin="someone"))
@@ -284,7 +284,7 @@ def test_no_requests_break_a_limit_and_none_is_refused_without_cause(limits, req
 )
 def test_no_stream_breaks_a_limit_whatever_the_order_of_its_events(events, highs, delay, size):
     assume(events or highs)
-    data, world = np.zeros((2400, 1)), Rehearsal()
+    data, world = np.zeros((2400, 1)), DryRunEnvironment()
     data[highs] = 1
     rules = [f"event=a delay={delay}", "event=b count=3 period=0.02", "channel=a above=0.5"]
     limits = {"max_rate": 100, "max_duty": 0.2, "duty_window": 0.1, "max_count": 40}

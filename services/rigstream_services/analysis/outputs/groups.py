@@ -42,7 +42,7 @@ from rigstream_services.analysis.summary import (
     as_json,
     each_measure,
 )
-from rigstream_services.processing.quality.quality_log import KINDS, SATURATED, said
+from rigstream_services.processing.quality.quality_log import KINDS, SATURATED, wording_of
 from rigstream_services.processing.statistics.bootstrap import mean_and_error
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def _bad_signal(summaries: dict[str, RecordingSummary]) -> list[str]:
             for stretch in site.get("bad_signal", []):
                 names.setdefault(stretch["kind"], {})[name] = None
     return [
-        f"some signal is {said(kind)} in {some_of([*own], 20)}; see each one's report"
+        f"some signal is {wording_of(kind)} in {some_of([*own], 20)}; see each one's report"
         + f". {CLIPPING_BIAS}" * (kind == KINDS[SATURATED])
         for kind, own in names.items()
     ]

@@ -16,7 +16,7 @@ QUARTILES_TO_SD = 1 / 1.349
 
 
 class Peak(NamedTuple):
-    """The first spike of each trial, less those that the background explains. In samples."""
+    """The latencies, in samples, of each trial's first spike, less what the background explains."""
 
     latency: float  # the median
     jitter: float  # the SD of a normal distribution with the same quartiles
@@ -27,7 +27,7 @@ class Peak(NamedTuple):
 
 
 class PeakSearch:
-    """Over lags `first` to `last - 1` of `trials` trials, against `baseline` samples without light.
+    """Searches lags `first` to `last - 1` of some trials, against a baseline without light.
 
     The chance that one wire's background gives any peak at all is below `alpha`.
     """
@@ -43,7 +43,7 @@ class PeakSearch:
         self._alpha = alpha / sum(map(len, self._starts.values()))
 
     def promising(self, rows: Integers, lags: Integers, background: Integers) -> NDArray[np.bool_]:
-        """Which rows may have a peak. `background` is each one's count in the baseline."""
+        """Say which rows may have a peak. `background` is each one's count in the baseline."""
         places = rows * self._steps + (lags - self.first) // self._step
         counts = np.bincount(places, minlength=len(background) * self._steps)
         sums = self._running(counts.reshape(len(background), self._steps))
@@ -54,7 +54,7 @@ class PeakSearch:
         return found
 
     def narrowest(self, trials: Integers, lags: Integers, background: int) -> Peak | None:
-        """The sharpest peak among one wire's spikes, which are in order of trial and lag."""
+        """Find the sharpest peak among one wire's spikes, given in order of trial and lag."""
         steps = (lags - self.first) // self._step
         sums = self._running(np.bincount(steps, minlength=self._steps))
         for width, starts in self._starts.items():
@@ -73,7 +73,7 @@ class PeakSearch:
     def _is_rare(
         self, hits: Integers | int, width: int, background: Integers | int
     ) -> NDArray[np.bool_]:
-        """The exact test that two counts share a rate."""
+        """Whether the exact test rejects that two counts share a rate."""
         exposure = self._trials * width * self._step
         share = exposure / (exposure + self._baseline)
         return np.asarray(
@@ -83,7 +83,7 @@ class PeakSearch:
     def _fitted(
         self, trials: Integers, lags: Integers, background: int, low: int, high: int
     ) -> Peak:
-        """The bounds move until they hold the whole peak and little else."""
+        """Move a peak's bounds until they hold all of it and little else."""
         peak, tried = None, set[tuple[int, int]]()
         while (low, high) not in tried and len(tried) < 20:
             tried.add((low, high))
@@ -107,7 +107,7 @@ class PeakSearch:
 
 
 def _crossings(curve: NDArray[np.float64], levels: NDArray[np.float64]) -> list[float]:
-    """Where a curve that begins at zero first reaches each level."""
+    """Return where a curve that begins at zero first reaches each level."""
     after = np.maximum(np.argmax(curve[:, None] >= levels, axis=0), 1)
     rise = np.maximum(curve[after] - curve[after - 1], 1e-12)
     return [float(each) for each in after - np.clip((curve[after] - levels) / rise, 0, 1)]

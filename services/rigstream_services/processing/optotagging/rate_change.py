@@ -13,6 +13,8 @@ DRIFT = 0.15  # how much a rate may wander from one train to the next, for no re
 
 
 class RateChange(NamedTuple):
+    """A group's rate in one window after the pulse, beside its rate without light."""
+
     start: float  # seconds after the pulse
     stop: float
     rate: float
@@ -20,14 +22,16 @@ class RateChange(NamedTuple):
     p: float
 
 
-class Spiking(NamedTuple):
+class GroupSpikes(NamedTuple):
+    """Spikes, each with the group that it belongs to."""
+
     samples: Integers  # in order
     groups: Integers
 
 
 def rate_changes(
-    spikes: Spiking,
-    quiet: Spiking,
+    spikes: GroupSpikes,
+    quiet: GroupSpikes,
     groups: int,
     onsets: Integers,
     trains: int,
@@ -36,7 +40,7 @@ def rate_changes(
     ignored: Spans,
     rate: float,
 ) -> list[RateChange | None]:
-    """Each group's clearest change within `reach` samples. p allows for the windows tried.
+    """Find each group's clearest change within `reach` samples. p allows for the windows tried.
 
     `quiet` are the spikes in the `baseline`. This is a quasi-Poisson likelihood-ratio test,
     since bursts, rhythms and drift all make counts vary more than Poisson ones do.
@@ -72,8 +76,8 @@ def rate_changes(
     return best
 
 
-def _fano(quiet: Spiking, groups: int, baseline: Spans, length: int) -> np.ndarray:
-    """Variance over mean of the counts in pieces of this length, or shorter if those are few."""
+def _fano(quiet: GroupSpikes, groups: int, baseline: Spans, length: int) -> np.ndarray:
+    """Return the Fano factor in pieces of this length, or shorter if those are few."""
     while len(starts := baseline.cut(length)) < 20 and length > 1:
         length //= 2
     piece = np.searchsorted(starts, quiet.samples, "right") - 1

@@ -33,6 +33,8 @@ MOST_PEAKS = 8
 
 
 class Response(NamedTuple):
+    """A peak of spikes on one wire, with its waveforms and any sign that it is an artifact."""
+
     row: int
     peak: Peak
     after_light_off: bool  # and not after the trigger
@@ -44,8 +46,8 @@ class Response(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scene:
-    """What there is to judge by. Times are samples."""
+class PulseSpikes:
+    """The detections around the pulses, and what is known of their wires. Times are samples."""
 
     rate: float
     found: Detections  # around the pulses, in order, on every wire
@@ -70,20 +72,24 @@ class _Wire:
 
 
 class ResponseFinder:
-    """For one set of moments: the pulses' onsets, or their ends."""
+    """Finds the responses to one set of moments: the pulses' onsets, or their ends."""
 
-    def __init__(self, scene: Scene, moments: Integers, search: PeakSearch, is_off: bool) -> None:
-        self._scene, self._search, self._is_off = scene, search, is_off
-        self._trials, self._which = around(scene.found.samples, moments, search.first, search.last)
-        self.rows = scene.found.rows[self._which]
-        self.lags = scene.found.samples[self._which] - moments[self._trials]
+    def __init__(
+        self, observed: PulseSpikes, moments: Integers, search: PeakSearch, is_off: bool
+    ) -> None:
+        self._observed, self._search, self._is_off = observed, search, is_off
+        self._trials, self._which = around(
+            observed.found.samples, moments, search.first, search.last
+        )
+        self.rows = observed.found.rows[self._which]
+        self.lags = observed.found.samples[self._which] - moments[self._trials]
 
     def responses(
         self, row: int, background: int, spontaneous: Detections, explained: Integers
     ) -> Iterator[tuple[Response, Integers]]:
-        """Sharpest first, each with its spikes' samples. Those `explained` are left out."""
+        """Find a row's responses, sharpest first, among the spikes that are not `explained`."""
         own = self.rows == row
-        found = self._scene.found.picked(self._which[own])
+        found = self._observed.found.picked(self._which[own])
         wire = _Wire(row, self._trials[own], self.lags[own], found)
         wire = wire.picked(~np.isin(found.samples, explained))
         for _ in range(MOST_PEAKS):
@@ -95,14 +101,16 @@ class ResponseFinder:
             wire = self._without(wire, response)
 
     def _without(self, wire: _Wire, response: Response) -> _Wire:
-        peak, threshold = response.peak, abs(self._scene.thresholds[wire.row])
+        peak, threshold = response.peak, abs(self._observed.thresholds[wire.row])
         rest = wire.picked((wire.lags < peak.low) | (wire.lags >= peak.high))
         # Only what is locked to the light has a usual shape to take off.
-        locked = peak.jitter < LOCKED_SECONDS * self._scene.rate
+        locked = peak.jitter < LOCKED_SECONDS * self._observed.rate
         if response.artifact is None or np.isnan(threshold) or not locked:
             return rest
         own = wire.picked(peak.which)
-        which, later, sizes = shapes.hidden_spikes(own.found, own.lags, threshold, self._scene.rate)
+        which, later, sizes = shapes.hidden_spikes(
+            own.found, own.lags, threshold, self._observed.rate
+        )
         hidden = own.picked(which)
         unknown = np.full_like(hidden.found.waveforms, np.nan)
         found = Detections(
@@ -129,21 +137,21 @@ class ResponseFinder:
         return response._replace(artifact=self._why_artifact(response, own))
 
     def _why_artifact(self, response: Response, own: Detections) -> str | None:
-        scene, peak, match = self._scene, response.peak, response.correlation
-        rate, jitter = scene.rate, peak.jitter / scene.rate
-        if not self._is_off and peak.latency < scene.earliest and jitter < 2 * SHARP_SECONDS:
+        observed, peak, match = self._observed, response.peak, response.correlation
+        rate, jitter = observed.rate, peak.jitter / observed.rate
+        if not self._is_off and peak.latency < observed.earliest and jitter < 2 * SHARP_SECONDS:
             return EARLY
         evoked, usual = response.evoked, response.spontaneous
-        tight, differs = _is_tight(response, scene), match is not None and match < SIMILAR
-        if evoked is not None and (differs or _is_faint(response, scene)):
+        tight, differs = _is_tight(response, observed), match is not None and match < SIMILAR
+        if evoked is not None and (differs or _is_faint(response, observed)):
             # The tail of something larger, or another group's spike by way of the reference.
             # The baseline has those too, so it proves nothing that they match it.
             lead, rebound = shapes.swings(evoked, rate)
-            if scene.least_rebound and rebound < max(lead, scene.least_rebound):
+            if observed.least_rebound and rebound < max(lead, observed.least_rebound):
                 return SHAPE
-        shared, even = self._company(response.row, own)
-        before = np.searchsorted(scene.edges, own.samples + 2, "right") - 1
-        since_edge = np.median(own.samples - scene.edges[before.clip(0)]) / rate
+        shared, even = self._coincidence(response.row, own)
+        before = np.searchsorted(observed.edges, own.samples + 2, "right") - 1
+        since_edge = np.median(own.samples - observed.edges[before.clip(0)]) / rate
         if tight and even and peak.jitter < 1:
             return AT_EDGE if since_edge < EDGE_SECONDS else TIGHT
         if evoked is not None and usual is not None and shapes.are_the_same(evoked, usual):
@@ -165,10 +173,10 @@ class ResponseFinder:
             return SHAPE
         return None
 
-    def _company(self, row: int, own: Detections) -> tuple[bool, bool]:
-        """Whether many other groups fire at the same instant, and all its own wires equally."""
-        found, groups = self._scene.found, self._scene.groups
-        reach, own = round(TOGETHER_SECONDS * self._scene.rate), own.picked(slice(-20, None))
+    def _coincidence(self, row: int, own: Detections) -> tuple[bool, bool]:
+        """Say whether many other groups fire at the same instant, and all its own wires equally."""
+        found, groups = self._observed.found, self._observed.groups
+        reach, own = round(TOGETHER_SECONDS * self._observed.rate), own.picked(slice(-20, None))
         spikes, others = around(found.samples, own.samples, -reach, reach + 1)
         theirs, group = groups[found.rows[others]], groups[row]
         elsewhere = np.count_nonzero((groups != group) & (groups >= 0))
@@ -181,27 +189,27 @@ class ResponseFinder:
         return bool(shared), bool(wires > 2 and alike.sum() > (wires - 0.5) * len(own.samples))
 
 
-def without_echoes(responses: list[Response], scene: Scene) -> list[Response]:
-    """A large response reaches other groups through the reference, and rings in its own."""
+def without_echoes(responses: list[Response], observed: PulseSpikes) -> list[Response]:
+    """Drop the copies of a large response that the reference and the filter's ringing make."""
     marked = [
         each._replace(artifact=ECHO)
-        if not each.artifact and any(_echoes(each, other, scene) for other in responses)
+        if not each.artifact and any(_echoes(each, other, observed) for other in responses)
         else each
         for each in responses
     ]
     return [
         each
         for each in marked
-        if not (each.artifact and any(_is_tail(each, other, scene) for other in marked))
+        if not (each.artifact and any(_is_tail(each, other, observed) for other in marked))
     ]
 
 
-def _is_tail(artifact: Response, other: Response, scene: Scene) -> bool:
-    """A neuron's second trough, or its spike on a weaker wire, is no sign of an artifact."""
-    later = (artifact.peak.latency - other.peak.latency) / scene.rate
+def _is_tail(artifact: Response, other: Response, observed: PulseSpikes) -> bool:
+    """Whether it is only a neuron's second trough, or its spike on a weaker wire."""
+    later = (artifact.peak.latency - other.peak.latency) / observed.rate
     return bool(
         other.artifact is None
-        and scene.groups[artifact.row] == scene.groups[other.row]
+        and observed.groups[artifact.row] == observed.groups[other.row]
         and artifact.after_light_off == other.after_light_off
         and abs(other.amplitude) > abs(artifact.amplitude)
         and (artifact.peak.jitter > other.peak.jitter / 2 or artifact.peak.reliability < 0.8)
@@ -209,11 +217,11 @@ def _is_tail(artifact: Response, other: Response, scene: Scene) -> bool:
     )
 
 
-def _echoes(response: Response, other: Response, scene: Scene) -> bool:
-    later = (response.peak.latency - other.peak.latency) / scene.rate
+def _echoes(response: Response, other: Response, observed: PulseSpikes) -> bool:
+    later = (response.peak.latency - other.peak.latency) / observed.rate
     ratio, faint = (
         abs(other.amplitude) / max(abs(response.amplitude), 1e-9),
-        _is_faint(response, scene),
+        _is_faint(response, observed),
     )
     near = (
         ECHO_SECONDS[0] < later < ECHO_SECONDS[1]
@@ -221,27 +229,27 @@ def _echoes(response: Response, other: Response, scene: Scene) -> bool:
     )
     if not near or ratio < 1.2:
         return False
-    elsewhere = scene.groups[other.row] != scene.groups[response.row]
-    if other.artifact and ratio > 2 and _is_tight(response, scene):
+    elsewhere = observed.groups[other.row] != observed.groups[response.row]
+    if other.artifact and ratio > 2 and _is_tight(response, observed):
         evoked, usual = response.evoked, response.spontaneous
         known = evoked is not None and usual is not None and shapes.are_the_same(evoked, usual)
         if not known and (not elsewhere or ratio > 4):
             return True
-    if not (elsewhere and scene.least_rebound) or response.evoked is None:
+    if not (elsewhere and observed.least_rebound) or response.evoked is None:
         return False
-    lead, rebound = shapes.swings(response.evoked, scene.rate)  # a spike upside down
+    lead, rebound = shapes.swings(response.evoked, observed.rate)  # a spike upside down
     return rebound < lead * (2 if faint and ratio > 2 else 1)
 
 
-def _is_faint(response: Response, scene: Scene) -> bool:
-    return bool(abs(response.amplitude / scene.thresholds[response.row]) < FAINT)
+def _is_faint(response: Response, observed: PulseSpikes) -> bool:
+    return bool(abs(response.amplitude / observed.thresholds[response.row]) < FAINT)
 
 
-def _is_tight(response: Response, scene: Scene) -> bool:
-    """Noise moves a blunt artifact's peak, so what differs from the spikes is given less room."""
+def _is_tight(response: Response, observed: PulseSpikes) -> bool:
+    """Whether a peak is as narrow as an artifact's, allowing for noise that moves a blunt one."""
     differs = response.correlation is not None and response.correlation < SIMILAR
     # An artifact that far beyond the threshold would be seen after every pulse.
-    fails = response.peak.reliability < 0.9 and not _is_faint(response, scene)
+    fails = response.peak.reliability < 0.9 and not _is_faint(response, observed)
     if fails and (response.correlation or 0) >= SIMILAR:
         return False
-    return response.peak.jitter < max(TIGHT_SECONDS * scene.rate, 0.75) * (2 if differs else 1)
+    return response.peak.jitter < max(TIGHT_SECONDS * observed.rate, 0.75) * (2 if differs else 1)

@@ -12,10 +12,31 @@ Doubles = NDArray[np.float64]
 def salt(
     baseline: ArrayLike, test: ArrayLike, dt: float, window: float = 0.01, reference: bool = False
 ) -> tuple[float, float]:
-    """p and I, from rasters of trials x bins of `dt` seconds, in which non-zero is a spike.
+    """Run the stimulus-associated spike latency test (SALT).
 
-    With `reference`, distances are those of CellBase's salt.m, which gives p = 1 for a neuron
-    that always fires in the same bin. Otherwise they are the ordinary Jensen-Shannon ones.
+    Parameters
+    ----------
+    baseline, test : array_like
+        Rasters of trials × bins, without light and from each pulse on. Non-zero is a spike.
+    dt : float
+        The width of a bin, in seconds.
+    window : float
+        The seconds in which first-spike latencies are compared.
+    reference : bool
+        Use the distances of CellBase's salt.m, which gives p = 1 for a neuron that always fires
+        in the same bin. Otherwise they are the ordinary Jensen-Shannon ones.
+
+    Returns
+    -------
+    p : float
+        The p-value for the latencies after a pulse being like those of the baseline.
+    I : float
+        The information difference, a measure of the effect's size.
+
+    Raises
+    ------
+    ValueError
+        If a raster is empty, or too short for the window.
     """
     before, after = np.asarray(baseline) != 0, np.asarray(test) != 0
     bins = math.floor(window / dt + 0.5)
@@ -35,7 +56,10 @@ def salt(
 
 
 def from_histograms(null: Doubles, test: Doubles, reference: bool) -> tuple[Doubles, Doubles]:
-    """`null` is ... x windows x latencies, and `test` ... x latencies; each row sums to 1."""
+    """Return SALT's p and I from histograms of first-spike latencies, each summing to 1.
+
+    `null` is ... x windows x latencies, and `test` is ... x latencies.
+    """
     one, other = np.triu_indices(null.shape[-2], 1)
     among = _distance(null[..., one, :], null[..., other, :], reference)
     typical = np.median(_distance(null, test[..., None, :], reference), axis=-1)

@@ -2,18 +2,23 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rigstream_protocols.wire.results import Evidence, RateChangeEvidence, ResponseEvidence
 from rigstream_services.processing.optotagging import salt
 from rigstream_services.processing.optotagging.peaks import PeakSearch
-from rigstream_services.processing.optotagging.rate_change import RateChange, Spiking, rate_changes
+from rigstream_services.processing.optotagging.rate_change import (
+    GroupSpikes,
+    RateChange,
+    rate_changes,
+)
 from rigstream_services.processing.optotagging.responses import (
+    PulseSpikes,
     Response,
     ResponseFinder,
-    Scene,
     without_echoes,
 )
 from rigstream_services.processing.spans import Integers, Spans, around
@@ -32,11 +37,14 @@ OFF_SECONDS = (-0.0005, 0.006)  # searched for artifacts of the light going off
 ARTIFACT_SECONDS = (-0.001, 0.0025)  # around an artifact, spikes say nothing about the rate
 STANDS_OUT = 4.0  # times the baseline's rate
 SALT_BINS, SALT_BIN_SECONDS, SALT_WINDOWS = 10, 0.001, (20, 50)
-SALT_KEYS = "salt_p", "salt_i", "reference_salt_p", "reference_salt_i"
+SaltKey = Literal["salt_p", "salt_i", "reference_salt_p", "reference_salt_i"]
+SALT_KEYS: tuple[SaltKey, ...] = get_args(SaltKey)
 
 
 @dataclass(frozen=True)
 class Criteria:
+    """The limits within which a response counts as tagging."""
+
     min_latency: float  # seconds
     max_latency: float
     max_jitter: float
@@ -45,12 +53,14 @@ class Criteria:
 
     @property
     def reach(self) -> float:
-        """Far enough to tell a sharp response from the beginning of a broad one."""
+        """The seconds that are searched: enough to tell a sharp response from a broad one."""
         return self.max_latency + 7 * self.max_jitter
 
 
 @dataclass(frozen=True)
 class Pulses:
+    """The light pulses that one condition is judged on. Times are samples."""
+
     onsets: Integers
     ends: Integers  # of those whose end is known
     edges: Integers  # of all light, whichever condition it belongs to
@@ -62,13 +72,13 @@ class Pulses:
 
     @property
     def interleaved(self) -> int:
-        """What counts as `trains` against a baseline between the pulses, which drifts with them."""
+        """The number of independent trials, against a baseline that lies between the pulses."""
         return len(self.onsets) // 4
 
 
 @dataclass(frozen=True)
-class Quiet:
-    """The baseline."""
+class Baseline:
+    """The stretches without light, and their spikes."""
 
     spans: Spans
     found: Detections  # on every wire
@@ -78,28 +88,35 @@ class Quiet:
 
 
 class Judgement(NamedTuple):
+    """One group's verdict, with its evidence."""
+
     verdict: str
-    evidence: dict[str, Any]
+    evidence: Evidence  # its channels are rows, counted from 1
 
 
 def judge(
-    scene: Scene, counted: Detections, pulses: Pulses, quiet: Quiet, blanked: Spans, how: Criteria
+    observed: PulseSpikes,
+    counted: Detections,
+    pulses: Pulses,
+    quiet: Baseline,
+    blanked: Spans,
+    how: Criteria,
 ) -> list[Judgement]:
-    """For each group. `counted` are the spikes around the pulses, as a histogram counts them."""
-    groups, rate = int(scene.groups.max(initial=-1)) + 1, scene.rate
+    """Judge each group. `counted` are the spikes around the pulses, as a histogram counts them."""
+    groups, rate = int(observed.groups.max(initial=-1)) + 1, observed.rate
     # These shares add up to one over every look that there can be, and half goes to each test.
     share = FEWEST_TRIALS / (pulses.looks * (pulses.looks + 1.0))
     alpha = how.alpha * share / pulses.conditions / 2
-    responses = _responses(scene, pulses, quiet, how, alpha)
+    responses = _responses(observed, pulses, quiet, how, alpha)
     spikes, calm = (
-        Spiking(each.samples, scene.groups[each.rows]) for each in (counted, quiet.counted)
+        GroupSpikes(each.samples, observed.groups[each.rows]) for each in (counted, quiet.counted)
     )
 
     baselines = [(quiet.spans, calm, pulses.trains)]
     if quiet.between is not None:
         spans, found = quiet.between
         baselines.append(
-            (spans, Spiking(found.samples, scene.groups[found.rows]), pulses.interleaved)
+            (spans, GroupSpikes(found.samples, observed.groups[found.rows]), pulses.interleaved)
         )
 
     def changes(group: int | None, ignored: Spans) -> list[RateChange | None]:
@@ -135,7 +152,7 @@ def judge(
         tagged = [each for each in neural if _is_tagging(each, how, rate)]
         change = all_changes[group]
         if change is not None and change.p < alpha / groups and artifacts and not tagged:
-            ignored = blanked | _spoiled_by(artifacts, pulses, rate)
+            ignored = blanked | _hidden_by(artifacts, pulses, rate)
             (change,) = changes(group, ignored)
         changed = change is not None and change.p < alpha / groups
         late = not artifacts and any(
@@ -147,28 +164,41 @@ def judge(
         shown = artifacts if verdict == ARTIFACT else neural
         main = _first_of(tagged, rate) if tagged else max(shown, key=_weight, default=None)
         worst = max(artifacts, key=lambda each: abs(each.amplitude), default=None)
-        evidence = {
-            "trials": len(pulses.onsets),
-            "baseline_rate": float(usual_rates[group]),
-            **{name: None if np.isnan(v[group]) else float(v[group]) for name, v in salts.items()},
-            **_described(main, rate),
-            "artifact": worst and {"reason": worst.artifact, **_described(worst, rate)},
-            "rate_change": change._asdict() if change is not None and changed else None,
-        }
+        evidence = basic_evidence(len(pulses.onsets), main, rate)
+        evidence["baseline_rate"] = float(usual_rates[group])
+        for name, values in salts.items():
+            evidence[name] = None if np.isnan(values[group]) else float(values[group])
+        if worst is not None and worst.artifact:
+            evidence["artifact"] = {"reason": worst.artifact, **_described(worst, rate)}
+        if change is not None and changed:
+            start, stop, own, usual, p = change
+            evidence["rate_change"] = RateChangeEvidence(
+                start=start, stop=stop, rate=own, baseline_rate=usual, p=p
+            )
         judgements.append(Judgement(TAGGED if tagged else verdict, evidence))
     return judgements
 
 
-def no_evidence(trials: int) -> dict[str, Any]:
-    unknown = dict.fromkeys(("baseline_rate", *SALT_KEYS, "artifact", "rate_change"))
-    return {"trials": trials} | unknown | _described(None, 1)
+def basic_evidence(trials: int, response: Response | None = None, rate: float = 1) -> Evidence:
+    """Return evidence in which nothing is known but the number of trials, and any response."""
+    return {
+        "trials": trials,
+        "baseline_rate": None,
+        "salt_p": None,
+        "salt_i": None,
+        "reference_salt_p": None,
+        "reference_salt_i": None,
+        **_described(response, rate),
+        "artifact": None,
+        "rate_change": None,
+    }
 
 
 def _responses(
-    scene: Scene, pulses: Pulses, quiet: Quiet, how: Criteria, alpha: float
+    observed: PulseSpikes, pulses: Pulses, quiet: Baseline, how: Criteria, alpha: float
 ) -> dict[int, list[Response]]:
-    """By group."""
-    rate, rows = scene.rate, len(scene.groups)
+    """Find each group's sharp responses."""
+    rate, rows = observed.rate, len(observed.groups)
     background = np.bincount(quiet.found.rows, minlength=rows)
     stretches = [(pulses.onsets, -pulses.lead, round(how.reach * rate), False)]
     if len(pulses.ends) >= FEWEST_TRIALS:
@@ -182,19 +212,19 @@ def _responses(
     for moments, first, last, is_off in stretches:
         each_alpha = alpha / max(rows, 1) / len(stretches)
         search = PeakSearch(rate, first, last, len(moments), quiet.spans.total, each_alpha)
-        finder = ResponseFinder(scene, moments, search, is_off)
-        promising = search.promising(finder.rows, finder.lags, background) & (scene.groups >= 0)
+        finder = ResponseFinder(observed, moments, search, is_off)
+        promising = search.promising(finder.rows, finder.lags, background) & (observed.groups >= 0)
         for row in np.flatnonzero(promising).tolist():
-            group = int(scene.groups[row])
-            spontaneous = quiet.spontaneous.picked(scene.groups[quiet.spontaneous.rows] == group)
+            group = int(observed.groups[row])
+            spontaneous = quiet.spontaneous.picked(observed.groups[quiet.spontaneous.rows] == group)
             found = finder.responses(row, int(background[row]), spontaneous, explained[row])
             for response, samples in found:
                 responses.append(response)
                 if response.artifact:
                     explained[row] = np.append(explained[row], samples)
     by_group: dict[int, list[Response]] = defaultdict(list)
-    for response in without_echoes(responses, scene):
-        by_group[int(scene.groups[response.row])].append(response)
+    for response in without_echoes(responses, observed):
+        by_group[int(observed.groups[response.row])].append(response)
     return by_group
 
 
@@ -203,7 +233,7 @@ def _weight(response: Response) -> float:
 
 
 def _first_of(tagged: list[Response], rate: float) -> Response:
-    """Of a neuron that fires a burst, its first spike, on its best wire."""
+    """Pick the response that stands for a neuron: its first spike of a burst, on its best wire."""
     strong = [each for each in tagged if _weight(each) >= max(map(_weight, tagged)) / 2]
     limit = min(each.peak.latency for each in strong) + 0.001 * rate
     return max((each for each in strong if each.peak.latency <= limit), key=_weight)
@@ -227,12 +257,12 @@ def _is_tagging(response: Response, how: Criteria, rate: float) -> bool:
     return prompt and _is_sharp(response, how, rate)
 
 
-def _only(spikes: Spiking, group: int) -> Spiking:
+def _only(spikes: GroupSpikes, group: int) -> GroupSpikes:
     samples = spikes.samples[spikes.groups == group]
-    return Spiking(samples, np.zeros_like(samples))
+    return GroupSpikes(samples, np.zeros_like(samples))
 
 
-def _spoiled_by(artifacts: list[Response], pulses: Pulses, rate: float) -> Spans:
+def _hidden_by(artifacts: list[Response], pulses: Pulses, rate: float) -> Spans:
     before, after = (round(each * rate) for each in ARTIFACT_SECONDS)
     # Pulses that are no trials bring their own artifacts into a long window.
     spans = Spans.around(pulses.edges, before, after)
@@ -241,30 +271,38 @@ def _spoiled_by(artifacts: list[Response], pulses: Pulses, rate: float) -> Spans
     return spans
 
 
-def _described(response: Response | None, rate: float) -> dict[str, Any]:
-    names = "row", "reliability", "latency", "jitter", "amplitude", "waveform_correlation"
+def _described(response: Response | None, rate: float) -> ResponseEvidence:
     if response is None:
-        return dict.fromkeys((*names, "after", "evoked_waveform", "spontaneous_waveform"))
-    peak = response.peak
-    values = response.row, peak.reliability, peak.latency / rate, peak.jitter / rate
-    return dict(zip(names, (*values, response.amplitude, response.correlation), strict=True)) | {
+        return cast(ResponseEvidence, dict.fromkeys(ResponseEvidence.__annotations__))
+    return {
+        "reliability": response.peak.reliability,
+        "latency": response.peak.latency / rate,
+        "jitter": response.peak.jitter / rate,
+        "amplitude": response.amplitude,
+        "waveform_correlation": response.correlation,
         "after": "other edge" if response.after_light_off else "trigger",
         "evoked_waveform": response.evoked,
         "spontaneous_waveform": response.spontaneous,
+        "channel": response.row + 1,
     }
 
 
 def _salt(
-    spikes: Spiking, quiet: Spiking, groups: int, onsets: Integers, baseline: Spans, rate: float
-) -> dict[str, NDArray[np.float64]]:
-    """The baseline is cut into rows of consecutive windows: one for each trial, if it can be."""
+    spikes: GroupSpikes,
+    quiet: GroupSpikes,
+    groups: int,
+    onsets: Integers,
+    baseline: Spans,
+    rate: float,
+) -> dict[SaltKey, NDArray[np.float64]]:
+    """Run SALT for each group, with a row of baseline windows for each trial if possible."""
     length = round(SALT_BINS * SALT_BIN_SECONDS * rate)
     starts = baseline.cut(length)
     windows = min(int(np.clip(len(starts) // len(onsets), *SALT_WINDOWS)), len(starts))
     if windows < 2:
         return dict.fromkeys(SALT_KEYS, np.full(groups, np.nan))
 
-    def histograms(own: Spiking, moments: Integers, kinds: int) -> NDArray[np.float64]:
+    def histograms(own: GroupSpikes, moments: Integers, kinds: int) -> NDArray[np.float64]:
         index, which = around(own.samples, moments, 0, length)
         _, firsts = np.unique(index * groups + own.groups[which], return_index=True)
         index, which = index[firsts], which[firsts]

@@ -34,7 +34,7 @@ class BandPower:
         self.process(np.empty((0, channels)))  # compiles it now
 
     def process(self, values: Doubles) -> Doubles:
-        """From samples x channels, which must be finite."""
+        """Return the envelope of samples x channels, which must be finite."""
         if self._origin is None and len(values):  # so that an offset does not ring the filter
             self._origin = values[0].copy()
             self._values[kernels.SETTLING] = self._settling
@@ -44,6 +44,6 @@ class BandPower:
         return out
 
     def reset(self) -> None:
-        """After a gap. The baseline is kept."""
+        """Restart the filter, as after a gap, and keep the baseline."""
         self._origin = None
         self._delays[:] = self._values[kernels.POWER] = 0

@@ -1,4 +1,4 @@
-"""The power and the phase of a frequency band."""
+"""The compiled loops for the power and the phase of a frequency band."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ def band_envelope(
     values: Doubles,
     out: Doubles,
 ) -> None:
-    """The RMS in a band over all columns, or its z-score. NaN while it settles or learns."""
+    """Work out the RMS in a band over all columns, or its z-score. It is NaN while it settles."""
     for row in range(len(data)):
         power = 0.0
         for c in range(data.shape[1]):
@@ -68,8 +68,9 @@ def track_phase(
     state: Complexes,
     out: Doubles,
 ) -> None:
-    """Rows of `out`: the phase `ahead` samples on, the amplitude, and radians per sample.
+    """Fill the rows of `out` with the phase `ahead` samples on, the amplitude, and the frequency.
 
+    The frequency is in radians for each sample.
     `state` is the last input, the high-pass, each pole's output, and the mean turn per sample.
     """
     gain, poles = 1 - abs(pole), len(state) - 3

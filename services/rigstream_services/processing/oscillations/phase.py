@@ -32,7 +32,7 @@ class PhaseTracker:
         self.process(np.empty(0))  # compiles it now
 
     def process(self, signal: Doubles) -> tuple[Doubles, Doubles]:
-        """Radians, and the amplitude. The phase is NaN while there is no rhythm in the band."""
+        """Return the phase in radians, and the amplitude. Without a rhythm, the phase is NaN."""
         if not self._age and len(signal):
             self._state[0] = signal[0]
         out = np.empty((len(signal), 3))
@@ -48,7 +48,7 @@ class PhaseTracker:
 
 
 class PhaseCrossings:
-    """The samples at which a phase passes `target` going forward: once in each cycle."""
+    """Finds the samples at which a phase passes `target` going forward, once in each cycle."""
 
     def __init__(self, target: float) -> None:
         self._target, self._ready = target, False

@@ -22,14 +22,14 @@ LONGEST_GAP_SECONDS = 10.0  # after a longer one, the baselines are learned agai
 
 
 def butterworth_low_pass(cut_off: float, rate: float) -> NDArray[np.float64]:
-    """Of order 2, as one section in SciPy's layout. Importing SciPy would take over a second."""
+    """Design a second-order low-pass in SciPy's layout, without SciPy's slow import."""
     k = math.tan(math.pi * cut_off / rate)
     denominator = [1 + math.sqrt(2) * k + k * k, 2 * (k * k - 1), 1 - math.sqrt(2) * k + k * k]
     return np.array([each / denominator[0] for each in (k * k, 2 * k * k, k * k, *denominator)])
 
 
 class OnlineDff:
-    """Low-pass both channels, take each one's bleaching off, then the control's share.
+    """Low-passes both channels, and takes off each one's bleaching and then the control's share.
 
     A baseline is a level that may wander, plus three decaying exponentials, so it follows
     bleaching without lagging behind it. `memory` is about how far back the fits look, in seconds.
@@ -67,7 +67,7 @@ class OnlineDff:
     def process(
         self, signal: NDArray[np.float64], control: NDArray[np.float64] | None = None
     ) -> NDArray[np.float64]:
-        """Samples x OUTPUTS. The z-score is NaN until dF/F can be trusted; dF/F comes sooner."""
+        """Return samples x OUTPUTS. The z-score is NaN until dF/F can be trusted."""
         data, out = np.zeros((len(signal), 2)), np.full((len(signal), len(OUTPUTS)), np.nan)
         data[:, 0], data[:, 1] = signal, 0.0 if control is None else control
         settings = self._rate, self._low_pass, self._fading, self._memory, *self._counts

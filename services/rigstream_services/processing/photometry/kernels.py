@@ -1,4 +1,4 @@
-"""Running dF/F and its transients."""
+"""The compiled loops for running dF/F and its transients."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def _sum(values: Doubles) -> float:
 def _follow_baselines(
     terms: Doubles, doubt: Doubles, channels: Doubles, noise: float, work: Doubles
 ) -> None:
-    """A Kalman filter's update. Both channels share it, since their gains would be the same."""
+    """Update the Kalman filter, which both channels share since their gains would be the same."""
     for k in range(len(doubt)):
         work[k] = _sum(doubt[k])
         noise += work[k]
@@ -76,7 +76,7 @@ def correct_photometry(
     doubt: Doubles,
     out: Doubles,
 ) -> None:
-    """Rows of (signal, control) to rows of (filtered, fit, dF/F in %, z-score).
+    """Turn rows of (signal, control) into rows of (filtered, fit, dF/F in %, z-score).
 
     NaN is a gap. What cannot be worked out is left as it is in `out`.
     """
@@ -172,7 +172,7 @@ def find_transients(
     state: Doubles,
     found: Doubles,
 ) -> int:
-    """Fills `found` with (sample, peak, rise), and returns how many. NaN breaks a transient off."""
+    """Fill `found` with (sample, peak, rise), and return how many. NaN breaks a transient off."""
     count = 0
     for row in range(len(dff)):
         value = dff[row]

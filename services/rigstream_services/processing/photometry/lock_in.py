@@ -16,14 +16,14 @@ _WINDOWS_AT_ONCE = 2**22
 
 
 def window_needed(frequencies: list[float], rate: float) -> float:
-    """The seconds that keep out steady light, the other carriers, and each one's mirror image."""
+    """Return the seconds that keep out steady light, other carriers, and their mirror images."""
     ordered = sorted(frequencies)
     distances = [high - low for low, high in pairwise([0.0, *ordered, rate - ordered[-1]])]
     return LOBE_CYCLES / min(distances)
 
 
 def find_carrier(reference: NDArray[np.float64], rate: float) -> float | None:
-    """The frequency of a recorded modulation, or None if no one tone makes up most of it."""
+    """Return the frequency of a recorded modulation, or None if no one tone makes up most of it."""
     if not np.isfinite(reference).all() or not np.ptp(reference):
         return None
     tapered, padding = (reference - reference.mean()) * np.hanning(len(reference)), 16
@@ -39,7 +39,7 @@ def find_carrier(reference: NDArray[np.float64], rate: float) -> float | None:
 
 
 class LockIn:
-    """Each detector's amplitude at each carrier, through a Dolph-Chebyshev window.
+    """Measures each detector's amplitude at each carrier, through a Dolph-Chebyshev window.
 
     Output m is centred on input sample m * `step`, so it is not delayed against events, though it
     can be given only half a window later. A carrier with a reference column gives the part in phase
@@ -70,7 +70,7 @@ class LockIn:
         self._stop = 0
 
     def process(self, start: int, data: NDArray[np.float64]) -> tuple[int, NDArray[np.float64]]:
-        """The number of the first output, and outputs x (detector, carrier) pairs."""
+        """Return the number of the first output, and outputs x (detector, carrier) pairs."""
         if self._held is not None and start == self._stop:
             start, data = start - len(self._held), np.concatenate([self._held, data])
         self._stop, half, step = start + len(data), self.half, self._step

@@ -25,7 +25,7 @@ LEAST_QUIET = 0.2  # the share of the time that is taken to be quiet, at least
 
 
 def quiet_level(values: Doubles, mads: float, repeat: bool = False) -> tuple[float, float]:
-    """The median and MAD of the values that are at most `mads` MADs above the median of all.
+    """Return the median and MAD of the values that are at most `mads` MADs above the median.
 
     With `repeat`, the same is done to those until none is left out. That finds the level even
     where transients fill most of the time.
@@ -49,13 +49,15 @@ def _median_and_mad(ordered: Doubles) -> tuple[float, float]:
 
 
 class Transient(NamedTuple):
+    """One transient of dF/F."""
+
     sample: int  # of its peak
     amplitude: float  # above the quiet level
     rise: float  # from the trough before it
 
 
 class TransientDetector:
-    """A transient rises by the threshold, from the quiet level or a higher trough, and falls again.
+    """Finds rises by the threshold, from the quiet level or a higher trough, that fall again.
 
     The threshold is `factor` times the quiet signal's SD.
     """

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_services.processing.quality import monitor as quality
-from rigstream_services.processing.quality.monitor import TAIL, Marks, QualityMonitor
+from rigstream_services.processing.quality.monitor import TAIL, BadStretches, QualityMonitor
 from rigstream_services.processing.quality.quality_log import (
     CONSTANT,
     GOOD,
@@ -20,7 +20,7 @@ from rigstream_services.processing.quality.ranges import valid_range
 
 
 def stretches(values: NDArray[np.generic]) -> Iterator[tuple[int, int, bool]]:
-    """Rows from and to, and whether they are finite."""
+    """Split rows into runs that are finite or not, as (first, last, is_finite)."""
     if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
         yield 0, len(values), True
         return
@@ -28,24 +28,26 @@ def stretches(values: NDArray[np.generic]) -> Iterator[tuple[int, int, bool]]:
 
 
 def runs(flags: NDArray[np.bool_]) -> Iterator[tuple[int, int, bool]]:
-    """Rows from and to between which the flag stays the same, and that flag."""
+    """Split flags into runs of one value, as (first, last, flag)."""
     edges = (np.flatnonzero(np.diff(flags)) + 1).tolist()
     for first, last in pairwise([0, *edges, len(flags)] if len(flags) else []):
         yield first, last, bool(flags[first])
 
 
 Codes = NDArray[np.uint8]
-_NO_MARKS = Marks(*np.empty((4, 0), np.int64))
+_NO_MARKS = BadStretches(*np.empty((4, 0), np.int64))
 
 
 class Masked(NamedTuple):
+    """Samples from `start` on, with the quality of each."""
+
     start: int
     data: NDArray[Any]  # all the stream's columns
     codes: Codes | None  # one for each number in `data`; None if all are good
 
 
-class Limits(NamedTuple):
-    """What a block must keep to, for the monitor not to need it; see `is_unremarkable`."""
+class ScreenLimits(NamedTuple):
+    """The bounds within which a block need not be shown to the monitor; see `is_plainly_good`."""
 
     bounds: NDArray[Any]
     sizes: NDArray[np.float32]
@@ -90,13 +92,16 @@ class Masker:
         return self.position + len(self._held)
 
     def with_earlier(self, data: NDArray[Any]) -> NDArray[Any]:
-        """A short block, after as many of the latest rows as make TAIL."""
+        """Return a short block, preceded by as many of the latest rows as make TAIL."""
         rows = np.concatenate([self.latest[len(data) - TAIL :], data])
         rows.flags.writeable = False
         return rows
 
     def take(self, start: int, data: NDArray[Any]) -> Masked:
-        """After a gap, whatever was held is dropped, unless `flush` has given it."""
+        """Take a block, and give the samples whose quality is now certain.
+
+        After a gap, whatever was held back is dropped, unless `flush` has given it.
+        """
         self._catch_up()
         monitor = self._monitor
         if len(data) or start != self.screened_from:
@@ -107,7 +112,7 @@ class Masker:
             return Masked(self._start, data, None)
         if marks := monitor.take(start, data):
             rows = np.concatenate([np.column_stack(each) for each in (self._marks, *marks)])
-            self._marks = Marks(*joined(rows, 0).T)
+            self._marks = BadStretches(*joined(rows, 0).T)
         self._held = np.concatenate([self._held, data]) if len(self._held) else data
         masked = self._give(
             max(monitor.decided, self._start) if self.holds_back else start + len(data)
@@ -117,7 +122,7 @@ class Masker:
         return masked
 
     def flush(self) -> Masked:
-        """At a gap or the end: what is held. It stays doubtful, so it counts as constant."""
+        """Give what is held back, at a gap or the end. It is doubtful, so it counts as constant."""
         self._catch_up()
         self.screened_from = None
         start, data, codes = self._give(self.expected)
@@ -131,10 +136,10 @@ class Masker:
         self._start = stop
         if len(marks.channels):
             codes = self._painted(marks, start, len(data)) if len(data) else None
-            self._marks = Marks(*(each[marks.stops > stop] for each in marks))
+            self._marks = BadStretches(*(each[marks.stops > stop] for each in marks))
         return Masked(start, data, codes)
 
-    def _painted(self, marks: Marks, start: int, rows: int) -> Codes:
+    def _painted(self, marks: BadStretches, start: int, rows: int) -> Codes:
         codes = np.zeros((rows, self._nothing.shape[1]), np.uint8)
         firsts, lasts = (np.clip(each - start, 0, rows) for each in marks[2:])
         for kind in np.unique(marks.kinds):  # the worst last
@@ -173,7 +178,7 @@ class Masker:
             # A little less, so that rounding can pass nothing that the monitor would doubt.
             sizes[:, self._columns[watched]] = 0.99 * microvolts / monitor.microvolts[watched]
         probing = quality.CHANCE_REPEATS, quality.CONTEXT, monitor.probe_spacing
-        self.limits, self.screened_from = Limits(bounds, sizes, *probing), self._start
+        self.limits, self.screened_from = ScreenLimits(bounds, sizes, *probing), self._start
 
     def _catch_up(self) -> None:
         if self.screened_from is not None and (passed := self.screened_from - self._start):

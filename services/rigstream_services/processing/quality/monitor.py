@@ -44,8 +44,8 @@ TAIL = CONTEXT + CHANCE_REPEATS + 2
 _CHUNK_VALUES = 2**20
 
 
-class Marks(NamedTuple):
-    """Samples to keep out of filters and fits. Each array has one entry for each stretch."""
+class BadStretches(NamedTuple):
+    """Stretches to keep out of filters and fits. Each array has one entry for each stretch."""
 
     channels: Integers  # places among the monitor's columns
     kinds: Integers
@@ -119,7 +119,7 @@ class QualityMonitor:
         unsettled = self._tracked | (self.log.noisy_at == NEVER) if self.strict else self._tracked
         return self.position == self.decided and not (unsettled & ~self.stuck).any()
 
-    def take(self, start: int, data: NDArray[Any]) -> list[Marks]:
+    def take(self, start: int, data: NDArray[Any]) -> list[BadStretches]:
         """Examine a block of all the stream's columns."""
         own = data[:, self._own]
         if self._readings and data.max(initial=0) >= CLIPPING_COUNT:
@@ -137,7 +137,7 @@ class QualityMonitor:
         self.position = self.decided = stop
         self.log.advance(stop, self.stuck)
 
-    def _take(self, start: int, own: NDArray[Any]) -> list[Marks]:
+    def _take(self, start: int, own: NDArray[Any]) -> list[BadStretches]:
         if start != self.position:
             self._begin(start, own[:1])
         stop, tail = start + len(own), self.tail
@@ -191,7 +191,7 @@ class QualityMonitor:
     def _suspects(
         self, start: int, own: NDArray[Any], recent: NDArray[Any], least: float, most: float
     ) -> Integers:
-        """The channels that need a closer look. Most blocks have none."""
+        """Return the channels that need a closer look. Most blocks have none."""
         suspects: Flags = self._unsettled.copy()
         if not self._narrowest[0] <= least <= most <= self._narrowest[1]:
             suspects |= ~((own.max(axis=0) <= self.high) & (own.min(axis=0) >= self.low))
@@ -237,8 +237,8 @@ class QualityMonitor:
             abrupt &= ~((steps[:, -1] < 1.5 * least) & (least < np.inf))
         return np.asarray(abrupt)
 
-    def _examine(self, channels: Integers, start: int, values: NDArray[Any]) -> list[Marks]:
-        """`values` has a row for each of `channels`: the tail, then the samples from `start`."""
+    def _examine(self, channels: Integers, start: int, values: NDArray[Any]) -> list[BadStretches]:
+        """Find the bad stretches in `values`: a row for each channel, of the tail and the block."""
         beyond = ~((values >= self.low[channels, None]) & (values <= self.high[channels, None]))
         self.stuck[channels] = beyond[:, -1]
         marks, outside_runs = [], []
@@ -246,7 +246,7 @@ class QualityMonitor:
             finite = np.isfinite(values[:, TAIL:])
             for kind, flags in ((NOT_FINITE, ~finite), (SATURATED, outside & finite)):
                 rows, firsts, lasts = _runs_of(flags)
-                found = Marks(
+                found = BadStretches(
                     channels[rows], np.full(len(rows), kind), start + firsts, start + lasts
                 )
                 self.log.add(*found)
@@ -265,7 +265,7 @@ class QualityMonitor:
     def _note_noise(
         self, channels: Integers, start: int, values: NDArray[Any], same: Flags
     ) -> None:
-        """A channel that has shown noise is a sensor's, which cannot be constant while it works."""
+        """Note the channels that show noise. Those are sensors, which are never constant."""
         noisy_at = self.log.noisy_at
         for first in range(TAIL, values.shape[1], 4096):
             if not len(rows := (noisy_at[channels] == NEVER).nonzero()[0]):
@@ -284,7 +284,7 @@ class QualityMonitor:
     def _runs(
         self, channels: Integers, start: int, values: NDArray[Any], same: Flags, railed: Flags
     ) -> _Runs:
-        """Those that are flat or may become so, in order for each channel."""
+        """Return the runs that are flat or may become so, in order for each channel."""
         origin, end = start - TAIL, values.shape[1]
         rows, firsts, lasts = _runs_of(same)
         single = (~same[:, -1] & ~railed).nonzero()[0]  # the last sample may begin one
@@ -316,11 +316,11 @@ class QualityMonitor:
         )
         if not self._is_electrodes:
             sound = (context >= self.low[own, None]) & (context <= self.high[own, None])
-            self._judge_sequels(runs, ~carried, ~sound[:, 1:].all(axis=1))
+            self._judge_after_bad(runs, ~carried, ~sound[:, 1:].all(axis=1))
         return runs
 
-    def _judge_sequels(self, runs: _Runs, is_new: Flags, after_outside: Flags) -> None:
-        """Just after another bad stretch, the context does not show a channel's habits."""
+    def _judge_after_bad(self, runs: _Runs, is_new: Flags, after_outside: Flags) -> None:
+        """Judge the runs just after another bad stretch, which hides a channel's usual noise."""
         earlier = self._bad_until[runs.channels]
         sequel = after_outside | (runs.starts - earlier < CONTEXT)
         places, done = np.arange(len(is_new)), np.zeros(len(is_new), np.bool_)
@@ -337,7 +337,7 @@ class QualityMonitor:
 
     def _flat(
         self, runs: _Runs, channels: Integers, start: int, values: NDArray[Any]
-    ) -> list[Marks]:
+    ) -> list[BadStretches]:
         assert self.position is not None
         own, starts, stops, needed, abrupt = runs
         noisy, is_open = self.log.noisy_at[own] <= starts, stops == self.position
@@ -369,7 +369,11 @@ class QualityMonitor:
             kinds[noisy & self._are_largest(values, rows, lasts, own)] = SATURATED
         logged = flat & (noisy | dead)
         self.log.add(own[logged], kinds[logged], starts[logged], stops[logged])
-        return [Marks(own[flat], kinds[flat], begins[flat], (stops + self.recovery * noisy)[flat])]
+        return [
+            BadStretches(
+                own[flat], kinds[flat], begins[flat], (stops + self.recovery * noisy)[flat]
+            )
+        ]
 
     def _are_largest(
         self, values: NDArray[Any], rows: Integers, places: Integers, channels: Integers
@@ -382,8 +386,8 @@ class QualityMonitor:
             (sizes[rows, places] >= np.maximum(largest, self._largest[channels])) & (largest > 0)
         )
 
-    def _waking(self, channels: Integers, start: int, values: NDArray[Any]) -> list[Marks]:
-        """A dead channel that comes alive jumps, which a noise-free step must be told from."""
+    def _waking(self, channels: Integers, start: int, values: NDArray[Any]) -> list[BadStretches]:
+        """Find the jumps of dead channels that come alive, as distinct from noise-free steps."""
         assert self.position is not None
         look, moments = TAIL - 2 if self.purpose == "spikes" else 3, self._wakes_at[channels]
         self.decided = int(moments[moments > self.position - look].min(initial=self.decided))
@@ -398,7 +402,7 @@ class QualityMonitor:
             jumps &= np.abs(first - before)[:, 0] * self.microvolts[own] > OFFSET_MICROVOLTS
             jumps &= ~(later[:, -2:] == before).all(axis=1)
         own, moments = own[jumps], moments[jumps]
-        return [Marks(own, np.full(len(own), WAKING), moments, moments + self.recovery)]
+        return [BadStretches(own, np.full(len(own), WAKING), moments, moments + self.recovery)]
 
     def _note_largest(self, own: NDArray[Any]) -> None:
         # Reducing along the rows of a narrow array is slow.
@@ -410,21 +414,21 @@ class QualityMonitor:
 
 
 def monitor_for(info: StreamInfo) -> QualityMonitor | None:
-    """A monitor to report with. A derived stream gets none, as it is NaN while it warms up."""
+    """Make a monitor to report with. A derived stream gets none, as it is NaN while it warms up."""
     is_sampled = not all(channel.auxiliary for channel in info.channels)
     return QualityMonitor(info) if is_sampled and not info.parent else None
 
 
 @lru_cache(maxsize=64)
 def _probed_rows(count: int, spacing: int) -> Integers:
-    """A few neighbouring rows at a block's end, and as many at each `spacing` before them."""
+    """Pick a few neighbouring rows at a block's end, and as many at each `spacing` before them."""
     return np.arange(count - 1, CHANCE_REPEATS - 1, -spacing)[:, None] - np.arange(
         CHANCE_REPEATS + 1
     )
 
 
 def _runs_of(flags: Flags) -> tuple[Integers, Integers, Integers]:
-    """The row, first column and end of each run of true values."""
+    """Return the row, first column and end of each run of true values."""
     padded = np.zeros((len(flags), flags.shape[1] + 2), np.bool_)
     padded[:, 1:-1] = flags
     rows, places = np.divmod(np.flatnonzero(padded[:, 1:] != padded[:, :-1]), flags.shape[1] + 1)

@@ -23,6 +23,8 @@ _CHANNEL, _KIND, _START, _STOP = range(4)
 
 
 class Stretch(NamedTuple):
+    """The samples from `start` up to `stop` in which one column was bad."""
+
     column: int
     kind: str
     start: int
@@ -30,7 +32,7 @@ class Stretch(NamedTuple):
 
 
 class QualityLog:
-    """Stretches of one kind on one channel are joined if at most `recovery` samples part them."""
+    """Keeps a stream's bad stretches. Like ones are joined if at most `recovery` samples apart."""
 
     def __init__(self, info: StreamInfo, columns: Sequence[int], recovery: int, doubt: int) -> None:
         self.info, self.recovery, self.position = info, recovery, info.start
@@ -53,7 +55,7 @@ class QualityLog:
         self.changes += max(len(self._open) - before, 0)
 
     def advance(self, position: int, stuck: NDArray[np.bool_] | None = None) -> None:
-        """The stream has come this far. The stretches of `stuck` channels have gone on with it."""
+        """Move on to this sample, and lengthen the stretches of `stuck` channels with it."""
         rows, before, self.position = self._open, self.position, position
         if not len(rows):
             return
@@ -68,12 +70,12 @@ class QualityLog:
                 self._coarsen()
 
     def stretches(self, first: float = -NEVER, last: float = NEVER) -> list[Stretch]:
-        """Those that reach between these samples, in order."""
+        """Return the stretches that reach between these samples, in order."""
         rows = self._counting(first, last, self.position)
         return self._listed(rows[np.lexsort((rows[:, _CHANNEL], rows[:, _START]))])
 
     def reasons(self, first: int, last: int, may_be_dead: Sequence[int] = ()) -> dict[int, str]:
-        """By column, why the samples from `first` up to `last` cannot be used."""
+        """Say, by column, why the samples from `first` up to `last` cannot be used."""
         rows = self._counting(first - self.recovery, last, last)
         unneeded = np.isin(self.columns[rows[:, _CHANNEL]], may_be_dead)
         rows = rows[~(unneeded & (rows[:, _KIND] == CONSTANT))]
@@ -81,13 +83,13 @@ class QualityLog:
         return {stretch.column: stretch.kind for stretch in self._listed(rows)}
 
     def between(self, first: float, last: float) -> Integers:
-        """Rows of (column, kind, start, stop) for the stretches between these samples."""
+        """Return rows of (column, kind, start, stop) for the stretches between these samples."""
         rows = self._counting(first, last, self.position)
         rows[:, _CHANNEL] = self.columns[rows[:, _CHANNEL]]
         return rows
 
     def lately(self) -> dict[str, list[int]]:
-        """By kind, the columns that are bad now or have just been."""
+        """Return, by kind, the columns that are bad now or have just been."""
         latest = self._latest.copy()
         np.maximum.at(latest, (self._open[:, _KIND], self._open[:, _CHANNEL]), self._open[:, _STOP])
         latest[CONSTANT, self._are_stepped(self.position)] = -NEVER
@@ -98,12 +100,12 @@ class QualityLog:
         if not self.changes:
             return []
         return [
-            f"{self._named(own)} {'is' if len(own) == 1 else 'are'} {said(why)}"
+            f"{self._named(own)} {'is' if len(own) == 1 else 'are'} {wording_of(why)}"
             for why, own in self.lately().items()
         ]
 
     def summary(self, since: int = -NEVER) -> list[str]:
-        """A phrase for each kind that there has been, as in "CH3 was flat for 5 s"."""
+        """Return a phrase for each kind that there has been, as in "CH3 was flat for 5 s"."""
         totals, rows = np.zeros_like(self._latest), self._counting(since, NEVER, self.position)
         lengths = rows[:, _STOP] - np.maximum(rows[:, _START], since)
         np.add.at(totals, (rows[:, _KIND], rows[:, _CHANNEL]), lengths)
@@ -113,11 +115,11 @@ class QualityLog:
                 verb, about = "was" if len(own) == 1 else "were", "up to " * bool(np.ptp(own))
                 names = self._named(self.columns[samples > 0].tolist())
                 length = f"{about}{own.max() / self.info.rate:.4g} s in all"
-                phrases.append(f"{names} {verb} {said(why)} for {length}")
+                phrases.append(f"{names} {verb} {wording_of(why)} for {length}")
         return phrases
 
     def _are_stepped(self, by: int) -> NDArray[np.bool_]:
-        """The channels that have changed without any noise, for which constant is normal."""
+        """Say which channels have changed without any noise, for which constant is normal."""
         return np.asarray((self.moved_at < by - NOISE_SHOWS_WITHIN) & (self.noisy_at >= by))
 
     def _counting(self, first: float, last: float, known_by: int) -> Integers:
@@ -149,16 +151,17 @@ class QualityLog:
 
 
 def warning_of(logs: Iterable[QualityLog]) -> str | None:
-    """What is wrong now with any of their channels, as in "CH3, CH4 are flat"."""
+    """Say what is wrong now with any of the logs' channels, as in "CH3, CH4 are flat"."""
     return "; ".join(dict.fromkeys(each for log in logs for each in log.warnings())) or None
 
 
 def summary_of(logs: Iterable[QualityLog], since: int = -NEVER) -> list[str]:
+    """Return the phrases of several logs' summaries, each once."""
     return list(dict.fromkeys(each for log in logs for each in log.summary(since)))
 
 
-def said(kind: str) -> str:
-    """People know saturation under either name."""
+def wording_of(kind: str) -> str:
+    """Name a kind of bad signal for people, who know saturation under two names."""
     return "saturated (clipped)" if kind == "saturated" else kind
 
 
@@ -170,7 +173,7 @@ def _by_reason(by_kind: NDArray[np.bool_] | Integers) -> dict[str, Integers]:
 
 
 def joined(rows: Integers, within: int) -> Integers:
-    """Rows of (channel, kind, start, stop), made one where at most `within` samples part them."""
+    """Join the rows of (channel, kind, start, stop) that are at most `within` samples apart."""
     rows = rows[np.lexsort(rows.T[::-1])]
     first = np.ones(len(rows), np.bool_)
     first[1:] = (rows[1:, :_START] != rows[:-1, :_START]).any(axis=1)

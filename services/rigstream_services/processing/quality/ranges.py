@@ -1,4 +1,4 @@
-"""What a stream's stored numbers stand for: microvolts, and the ends of their range."""
+"""The range of a stream's stored numbers, at whose ends it is saturated."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ SATURATION_KEY = "saturation"  # in a stream's metadata: the lowest and highest 
 
 
 def valid_range(info: StreamInfo, strict: bool = True) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The lowest and highest stored number of each column that is finite and not saturated."""
+    """Return each column's lowest and highest stored number that is finite and not saturated."""
     dtype, count = np.dtype(info.dtype), len(info.channels)
     whole = np.iinfo(dtype) if dtype.kind in "iu" else np.finfo(dtype)
     low, high = np.full(count, whole.min, dtype), np.full(count, whole.max, dtype)
@@ -38,7 +38,7 @@ def valid_range(info: StreamInfo, strict: bool = True) -> tuple[NDArray[Any], ND
 
 
 def board_readings(info: StreamInfo, columns: list[int]) -> dict[int, list[int]]:
-    """The columns of the two readings behind each of a board's signals that is a difference."""
+    """Return the columns of the two readings behind each of a board's difference signals."""
     names = info.channel_names if _is_board(info) else []
     found = {
         channel: [at for at, name in enumerate(names) if name.startswith(f"{names[column]}_raw_")]

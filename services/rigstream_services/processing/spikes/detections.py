@@ -20,16 +20,18 @@ Reference = Literal["auto", "mean", "median", "none"]
 
 
 def reference_for(asked: Reference, wires: int) -> Reference:
-    """What "auto" comes to with this many channels."""
+    """Return the reference that is used, which for "auto" depends on the number of channels."""
     return asked if asked != "auto" else "median" if wires >= ENOUGH_WIRES else "none"
 
 
 def waveform_reach(rate: float) -> tuple[int, int]:
-    """A waveform's samples before and after its peak."""
+    """Return the number of a waveform's samples before and after its peak."""
     return round(-WAVEFORM_SECONDS[0] * rate), round(WAVEFORM_SECONDS[1] * rate)
 
 
 class Detections(NamedTuple):
+    """Threshold crossings, as arrays with one entry for each."""
+
     samples: NDArray[np.int64]  # of each peak
     rows: NDArray[np.int64]  # each one's channel, or its unit if a source has sorted them
     amplitudes: NDArray[np.float32]  # µV, signed
@@ -59,6 +61,7 @@ class Detections(NamedTuple):
 
 
 def are_blunt(waveforms: NDArray[np.float32], rate: float) -> NDArray[np.bool_]:
+    """Say which waveforms stay near their peak for longer than a spike does."""
     peak, (near, far) = waveform_reach(rate)[0], (round(each * rate) for each in BLUNT_SECONDS)
     if waveforms.shape[1] <= peak + far or not near:
         return np.zeros(len(waveforms), np.bool_)
@@ -68,7 +71,7 @@ def are_blunt(waveforms: NDArray[np.float32], rate: float) -> NDArray[np.bool_]:
 
 
 def largest_of_each(found: Detections, groups: NDArray[np.int64], rate: float) -> NDArray[np.bool_]:
-    """Which detections, given in order and with their groups, stand for a spike of their own."""
+    """Say which detections, given in order and with their groups, are spikes of their own."""
     # Imported late, so that the viewer opens without waiting for numba.
     from rigstream_services.processing.spikes.merge_kernels import find_largest
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rigstream_services.processing.quality.masking import Codes, Limits, Masked, Masker
+from rigstream_services.processing.quality.masking import Codes, Masked, Masker, ScreenLimits
 from rigstream_services.processing.quality.monitor import TAIL, QualityMonitor
 from rigstream_services.processing.spikes import kernels
 from rigstream_services.processing.spikes.detections import (
@@ -29,7 +29,7 @@ _NO_TRACE, _NO_CODES = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint8)
 
 
 def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
-    """Zeros that begin on a cache line, so that no SIMD load or store straddles two."""
+    """Return zeros that begin on a cache line, so that no SIMD load or store straddles two."""
     room = np.zeros(rows * columns + 16, np.float32)
     first = -room.ctypes.data % 64 // 4
     return room[first : first + rows * columns].reshape(rows, columns)
@@ -42,12 +42,12 @@ def _read_only(data: NDArray[Any]) -> NDArray[Any]:
 
 
 @cache
-def _no_limits(dtype: np.dtype[Any]) -> Limits:
-    return Limits(np.zeros((2, 0), dtype), np.zeros((2, 0), np.float32), 0, 0, 0)
+def _no_limits(dtype: np.dtype[Any]) -> ScreenLimits:
+    return ScreenLimits(np.zeros((2, 0), dtype), np.zeros((2, 0), np.float32), 0, 0, 0)
 
 
 class SpikeDetector:
-    """A second-order Butterworth band-pass, a common reference, and a threshold.
+    """Finds spikes with a second-order Butterworth band-pass, a common reference and a threshold.
 
     A spike is the extreme sample of a run at or beyond the threshold. `scales` turn samples
     into µV; a channel whose scale is 0 is left out of everything. `threshold` is in µV, for all
@@ -105,8 +105,8 @@ class SpikeDetector:
         kind = mean if reference == "mean" else kernels.MEDIAN_OF_SETS
         hold_off = round((SECOND_TROUGH_SECONDS if at_once else HOLD_OFF_SECONDS) * rate)
         settings = kind * bool(sets), self._fewest, automatic.any(), self.warm_up, hold_off, longest
-        patience = round(COLLAPSE_SECONDS * rate / kernels.NOISE_STRIDE)
-        self._numbers = np.array([*settings, before, after, patience, 0, 0, 0], np.int64)
+        collapse_limit = round(COLLAPSE_SECONDS * rate / kernels.NOISE_STRIDE)
+        self._numbers = np.array([*settings, before, after, collapse_limit, 0, 0, 0], np.int64)
 
         self._floats = _aligned(len(kernels.FLOAT_ROWS), (channels + 2 + 15) // 16 * 16)
         self._rows = rows = self._floats[:, :channels]  # the median needs two places more
@@ -160,7 +160,7 @@ class SpikeDetector:
         return np.where(np.isfinite(levels) & ~unknown, levels, self._earlier_thresholds)
 
     def fragile_sets(self, dead: set[int]) -> Iterator[tuple[list[int], int]]:
-        """Each reference's channels, and how many must be bad for none of them to be searched."""
+        """Give each reference's channels, and how many must be bad for none to be searched."""
         for each in self._sets if self.warm_up else ():
             if (usual := len(set(each) - dead)) >= self._fewest:
                 yield each, usual - min(usual // 2, ENOUGH_WIRES - 1)
@@ -169,14 +169,14 @@ class SpikeDetector:
         """Compile its loops for such samples now, before there is a stream to fall behind."""
         nothing = _read_only(np.empty((0, len(self._phase)), dtype))
         self._search(0, nothing, _NO_TRACE, _NO_CODES)
-        kernels.is_unremarkable(
+        kernels.is_plainly_good(
             _read_only(nothing[:, :0]), self._flags, *_no_limits(dtype)[:2], 1, 1, 1
         )
 
     def process(
         self, start: int, data: NDArray[Any], trace: NDArray[np.float32] | None = None
     ) -> Detections:
-        """The spikes whose waveforms ended in this block of samples x channels.
+        """Return the spikes whose waveforms ended in this block of samples x channels.
 
         `trace`, shaped like `data`, receives the filtered and referenced signal.
         """
@@ -197,10 +197,10 @@ class SpikeDetector:
             data = _read_only(data)
         if (masker := self.masker) is None:
             self._search(start, data, trace, _NO_CODES)
-        elif start != masker.screened_from or not self._search_if_unremarkable(start, data, trace):
+        elif start != masker.screened_from or not self._search_if_plainly_good(start, data, trace):
             self._search_masked(masker.take(start, data), trace)
 
-    def _search_if_unremarkable(
+    def _search_if_plainly_good(
         self, start: int, data: NDArray[Any], trace: NDArray[np.float32]
     ) -> bool:
         masker, rows = self.masker, len(data)
@@ -222,7 +222,7 @@ class SpikeDetector:
             self._since_reset += rows
         else:
             latest = data if rows >= TAIL else masker.with_earlier(data)
-            if not kernels.is_unremarkable(latest, self._flags, *masker.limits):
+            if not kernels.is_plainly_good(latest, self._flags, *masker.limits):
                 return False
             self._search(start, data, trace, _NO_CODES)
             data = latest
@@ -268,7 +268,7 @@ class SpikeDetector:
         return parts[0] if len(parts) == 1 else Detections.joined(parts)
 
     def crossings(self, start: int, data: NDArray[Any]) -> list[int]:
-        """Just the samples that `process` gives. A trigger's caches are cold, so steps count."""
+        """Return only the samples of a block's spikes, as quickly as a trigger needs."""
         self.feed(start, data)
         if not self._kept and not self._count:
             return []
@@ -278,7 +278,7 @@ class SpikeDetector:
         return found
 
     def reset(self) -> Detections:
-        """At a gap or the end: give the spikes still under way, and forget the signal."""
+        """Give the spikes still under way and forget the signal, at a gap or the end."""
         if self.masker is not None:
             self._search_masked(self.masker.flush())
         for channel in np.flatnonzero(self._phase == kernels.IN_SPIKE):

@@ -15,12 +15,15 @@ TITLES = {2: "Stereotrode", 4: "Tetrode"}
 
 
 class Group(NamedTuple):
+    """Channels, or one sorted unit, that share a histogram and a verdict."""
+
     name: str
     rows: list[int]  # of detections
     channels: list[int]  # from 1
 
 
 def enabled_columns(info: StreamInfo, settings: SpikeSettings) -> list[int]:
+    """Return the electrodes' columns that are not disabled."""
     disabled = set(parse_channels(settings.disabled))
     columns = [column for column in info.main_columns if column not in disabled]
     if not columns:
@@ -29,7 +32,7 @@ def enabled_columns(info: StreamInfo, settings: SpikeSettings) -> list[int]:
 
 
 def reference_of(info: StreamInfo, settings: SpikeSettings) -> Reference:
-    """What is subtracted, which is never "auto". Whoever asks for one in each group gets one."""
+    """Return the reference that is subtracted. Whoever asks for one in each group gets one."""
     if settings.reference == "auto" and settings.reference_per_group:
         return "median"
     wires = set(info.main_columns) - set(parse_channels(settings.disabled))
@@ -37,7 +40,7 @@ def reference_of(info: StreamInfo, settings: SpikeSettings) -> Reference:
 
 
 def channel_groups(info: StreamInfo, settings: SpikeSettings) -> list[Group]:
-    """A disabled channel keeps its place, so that the tetrodes after it do not shift."""
+    """Make the groups. A disabled channel keeps its place, so that later tetrodes do not shift."""
     electrodes, size = info.main_columns, settings.group
     wanted = parse_groups(settings.groups)
     if strange := {column for _, columns in wanted for column in columns} - set(electrodes):
@@ -60,7 +63,7 @@ def channel_groups(info: StreamInfo, settings: SpikeSettings) -> list[Group]:
 
 
 def group_of_rows(groups: list[Group], rows: int) -> Integers:
-    """-1 for a row that is in none."""
+    """Return the number of each row's group, or -1 for a row that is in none."""
     numbers = np.full(rows, -1, np.int64)
     for number, group in enumerate(groups):
         numbers[group.rows] = number

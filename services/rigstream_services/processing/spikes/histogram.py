@@ -12,13 +12,13 @@ _ROUNDING = 1e-6
 
 
 def bin_numbers(window: tuple[float, float], width: float) -> range:
-    """Bin k runs from k to k + 1 widths after the event, so that the event lies on an edge."""
+    """Return a window's bins. Bin k begins k widths after the event, which so lies on an edge."""
     first = math.floor(window[0] / width + _ROUNDING)
     return range(first, max(math.ceil(window[1] / width - _ROUNDING), first + 1))
 
 
 class Bins:
-    """Each includes its left edge and not its right. Some may hold one sample more than others."""
+    """A histogram's bins in samples. Each includes its left edge, and widths may differ by one."""
 
     def __init__(self, window: tuple[float, float], width: float, rate: float) -> None:
         numbers = bin_numbers(window, width)
@@ -38,7 +38,7 @@ class Histogram:
         self._unused: dict[int, Integers] = {}  # by row, the samples of trials that it left out
 
     def seconds(self, row: int) -> NDArray[np.float64]:
-        """Each bin's, over the row's trials and without what was blanked; NaN if there is none."""
+        """Return the time that a row was counted in each bin, without what was blanked, or NaN."""
         samples = self._samples - self._unused.get(row, 0)
         return np.where(samples > 0, samples / self._bins.rate, np.nan)
 
@@ -54,7 +54,7 @@ class Histogram:
         blanked: Spans,
         left_out: NDArray[np.bool_] | None = None,
     ) -> None:
-        """`left_out`, of events x rows, is true where a row must not count that trial."""
+        """Count trials. `left_out`, of events x rows, is true where a row must skip that trial."""
         bins = self._bins
         trials, which = around(spikes.samples, events, bins.first, bins.last)
         if left_out is not None:

@@ -19,9 +19,11 @@ RUN_START, PEAK_AT, RESUME_AT, LISTED, CODE, LEFT_OUT, HAS_WORKED = INTEGER_ROWS
 IDLE, IN_SPIKE, STUCK = range(3)
 NO_REFERENCE, PLAIN_MEAN, MEAN_OF_SETS, MEDIAN_OF_SETS = range(4)
 # A spike detector's whole numbers. First its settings: a reference needs FEWEST channels,
-# and a collapse of the noise is ignored for PATIENCE of its updates.
+# and a collapse of the noise is ignored for COLLAPSE_LIMIT of its updates.
 NUMBERS = range(12)
-REFERENCE, FEWEST, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER, PATIENCE = NUMBERS[:9]
+REFERENCE, FEWEST, TRACKS_NOISE, WARM_UP, HOLD_OFF, LONGEST, BEFORE, AFTER, COLLAPSE_LIMIT = (
+    NUMBERS[:9]
+)
 # Then the spikes that wait for their waveforms, the bad channels, and when a warm-up next ends.
 WAITING, BAD_CHANNELS, NEXT_WARM = NUMBERS[9:]
 # The rows of `members` and `bounds`: each reference's channels, and those that are sound now.
@@ -55,7 +57,7 @@ def _scaled(sample: Any, origin: np.float32, scale: np.float32) -> np.float32:
 
 @_loop(fastmath={"contract"})
 def _band_pass(row: NDArray[Any], sos: Floats, floats: Floats, work: Floats) -> None:
-    """Two biquads in one pass over contiguous channels, which the compiler turns into SIMD."""
+    """Apply two biquads in one pass over contiguous channels, which compiles to SIMD."""
     b0, b1, b2, a1, a2 = sos[0, 0], sos[0, 1], sos[0, 2], sos[0, 4], sos[0, 5]
     d0, d1, d2, c1, c2 = sos[1, 0], sos[1, 1], sos[1, 2], sos[1, 4], sos[1, 5]
     origin, scale = floats[ORIGIN], floats[SCALE]
@@ -75,7 +77,7 @@ def _band_pass(row: NDArray[Any], sos: Floats, floats: Floats, work: Floats) -> 
 
 @_loop()
 def _median_of_few(values: Floats) -> np.float32:
-    """Sorts `values`."""
+    """Return the median by sorting `values` in place."""
     for index in range(1, len(values)):
         value = values[index]
         while index > 0 and values[index - 1] > value:
@@ -87,13 +89,13 @@ def _median_of_few(values: Floats) -> np.float32:
 
 @_loop()
 def _ordered(bits: np.int32) -> np.int32:
-    """Between a float's bits and an integer that sorts like it, which SIMD compares faster."""
+    """Convert between a float's bits and an integer that sorts like it, for SIMD's sake."""
     return np.int32(bits ^ np.int32(np.int32(bits >> 31) & np.int32(0x7FFFFFFF)))
 
 
 @_loop()
 def _split(keys: NDArray[np.int32], pivot: np.int32) -> tuple[np.int32, np.int32, np.int32]:
-    """How many keys are at most `pivot`, the greatest of those, and the least of the others."""
+    """Count the keys up to `pivot`, and find the greatest of those and the least of the others."""
     bottom, top = np.int32(-(2**31)), np.int32(2**31 - 1)
     count, below, above = np.int32(0), bottom, top
     for index in range(len(keys)):
@@ -106,7 +108,7 @@ def _split(keys: NDArray[np.int32], pivot: np.int32) -> tuple[np.int32, np.int32
 
 @_loop()
 def _median_of_many(values: Floats, keys: NDArray[np.int32]) -> np.float32:
-    """Narrows down on it by counting, which has no branches to mispredict.
+    """Narrow down on the median by counting, which has no branches to mispredict.
 
     `keys` is the memory of `values` and two places more, and is overwritten.
     """
@@ -182,12 +184,14 @@ def _track_noise(work: Floats, floats: Floats, which: Floats, numbers: Integers)
     # Several short loops, since the compiler turns only those into SIMD.
     noise, updates, learns, one = floats[NOISE], floats[UPDATES], floats[SCRATCH], np.float32(1)
     recent, waited, zero = floats[RECENT_NOISE], floats[COLLAPSED_FOR], np.float32(0)
-    warm_up, patience = np.float32(numbers[WARM_UP]), np.float32(numbers[PATIENCE])
+    warm_up, collapse_limit = np.float32(numbers[WARM_UP]), np.float32(numbers[COLLAPSE_LIMIT])
     for c in range(len(work)):
         collapsed = (recent[c] < np.float32(COLLAPSED_SHARE) * noise[c]) & (updates[c] >= warm_up)
         waited[c] = (waited[c] + which[c]) * np.float32(collapsed)
     for c in range(len(work)):
-        ignored = ((waited[c] > zero) & (waited[c] < patience)) | (recent[c] < np.float32(QUIETEST))
+        ignored = ((waited[c] > zero) & (waited[c] < collapse_limit)) | (
+            recent[c] < np.float32(QUIETEST)
+        )
         learns[c] = which[c] * np.float32(not ignored)
     for c in range(len(work)):
         step = max(np.float32(3) / (updates[c] + np.float32(8)), np.float32(SLOWEST_STEP))
@@ -197,7 +201,7 @@ def _track_noise(work: Floats, floats: Floats, which: Floats, numbers: Integers)
         )
     for c in range(len(work)):
         level, anew = noise[c], np.float32(1.5) * recent[c]
-        noise[c] = anew if waited[c] * learns[c] >= patience else level
+        noise[c] = anew if waited[c] * learns[c] >= collapse_limit else level
     for c in range(len(work)):
         step = np.float32(QUICK_STEP if abs(work[c]) > recent[c] else 1 / (1 + QUICK_STEP) - 1)
         recent[c] = max(recent[c] * (one + which[c] * step), np.float32(QUIETEST / 2))
@@ -216,7 +220,7 @@ def _set_levels(floats: Floats, channels: int) -> None:
 
 @_loop(error_model="numpy")
 def _median_spread(wires: int) -> float:
-    """How much higher a threshold must be, for noise to cross it no more often than without.
+    """Return how much higher a threshold must be, for a median reference to add no crossings.
 
     Less the median of a few wires, noise is often near zero, but its extremes are as large as
     before. The figures are from simulated Gaussian noise, at 5 SD.
@@ -282,7 +286,7 @@ def _arrange_channels(
 def _take_codes(
     row: NDArray[Any], codes: NDArray[np.uint8], filters: bool, floats: Floats, integers: Integers
 ) -> bool:
-    """Whether any channel's code has changed. One that comes back starts its filter at rest."""
+    """Take new codes, and say if any changed. A channel that recovers starts at rest."""
     known, changed = integers[CODE], False
     for c in range(len(codes)):
         changed |= known[c] != codes[c]
@@ -305,7 +309,7 @@ def _set_aside(work: Floats, bad: Integers, floats: Floats, codes: Integers) -> 
 
 @_loop()
 def _flag(work: Floats, level: Floats, phase: NDArray[np.uint8], flags: NDArray[np.uint8]) -> bool:
-    """Marks the channels that are beyond their threshold or in a spike. True if there is any."""
+    """Mark the channels that are beyond their threshold or in a spike, and say if there is any."""
     any_flag = np.uint8(0)
     for c in range(len(work)):
         flags[c] = flag = np.uint8(np.uint8(work[c] <= level[c]) | phase[c])
@@ -315,7 +319,7 @@ def _flag(work: Floats, level: Floats, phase: NDArray[np.uint8], flags: NDArray[
 
 @_loop()
 def _list_flagged(flags: NDArray[np.uint8], listed: Integers) -> int:
-    """Nearly every channel is idle, so they are passed over 32 at a time."""
+    """List the flagged channels. Nearly all are idle, so they are passed over 32 at a time."""
     words, count = flags.view(np.uint64), 0
     for group in range(len(words) // 4):
         if words[4 * group] | words[4 * group + 1] | words[4 * group + 2] | words[4 * group + 3]:
@@ -388,7 +392,7 @@ def _has_jumped(data: NDArray[Any], row: int, c: int, sizes: Floats, context: in
 
 
 @_loop()
-def is_unremarkable(
+def is_plainly_good(
     data: NDArray[Any],
     flags: NDArray[np.uint8],
     bounds: NDArray[Any],
@@ -397,7 +401,7 @@ def is_unremarkable(
     context: int,
     spacing: int,
 ) -> bool:
-    """True only if the quality monitor would find and doubt nothing in these rows.
+    """Whether the quality monitor would surely find and doubt nothing in these rows.
 
     Each channel must keep within its two `bounds`, repeat no value `chance` times in any row
     that is probed, and not end on a jump. `flags` is room for each channel, padded to 8.
@@ -463,9 +467,9 @@ def detect_spikes(
     small enough for the cache; `held` has the waveform of a peak whose run outlasts it.
     `trace`, unless empty, receives the filtered signal. `codes` has the quality of each sample
     in the first rows, and the last of them holds on. With a `spacing`, nothing is done and the
-    count is -1 unless the block `is_unremarkable`: a call of its own would cost a seventh more.
+    count is -1 unless the block `is_plainly_good`: a call of its own would cost a seventh more.
     """
-    if spacing and not is_unremarkable(data, flags, limits, sizes, chance, context, spacing):
+    if spacing and not is_plainly_good(data, flags, limits, sizes, chance, context, spacing):
         return -1
     scale, origin, level, peak = floats[SCALE], floats[ORIGIN], floats[LEVEL], floats[PEAK]
     reference, longest = numbers[REFERENCE], numbers[LONGEST]

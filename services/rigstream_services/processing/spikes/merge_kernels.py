@@ -16,7 +16,7 @@ def find_largest(
     shares: Floats,
     largest: NDArray[np.bool_],
 ) -> None:
-    """Marks the detections, sorted by sample, that no other of their group accounts for.
+    """Mark the detections, sorted by sample, that no other of their group accounts for.
 
     One that follows another by n samples must be over `shares[its kind, n]` times as large.
     """

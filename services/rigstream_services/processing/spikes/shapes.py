@@ -16,12 +16,13 @@ ARTIFACT_WOBBLE = 0.1  # how much one pulse's artifact may differ in size from t
 
 
 def mean_waveform(found: Detections) -> Floats | None:
+    """Return the mean of the complete waveforms, or None if they are too few."""
     known = found.waveforms[np.isfinite(found.waveforms).all(axis=1)]
     return np.asarray(known.mean(axis=0), np.float32) if len(known) >= FEWEST else None
 
 
 def comparable(spontaneous: Detections, row: int, amplitude: float) -> Floats | None:
-    """The mean of the spontaneous spikes that are most likely to be the same neuron's."""
+    """Average the spontaneous spikes that are most likely to be the same neuron's."""
     own = spontaneous.rows == row
     ratios = np.abs(spontaneous.amplitudes) / max(abs(amplitude), 1e-9)
     alike = (ratios < ALIKE_IN_SIZE) & (ratios > 1 / ALIKE_IN_SIZE)
@@ -32,18 +33,20 @@ def comparable(spontaneous: Detections, row: int, amplitude: float) -> Floats | 
 
 
 def are_the_same(one: Floats, other: Floats) -> bool:
+    """Whether two waveforms are alike in both size and shape."""
     sizes = np.ptp(one), np.ptp(other)
     return bool(max(sizes) < ALIKE_IN_SIZE * min(sizes)) and (correlation(one, other) or 0) >= SAME
 
 
 def correlation(one: Floats | None, other: Floats | None) -> float | None:
+    """Return the correlation of two waveforms, or None if either is missing or constant."""
     if one is None or other is None or not (one.std() and other.std()):
         return None
     return float(np.corrcoef(one, other)[0, 1])
 
 
 def least_rebound(sos: NDArray[np.float32], rate: float) -> float:
-    """Less than any spike swings back after this filter, as a share of its peak.
+    """Return a share of its peak by which any spike at least swings back after this filter.
 
     It is 0.26 from 600 Hz and 0.17 from 300 Hz, where real cortical spikes gave 0.38 and 0.34.
     """
@@ -58,13 +61,14 @@ def least_rebound(sos: NDArray[np.float32], rate: float) -> float:
 
 
 def swings(mean: Floats, rate: float) -> tuple[float, float]:
-    """How far it goes the other way before its peak, and after it, as shares of that peak."""
+    """Return how far a waveform goes the other way before and after its peak, as shares of it."""
     peak = waveform_reach(rate)[0]
     shape = mean / (mean[peak] or 1)
     return float(-shape[:peak].min(initial=0)), float(-shape[peak:].min())
 
 
 def is_spike_shaped(mean: Floats, rate: float) -> bool:
+    """Whether a waveform has the width and the rebound of a neuron's spike."""
     peak, (lead, rebound) = waveform_reach(rate)[0], swings(mean, rate)
     outside = np.flatnonzero(np.pad(mean / (mean[peak] or 1), 1) < 0.5) - 1
     width = outside[outside > peak].min() - outside[outside < peak].max() - 1
@@ -75,7 +79,7 @@ def is_spike_shaped(mean: Floats, rate: float) -> bool:
 def hidden_spikes(
     artifacts: Detections, lags: Integers, threshold: float, rate: float
 ) -> tuple[Integers, Integers, Floats]:
-    """Spikes that rode on an artifact, or fell in its hold-off: what its usual shape leaves over.
+    """Find spikes that rode on an artifact or fell in its hold-off, by taking off its usual shape.
 
     Gives each one's index among `artifacts`, its samples after that one's peak, and its size.
     """

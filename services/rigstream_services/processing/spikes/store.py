@@ -23,7 +23,7 @@ class _Chunk:
 
 
 class SpikeStore:
-    """Half of `most_bytes` is for times, and half for waveforms, which therefore go first.
+    """Keeps detections. Half of `most_bytes` is for times, and half for waveforms, which go first.
 
     What goes is from the older half of what is held, and outside any trial if there is such.
     """
@@ -48,7 +48,7 @@ class SpikeStore:
             self._add_to(int(seconds[first]), found.picked(slice(first, last)))
 
     def within(self, spans: Spans, waveforms: bool) -> Detections:
-        """In order."""
+        """Return the detections inside these spans, in order."""
         nothing = Detections.none(self._rate if waveforms else None)
         parts = [nothing._replace(blunt=np.empty(0, np.bool_))]
         for second in self._seconds(spans):

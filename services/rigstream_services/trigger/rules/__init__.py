@@ -20,6 +20,7 @@ KINDS = {
 
 
 def kind_of(rule: Rule) -> type[Detector]:
+    """Import and return the class that finds a rule's causes."""
     is_dff = rule.kind == "level" and rule.measure in ("dff", "zscore")
     module, name = KINDS["step" if rule.step else "dff" if is_dff else str(rule.kind)].split(".")
     kind: type[Detector] = getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -14,12 +14,14 @@ from rigstream_services.trigger.settings import Rule
 
 
 def crossings_of(rule: Rule, rate: float, usual_hysteresis: float = 0.0) -> Crossings:
+    """Make the search for a rule's level, with its hysteresis and least duration."""
     level = float(rule.below or 0) if rule.above is None else rule.above
     hysteresis = usual_hysteresis * abs(level) if rule.hysteresis is None else rule.hysteresis
     return Crossings(level, rule.above is not None, hysteresis, 1 + round(rule.min_duration * rate))
 
 
 def comparison(rule: Rule, unit: str) -> str:
+    """Describe a rule's level, as in "> 3 SD"."""
     level = f"< {rule.below:g}" if rule.above is None else f"> {rule.above:g}"
     return f"{level} {unit}".rstrip()
 

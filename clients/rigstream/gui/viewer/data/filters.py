@@ -17,7 +17,7 @@ SPIKE_LEAD_SECONDS = 0.02
 
 
 class Filter:
-    """Gives blocks of `info`, and begins afresh after each hole. Making one takes a second."""
+    """Filters blocks for display, and begins afresh after each hole. Making one takes a second."""
 
     lead: int  # the samples that it needs to settle
 
@@ -46,6 +46,8 @@ MakeFilter: TypeAlias = Callable[[], Filter]
 
 
 class LowPass(Filter):
+    """Smooths every channel."""
+
     def __init__(self, source: StreamInfo) -> None:
         from scipy import signal  # slow to import
 
@@ -63,7 +65,7 @@ class LowPass(Filter):
 
 
 class SpikeFilter(Filter):
-    """The signal that a `peth` with these settings compares with its thresholds."""
+    """Gives the signal that a `peth` with these settings compares with its thresholds."""
 
     SETTINGS = "filter", "band", "reference", "reference_per_group", "group", "groups", "disabled"
 

@@ -93,7 +93,7 @@ class Receiver(ViewerData):
                 catch_at = clock + CATCH_SECONDS
                 for service, spikes in self.spikes.items():
                     try:
-                        spikes.catch(self.live[self.peths[service].stream])
+                        spikes.keep_latest_trial(self.live[self.peths[service].stream])
                     except Exception as error:  # its settings are whatever it has published
                         self._skip(f"the trials of '{service}'", repr(error))
                 if self._results_due is not None and clock >= self._results_due:

@@ -1,4 +1,4 @@
-"""For spike windows: one trial's signal, and the waveforms that a `peth` found lately."""
+"""What a spike window shows: one trial's signal, and the waveforms that a `peth` found lately."""
 
 import math
 import threading
@@ -25,7 +25,9 @@ FARTHEST_SECONDS = 0.5  # of a trial, to each side of its trigger
 REPLAY_SECONDS, REPLAY_BYTES = 10.0, 64 * MIB
 
 
-class Trial(NamedTuple):
+class RawTrial(NamedTuple):
+    """The raw signal around one trigger."""
+
     event: str
     sample: int
     first: int  # its window's samples
@@ -34,16 +36,18 @@ class Trial(NamedTuple):
 
 
 class Waveforms(NamedTuple):
+    """One channel's latest evoked and spontaneous spikes."""
+
     evoked: NDArray[np.float32]  # spikes x lags, in µV
     spontaneous: NDArray[np.float32]
 
 
 class SpikeLog:
-    """Any thread may use it."""
+    """Keeps one stream's latest trial and waveforms. Any thread may use it."""
 
     def __init__(self, info: StreamInfo, lanes: Lanes, settings: PethSettings) -> None:
         self.info, self.settings, self._lanes = info, settings, lanes
-        self.trial: Trial | None = None
+        self.trial: RawTrial | None = None
         self._lock, self._trigger = threading.Lock(), ""
         self._filtered: tuple[object, object, NDArray[np.float32]] | None = None
         before, after = waveform_reach(info.rate)
@@ -56,7 +60,7 @@ class SpikeLog:
             self._counts[:] = 0
 
     def take(self, batch: Fields) -> None:
-        """A `spikes` result. Those that are neither soon after a trigger nor long are left out."""
+        """Keep the spikes of a `spikes` result that are soon after a trigger, or long after."""
         if batch["run"] != self.info.run or not len(batch["samples"]):
             return
         times, reach = batch["samples"] / self.info.rate, self.settings.max_latency
@@ -89,7 +93,7 @@ class SpikeLog:
 
     @property
     def trigger(self) -> str:
-        """The one of those that trials and evoked spikes go by."""
+        """The name in `lines` that trials and evoked spikes go by."""
         lines = self.lines
         return self._trigger if self._trigger in lines else next(iter(lines), "")
 
@@ -107,16 +111,16 @@ class SpikeLog:
             else np.empty(0)
         )
 
-    def catch(self, traces: LiveTraces) -> None:
+    def keep_latest_trial(self, traces: LiveTraces) -> None:
         """Keep the latest trial that is complete, before the stream's raw past loses it."""
         (first, last), rate, trigger = self._window(), self.info.rate, self.trigger
         found = self.times(trigger, traces.oldest_raw / rate, (traces.extent[1] - last) / rate)
         if len(found):
             about = trigger, round(found[-1] * rate), first, last
             if self.trial is None or self.trial[:4] != about:
-                self.trial = Trial(*about, traces.blocks(*self._needed(about[1])))
+                self.trial = RawTrial(*about, traces.blocks(*self._needed(about[1])))
 
-    def visit(self, stream: Stream, time: float, event: str) -> Trial:
+    def load_trial(self, stream: Stream, time: float, event: str) -> RawTrial:
         """Take a stored trial, and search the seconds before it as `peth` would. This is slow."""
 
         def collect(item: Block | Event | Result) -> None:
@@ -131,10 +135,10 @@ class SpikeLog:
         self.clear()
         replay(stream, settings, since, stop, collect)
         blocks = list(stream.blocks(start, stop, stop - start))
-        return Trial(event, sample, *self._window(), blocks)
+        return RawTrial(event, sample, *self._window(), blocks)
 
-    def signal(self, trial: Trial) -> NDArray[np.float32]:
-        """Its window's samples x channels, as the detector sees them. This is slow."""
+    def signal(self, trial: RawTrial) -> NDArray[np.float32]:
+        """Return a trial's samples x channels, as the detector sees them. This is slow."""
         settings, known = self.settings, self._filtered
         if known is not None and known[0] is trial and known[1] is settings:
             return known[2]

@@ -12,7 +12,7 @@ from rigstream.gui.common.boxes import Box, Share
 from rigstream.gui.common.plot_parts import Text, as_html, dashed, legend, pg
 from rigstream.gui.viewer.context import WindowContext, change_of
 from rigstream.gui.viewer.data.browser import Browser
-from rigstream.gui.viewer.data.spikes import SpikeLog, Trial
+from rigstream.gui.viewer.data.spikes import RawTrial, SpikeLog
 from rigstream.gui.viewer.panels.base import Panel
 from rigstream.gui.viewer.panels.canvas import Canvas
 from rigstream_protocols.bus.sockets import now
@@ -41,7 +41,7 @@ class SpikePanel(Panel):
         options = self.channel, self.trigger, *(live if context.receiver else [self.number])
         super().__init__(context, Canvas(context, f"{service} spikes"), *options)
         self.canvas.setMinimumHeight(130)
-        self.trial: Trial | None = None
+        self.trial: RawTrial | None = None
         self.signal: NDArray[np.float32] | None = None
         self._wanted: object = None
         self._busy, self._moved = False, -np.inf
@@ -101,12 +101,12 @@ class SpikePanel(Panel):
         if wanted == self._wanted or not wanted[2]:
             return
 
-        def work() -> tuple[Trial, NDArray[np.float32]]:
-            trial = log.visit(*stored) if stored else log.trial
+        def work() -> tuple[RawTrial, NDArray[np.float32]]:
+            trial = log.load_trial(*stored) if stored else log.trial
             assert trial is not None
             return trial, log.signal(trial)
 
-        def done(outcome: tuple[Trial, NDArray[np.float32]]) -> None:
+        def done(outcome: tuple[RawTrial, NDArray[np.float32]]) -> None:
             (self.trial, self.signal), self._busy = outcome, False
 
         def failed(why: str) -> None:

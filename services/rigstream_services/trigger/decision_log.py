@@ -6,7 +6,6 @@ from collections import Counter, deque
 import numpy as np
 
 from rigstream_protocols.names import counted
-from rigstream_protocols.wire.fields import Fields
 from rigstream_services.trigger.decider import FIRED, REFUSED, SHAM, Decision
 
 LATENCIES_KEPT = 1000
@@ -14,17 +13,20 @@ REFUSALS_A_SECOND = 200  # for each rule; beyond that, a noisy channel would flo
 
 
 def event_name(service: str, decision: Decision) -> str:
+    """Return the name of the event that logs a decision."""
     parts = service, decision.cause.planned.name, decision.outcome != FIRED and decision.outcome
     return "_".join(str(part) for part in parts if part)
 
 
-class Tally:
+class DecisionCounts:
+    """Counts the decisions, and keeps the latest latencies."""
+
     def __init__(self) -> None:
         self.outcomes: Counter[str] = Counter()
         self.refused: Counter[str] = Counter()
         self.by_rule: Counter[str] = Counter()  # firings
         self._latencies: deque[float] = deque(maxlen=LATENCIES_KEPT)
-        self._percentiles: Fields | None = None
+        self._percentiles: dict[str, float] | None = None
 
     def add(self, decision: Decision, latency: float | None = None) -> None:
         self.outcomes[decision.outcome] += 1
@@ -37,8 +39,8 @@ class Tally:
                 self._percentiles = None
 
     @property
-    def latency(self) -> Fields | None:
-        """Of the latest firings, in seconds."""
+    def latency(self) -> dict[str, float] | None:
+        """The percentiles of the latest firings' latency, in seconds."""
         if self._percentiles is None and self._latencies:
             ordered = np.sort(self._latencies)
             shares = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "max": 1}
@@ -73,7 +75,7 @@ class FloodGuard:
         self._omitted: Counter[str] = Counter()
 
     def admit(self, decision: Decision) -> int | None:
-        """How many refusals were omitted before this one, or None if it is omitted too."""
+        """Return how many refusals were omitted before this decision, or None to omit it too."""
         name, second = decision.cause.planned.name, int(decision.cause.sample // self._rate)
         if decision.outcome == REFUSED:
             last, count = self._seconds.get(name, (second, 0))

@@ -7,8 +7,8 @@ from rigstream_protocols.wire.values import Block
 MEMORY_SECONDS = 2.5  # to twice that, which lets the two clocks drift
 
 
-class Pace:
-    """Goes by the promptest recent block, so that a backlog is known to be old.
+class SampleTimes:
+    """Times samples by the promptest recent block, so that a backlog is known to be old.
 
     Times are the daemon's clock, in ns.
     """

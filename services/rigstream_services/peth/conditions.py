@@ -21,8 +21,8 @@ REMEMBERED_TRIALS = 1000
 BATCH_SECONDS = 30.0
 
 
-class Counted:
-    """What counts under one name."""
+class LabelCounts:
+    """The trials and the histogram under one label."""
 
     def __init__(self, bins: Bins) -> None:
         self.histogram = Histogram(bins)
@@ -37,8 +37,8 @@ class Counted:
         return self.used + self.waiting + self.rejected.total()
 
 
-class Tally:
-    """Triggers before `since` belong to an earlier position."""
+class ConditionCounter:
+    """Counts one condition's trials. Triggers before `since` belong to an earlier position."""
 
     def __init__(
         self,
@@ -54,15 +54,17 @@ class Tally:
         self._view, self._bins, self._settings = view, bins, settings
         self._start, self._most_labels = start, most_labels
         self._log, self._last_taken = view.record.log, -math.inf
-        self._labels: dict[str, Counted] = {}
-        self._others = Counted(bins)  # stands for the condition while it has no label of its own
+        self._labels: dict[str, LabelCounts] = {}
+        self._others = LabelCounts(
+            bins
+        )  # stands for the condition while it has no label of its own
         if selector.message != EVERY_MESSAGE:
             self._labels[selector.label] = self._others
         if dropped := self._log.dropped[selector.event, selector.falling]:
             self._others.rejected[FORGOTTEN] = dropped
 
     @property
-    def labels(self) -> dict[str, Counted]:
+    def labels(self) -> dict[str, LabelCounts]:
         shown = self._others.seen or not self._labels
         return self._labels | ({self.selector.label: self._others} if shown else {})
 
@@ -89,10 +91,10 @@ class Tally:
     def consider(self, samples: Integers) -> None:
         bins, record = self._bins, self._view.record
         starts, stops = samples + bins.first, samples + bins.last
-        bad = {why: spans.touches(starts, stops) for why, spans in record.spoiled.items()}
+        bad = {why: spans.touches(starts, stops) for why, spans in record.excluded.items()}
         bad = {BEFORE_START: starts < self._start} | bad
         reasons = self._view.left_out(starts, stops, self._start)
-        good: dict[Counted, list[int]] = {}
+        good: dict[LabelCounts, list[int]] = {}
         for index, sample in enumerate(samples.tolist()):
             why = self._why_skipped(sample) or next((why for why in bad if bad[why][index]), None)
             if (counted := self._counted_for(sample)) is None:
@@ -121,10 +123,10 @@ class Tally:
             )
             record.store.protect(spans)
 
-    def _counted_for(self, sample: int) -> Counted | None:
+    def _counted_for(self, sample: int) -> LabelCounts | None:
         name = self.selector.label_after(self._log.message_at(self._settings.messages, sample))
         if name is not None and name not in self._labels and len(self._labels) < self._most_labels:
-            self._labels[name] = Counted(self._bins)
+            self._labels[name] = LabelCounts(self._bins)
         return None if name is None else self._labels.get(name, self._others)
 
     def _why_skipped(self, sample: int) -> str | None:
