@@ -159,15 +159,20 @@ class BoardSource:
         return change is not None
 
     def _reconfigure(self, change: _Queued) -> None:
+        """Load new settings, and answer only once the client's next command would be taken."""
         before = self._config
         try:
             self._config = before.changed(**change.request.changes or {})
             self._load()
         except (OSError, RigstreamError) as error:
-            change.outcome.set_exception(Refused(f"{error}; it goes on as it was"))
             self._config = before
-            self._load()
+            try:
+                self._load()
+                self._refusal = None
+            finally:
+                change.outcome.set_exception(Refused(f"{error}; it goes on as it was"))
         else:
+            self._refusal = None
             change.outcome.set_result({"mode": self._config.mode.name, "rate": self._config.rate})
 
     def _queue(self, request: BoardRequest, expires: int) -> Future[BoardAnswer]:
