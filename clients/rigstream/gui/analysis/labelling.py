@@ -34,9 +34,7 @@ class Labelling(QWidget):
         layout = QVBoxLayout(self)
         layout.addWidget(widgets.label("Tick each signal, and choose its control."))
         layout.addWidget(self.channels, 3)
-        layout.addWidget(
-            widgets.label("Tick the events to average around, or type one in the last row.")
-        )
+        layout.addWidget(widgets.label("Tick the events to average around, or type one."))
         layout.addWidget(self.events, 2)
         layout.addLayout(widgets.row(self.for_all, None, self.add_events))
         self.channels.itemChanged.connect(widgets.slot(self._channels_edited))

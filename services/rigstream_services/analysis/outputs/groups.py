@@ -13,7 +13,6 @@ from rigstream_protocols.version import __version__
 from rigstream_services.analysis.entries import RecordingEntry
 from rigstream_services.analysis.finding import is_results
 from rigstream_services.analysis.groups import ConditionDay, GroupMember, PooledResults, pool
-from rigstream_services.analysis.outputs import tables
 from rigstream_services.analysis.outputs.folder import (
     REPORT,
     TRACES,
@@ -23,6 +22,12 @@ from rigstream_services.analysis.outputs.folder import (
     read_summary,
 )
 from rigstream_services.analysis.outputs.page import ReportPage
+from rigstream_services.analysis.outputs.tables import (
+    Columns,
+    band_columns,
+    curve_columns,
+    window_columns,
+)
 from rigstream_services.analysis.outputs.traces import read_means
 from rigstream_services.analysis.pipeline import conventions_of
 from rigstream_services.analysis.planning import Job
@@ -118,24 +123,18 @@ def _unlike(jobs: list[Job]) -> list[str]:
 
 
 def _member(job: Job, summary: RecordingSummary, unnamed: str) -> GroupMember:
-    scalars, labels = dict[tuple[str, str], float](), job.entry.labels
+    scalars, labels = dict[tuple[str, str], float | None](), job.entry.labels
     for name, site in summary["sites"].items():
         for found in each_measure(site):
-            measure, transients = found["measure"], found["transients"]
-            own = {
-                f"transients per minute, in {measure}": transients["per_minute"],
-                f"transient amplitude ({found['unit']})": transients["mean_amplitude"],
-            }
-            own |= {
-                f"mean in {each['epoch']} ({found['unit']})": each[MEAN_KEYS[measure]]
-                for each in site["epochs"]
-            }
-            scalars |= {
-                (name, key): np.nan if value is None else value for key, value in own.items()
-            }
+            measure, unit, transients = found["measure"], found["unit"], found["transients"]
+            scalars[name, f"transients per minute, in {measure}"] = transients["per_minute"]
+            scalars[name, f"transient amplitude ({unit})"] = transients["mean_amplitude"]
+            for each in site["epochs"]:
+                scalars[name, f"mean in {each['epoch']} ({unit})"] = each[MEAN_KEYS[measure]]
+    numbers = {key: np.nan if value is None else value for key, value in scalars.items()}
     curves = {key: (lags, mean) for key, lags, mean in read_means(job.folder / TRACES)}
     condition, day = labels.get("condition", unnamed), labels.get("day", "")
-    return GroupMember(job.entry.name, labels["animal"], condition, day, curves, scalars)
+    return GroupMember(job.entry.name, labels["animal"], condition, day, curves, numbers)
 
 
 def _save(
@@ -158,7 +157,7 @@ def _save(
     ]
     page = ReportPage(summary["group"], lines, summary["warnings"])
     page.table("Recordings", summary["members"])
-    captions: dict[str, Sequence[tables.Columns]] = {
+    captions: dict[str, Sequence[Columns]] = {
         "Around events": summary["windows"],
         "Significant stretches (s)": summary["significance"],
         "Whole recordings": summary["whole_recordings"],
@@ -232,26 +231,17 @@ def _window_summary(
 
 def _tables(
     group: PooledResults, summary: GroupSummary, method: Method
-) -> dict[str, list[tables.Columns]]:
-    found: dict[str, list[tables.Columns]] = defaultdict(list, members=[*summary["members"]])
+) -> dict[str, list[Columns]]:
+    found: dict[str, list[Columns]] = defaultdict(list, members=[*summary["members"]])
     for key, response in group.responses.items():
-        about = {
-            "site": key.site,
-            "measure": key.measure,
-            "unit": UNITS[key.measure],
-            "event": key.event,
-            "trials": key.trials,
-        }
-        found["significance"] += [
-            about | tables.band_columns(each) for each in response.tests.values()
-        ]
+        about = {"site": key.site, "measure": key.measure, "unit": UNITS[key.measure]}
+        about |= {"event": key.event, "trials": key.trials}
+        found["significance"] += [about | band_columns(each) for each in response.tests.values()]
         for cell, animals in response.cells.items():
             own = about | cell._asdict()
-            found["psth"].append(own | tables.curve_columns(response.lags, animals.average))
+            found["psth"].append(own | curve_columns(response.lags, animals.average))
             found["windows_by_animal"] += [
-                own
-                | {"animal": animals.names}
-                | tables.window_columns(window, slice(1, None), method)
+                own | {"animal": animals.names} | window_columns(window, slice(1, None), method)
                 for window in response.windows[cell]
             ]
         for condition, animals in response.conditions.items() if key.trials == "all" else ():

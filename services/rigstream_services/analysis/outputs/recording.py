@@ -33,9 +33,8 @@ def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str
     pictures: list[SavedFigure] = []
 
     def draw(_: Path) -> None:
-        from rigstream_services.analysis.outputs.drawing import (
-            FigureSet,  # matplotlib is slow to import
-        )
+        # matplotlib is slow to import.
+        from rigstream_services.analysis.outputs.drawing import FigureSet
         from rigstream_services.analysis.outputs.figures import draw_recording
 
         drawn = FigureSet(folder)
@@ -65,39 +64,27 @@ def save(analysis: Analysis, entry: RecordingEntry, path: Path, fingerprint: str
 
 def _page(summary: RecordingSummary, pictures: list["SavedFigure"]) -> ReportPage:
     lines = [f"{' + '.join(summary['paths'])} ({summary['format']})"]
-    lines += [
-        f"{key.capitalize()}: {summary[key]}"
-        for key in ("subject", "started", "preset")
-        if summary[key]
-    ]
+    keys = "subject", "started", "preset"
+    lines += [f"{key.capitalize()}: {value}" for key in keys if (value := summary.get(key))]
     page = ReportPage(summary["recording"], lines + summary.get("notes", []), summary["warnings"])
     for name, site in summary["sites"].items():
         page.heading(name)
-        page.table(
-            "Signal",
-            [{key: site[key] for key in ("signal", "control", "rate", "samples", "missing")}],
-        )
+        columns = "signal", "control", "rate", "samples", "missing"
+        page.table("Signal", [{key: site.get(key) for key in columns}])
         page.table("Flat, saturated (clipped) or non-finite signal (s)", site.get("bad_signal", []))
         page.table("Fit", site["fits"])
         for found in each_measure(site):
             events, unit = found["events"].items(), found["unit"]
             page.table(f"Transients ({unit})", [found["transients"]])
-            page.table(
-                f"The mean around each event ({unit}; areas in {found['area_unit']})",
-                [
-                    {"event": event, "trials": each["trials"], **w}
-                    for event, each in events
-                    for w in each["windows"]
-                ],
-            )
+            caption = f"The mean around each event ({unit}; areas in {found['area_unit']})"
+            windows = ((name, each["trials"], w) for name, each in events for w in each["windows"])
+            page.table(caption, [{"event": event, "trials": n, **w} for event, n, w in windows])
             page.table("Significant stretches (s)", found["significance"])
         page.table("Epochs", site["epochs"])
         page.table("Covariates", site["covariates"])
         page.pictures(pictures, name)
-        page.table(
-            "Dropped events",
-            [{"event": e, **d} for e, each in site["events"].items() for d in each["dropped"]],
-        )
+        dropped = [{"event": e, **d} for e, each in site["events"].items() for d in each["dropped"]]
+        page.table("Dropped events", dropped)
     if summary["cross_correlations"]:
         page.heading("Between sites")
         page.table("Cross-correlation", summary["cross_correlations"])
