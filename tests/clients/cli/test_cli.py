@@ -43,7 +43,7 @@ def test_every_command_has_help(command):
         ("acquire sim:ephys --seconds nan", "--seconds"),
         ("info empty", "is not a recording"),
         ("info PPD --verify", "no checksums"),
-        ("peth PPD --event digital1", "did you mean 'digital_"),
+        ("peth PPD --event digitl_1", "did you mean 'digital_"),
         ("peth PPD --event digital_1 --window 0.02 -0.05", "signed"),
         ("peth PPD --event digital_1 --out PPD", "is an input"),
         ("peth PPD --event digital_1 --stream x", "photometry"),
