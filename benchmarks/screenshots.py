@@ -50,7 +50,7 @@ FIGURES = {
         "sim:lfp",
         40,
         "trigger simulated --channel ca1 --pulse 0.01 --max-rate 20 "
-        "--rule 'name=ripple band=150,250 above=4 veto=cortex sham=0.5' "
+        "--rule 'name=ripple band=150,250 above=4 min_duration=0.005 veto=cortex sham=0.3' "
         "--rule 'name=theta phase=180 above=100 while_high=zone'",
     ),
 }
@@ -168,7 +168,7 @@ def draw_figure(name, path):
         next(Path(folder, "data").glob("2*")).rename(Path(folder, "simulated"))
         run(f"{command} --figure figure.png")
         with Image.open(Path(folder, "figure.png")) as image:
-            image.convert("RGB").quantize().save(path)  # a third of the size
+            image.convert("RGB").quantize().save(path)  # for a smaller file
 
 
 def main():

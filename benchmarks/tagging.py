@@ -7,9 +7,9 @@ from functools import partial
 
 from scipy.stats import binomtest
 
+from rigstream_protocols.wire.results import VERDICTS
 from rigstream_services.peth.analysis import PethAnalysis
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.processing.optotagging.verdict import VERDICTS
 from tetrodes import Experiment
 
 FIRST_SEED = 11_000  # the verdict's rules were tuned on seeds below 1,000

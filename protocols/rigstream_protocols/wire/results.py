@@ -17,6 +17,7 @@ PETH_RESULT, SETTINGS_RESULT, POSITION_RESULT = "peth", "settings", "position"
 # A verdict's type is str, so that a result with a verdict that is added later still opens.
 TAGGED, ARTIFACT, RESPONSIVE = "tagged", "artifact", "responsive"
 NONE, UNDECIDED = "none", "undecided"
+VERDICTS = TAGGED, ARTIFACT, RESPONSIVE, NONE, UNDECIDED
 
 
 class EventCounts(TypedDict):

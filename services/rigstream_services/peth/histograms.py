@@ -15,13 +15,12 @@ from rigstream_protocols.wire.results import (
     HistogramResult,
 )
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.peth import plots
 from rigstream_services.peth.conditions import ConditionCounter, LabelCounts
 from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.judging import BETWEEN, Judge
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
-from rigstream_services.peth.spike_batches import spike_batches
 from rigstream_services.peth.spike_record import SpikeRecord, SpikeView, detection_for
+from rigstream_services.peth.spike_results import histogram_plots, rasters, spike_batches
 from rigstream_services.processing.channel_lists import parse_channels
 from rigstream_services.processing.events import MOST_LABELS, EventLog, EventSelector
 from rigstream_services.processing.optotagging.verdict import Judgement
@@ -151,10 +150,8 @@ class Histograms(Engine):
             for name, counted in counter.labels.items():
                 verdicts, baseline = self._verdicts(name, counted, counter.selector, len(named))
                 latest = sorted(counted.latest)[::-1][: self.settings.raster_trials]
-                times, rasters = plots.rasters(
-                    view, self._bins, latest, most // len(named), self.start
-                )
-                every += plots.histogram_plots(view, name, counted, verdicts, rasters)
+                times, raster = rasters(view, self._bins, latest, most // len(named), self.start)
+                every += histogram_plots(view, name, counted, verdicts, raster)
                 conditions[name] = {
                     "trigger": counter.selector.event,
                     "edge": "falling" if counter.selector.falling else "rising",

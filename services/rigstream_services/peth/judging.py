@@ -5,7 +5,7 @@ from operator import or_
 
 import numpy as np
 
-from rigstream_protocols.wire.results import BaselineSummary
+from rigstream_protocols.wire.results import UNDECIDED, BaselineSummary
 from rigstream_services.peth.conditions import LabelCounts
 from rigstream_services.peth.settings import PethSettings
 from rigstream_services.peth.spike_record import SpikeView
@@ -14,7 +14,6 @@ from rigstream_services.processing.optotagging.responses import PulseSpikes
 from rigstream_services.processing.optotagging.verdict import (
     FEWEST_TRIALS,
     OFF_SECONDS,
-    UNDECIDED,
     Baseline,
     Criteria,
     Judgement,

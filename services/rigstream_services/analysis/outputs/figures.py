@@ -49,10 +49,8 @@ def draw_recording(figures: FigureSet, analysis: Analysis) -> None:
     for each in analysis.correlations:
         figures.section, (a, b) = "Between sites", each.sites
         caption = f"Cross-correlation. A peak at a positive lag means that {a} follows {b}."
-        words = [a, b, each.event, each.measure, "correlation"]
-        with figures.around_event(
-            words, caption, "Correlation", f"{a} and {b}: {each.event}"
-        ) as axes:
+        words, name = [a, b, each.event, each.measure, "correlation"], f"{a} and {b}: {each.event}"
+        with figures.around_event(words, caption, "Correlation", name) as axes:
             draw.means(axes, {"": (each.lags, each.average)})
             axes.set_xlabel("Lag (s)")
 
@@ -90,9 +88,8 @@ def _preprocessing(figures: FigureSet, site: Site) -> None:
                 plots.shade_spans(axes, np.clip(spans, site.times[0], site.times[-1]), colour)
             for join in site.joins:
                 axes.axvline(site.times[join], color=BLACK, linewidth=0.6, linestyle=":")
-        grid[0].set_title(
-            wrapped(f"{site.name}, with {site.control_name or 'no control'}", 90), loc="left"
-        )
+        heading = f"{site.name}, with {site.control_name or 'no control'}"
+        grid[0].set_title(wrapped(heading, 90), loc="left")
         grid[-1].set_xlabel("Time (s)")
         figure.align_ylabels()
 
@@ -112,14 +109,7 @@ def _transients(figures: FigureSet, words: list[str], site: Site, measure: Measu
         for axes, rows in ((grid["all"], slice(None)), (grid["near"], near)):
             axes.plot(*plots.outline(site.times[rows], trace[rows]), color=BLUE, linewidth=0.5)
             own = (found.times >= site.times[rows][0]) & (found.times <= site.times[rows][-1])
-            axes.plot(
-                found.times[own],
-                heights[own],
-                "o",
-                color=VERMILION,
-                markersize=2.2,
-                markeredgewidth=0,
-            )
+            axes.plot(found.times[own], heights[own], "o", color=VERMILION, markersize=2.2, mew=0)
             axes.set_ylabel(unit)
         heading = f"{site.name}: {len(found.times)} transients, {found.per_minute:.3g} per minute"
         grid["all"].set_title(wrapped(heading, 90), loc="left")

@@ -7,7 +7,16 @@ from typing import Literal, NamedTuple, cast, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from rigstream_protocols.wire.results import Evidence, RateChangeEvidence, ResponseEvidence
+from rigstream_protocols.wire.results import (
+    ARTIFACT,
+    NONE,
+    RESPONSIVE,
+    TAGGED,
+    UNDECIDED,
+    Evidence,
+    RateChangeEvidence,
+    ResponseEvidence,
+)
 from rigstream_services.processing.optotagging import salt
 from rigstream_services.processing.optotagging.peaks import PeakSearch
 from rigstream_services.processing.optotagging.rate_change import (
@@ -24,13 +33,6 @@ from rigstream_services.processing.optotagging.responses import (
 from rigstream_services.processing.spans import Integers, Spans, around
 from rigstream_services.processing.spikes.detections import Detections
 
-TAGGED, ARTIFACT, RESPONSIVE, NONE, UNDECIDED = VERDICTS = (
-    "tagged",
-    "artifact",
-    "responsive",
-    "none",
-    "undecided",
-)
 FEWEST_TRIALS = 10
 TRIALS_FOR_NONE = 30  # with fewer, a weak response could still be there
 OFF_SECONDS = (-0.0005, 0.006)  # searched for artifacts of the light going off

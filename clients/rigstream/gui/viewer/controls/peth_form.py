@@ -19,6 +19,7 @@ from rigstream_services.runtime.settings import flag_of
 
 EDITABLE = {name: field for name, field in PethSettings.model_fields.items() if name not in FIXED}
 SECTIONS = ("Averages", "dF/F", "Lock-in", "Spikes", "Verdict", "Files")
+FIRST = ("event", "window")
 WIDE = ("condition", "groups", "thresholds")
 UNITS = {"UV": "µV", "HZ": "Hz", "LOW HIGH": "Hz", "PERCENT": "%", "MIB": "MiB", "TRIALS": "trials"}
 UNITS |= dict.fromkeys(("SECONDS", "FROM TO", "BEFORE AFTER"), "s")
@@ -50,7 +51,7 @@ class PethForm(QWidget):
             layouts[section] = form_layout(page)
             self._pages.addWidget(area)
         self.sections: dict[str, str | None] = {}
-        for name, field in EDITABLE.items():
+        for name, field in sorted(EDITABLE.items(), key=lambda each: each[0] not in FIRST):
             prefix, _, rest = (tip := field.description or "").partition(": ")
             self.sections[name] = (
                 "Files" if name in FILES else prefix if prefix in SECTIONS else None

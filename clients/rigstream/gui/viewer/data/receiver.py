@@ -12,7 +12,12 @@ from rigstream_protocols.bus.link import Link
 from rigstream_protocols.bus.sockets import now
 from rigstream_protocols.bus.subscription import Subscriber
 from rigstream_protocols.errors import RigstreamError, Unreachable
-from rigstream_protocols.wire.results import POSITION_RESULT, SETTINGS_RESULT, SettingsResult
+from rigstream_protocols.wire.results import (
+    POSITION_RESULT,
+    SETTINGS_RESULT,
+    SettingsResult,
+    SpikeBatch,
+)
 from rigstream_protocols.wire.spikes import SPIKES_RESULT
 from rigstream_protocols.wire.status import empty_status
 from rigstream_protocols.wire.typecheck import checked
@@ -179,6 +184,6 @@ class Receiver(ViewerData):
                 self._set_peth(service, PethState(own["stream"], settings))
                 self._settings_seqs[service] = result.seq
         elif result.name == SPIKES_RESULT and spikes is not None:
-            spikes.take(result.data)
+            spikes.take(checked(result.data, SpikeBatch, "it"))
         elif result.name == POSITION_RESULT and spikes is not None:
             spikes.clear()

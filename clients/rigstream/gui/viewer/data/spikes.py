@@ -13,8 +13,10 @@ from rigstream.gui.viewer.data.lanes import Lanes
 from rigstream.gui.viewer.data.live_traces import LiveTraces
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.limits import MIB
+from rigstream_protocols.wire.results import SpikeBatch
+from rigstream_protocols.wire.spikes import SPIKES_RESULT
+from rigstream_protocols.wire.typecheck import checked
 from rigstream_protocols.wire.values import Block, Event, Result
 from rigstream_services.peth.settings import SPIKE_WINDOW, PethSettings
 from rigstream_services.processing.events import EventSelector
@@ -59,7 +61,7 @@ class SpikeLog:
         with self._lock:
             self._counts[:] = 0
 
-    def take(self, batch: Fields) -> None:
+    def take(self, batch: SpikeBatch) -> None:
         """Keep the spikes of a `spikes` result that are soon after a trigger, or long after."""
         if batch["run"] != self.info.run or not len(batch["samples"]):
             return
@@ -124,8 +126,8 @@ class SpikeLog:
         """Take a stored trial, and search the seconds before it as `peth` would. This is slow."""
 
         def collect(item: Block | Event | Result) -> None:
-            if isinstance(item, Result):
-                self.take(item.data)
+            if isinstance(item, Result) and item.name == SPIKES_RESULT:
+                self.take(checked(item.data, SpikeBatch, "the spikes"))
 
         info, sample = self.info, round(time * self.info.rate)
         start, stop = self._needed(sample)
