@@ -35,6 +35,7 @@ def test_no_service_takes_code_or_its_file_in_a_command(rig):
     refused = [("peth", "set", {key: named}) for key in ("step", " Step", "settings", "path")]
     refused += [("peth", "load", given) for given in ({"file": str(saved)}, {"subject": "m1"})]
     refused += [("peth", "load", {"file": str(module)}), ("peth", "save", {"file": "new.py"})]
+    refused += [("peth", command, {"out": "new.sh"}) for command in ("export", "set")]
     refused += [("trigger", "fire", {"rule": f"function={named}"})]
     refused += [("acquire", "configure", {"mode": text}) for text in quoted]
     refused += [("acquire", "configure", {"calibration": str(module)})]

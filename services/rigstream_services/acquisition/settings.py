@@ -13,8 +13,9 @@ class AcquireSettings(BoardSettings):
     sources: Annotated[list[str], Flag("SOURCE", positional=True)] = Field(
         min_length=1,
         description="board:PORT, board:virtual, openephys:HOST[:PORT], broadcaster:HOST[:PORT], "
-        "lsl:NAME, bpod:PORT, python:FILE.py, a recording's path, sim:photometry, sim:ephys "
-        "or sim:lfp. NAME=SOURCE names the stream. Options follow a colon: "
+        "lsl:NAME, bpod:PORT, python:FILE.py, a plugin's name, a recording's path, "
+        "sim:photometry, sim:ephys or sim:lfp. "
+        "NAME=SOURCE names the stream. Options follow a colon: "
         "board:COM3:subject=m1,led_1=20.",
     )
     listen: Annotated[str | None, Flag("HOST:PORT")] = Field(
@@ -37,7 +38,9 @@ class AcquireSettings(BoardSettings):
     seconds: Annotated[float | None, Flag("N")] = Field(
         None, gt=0, le=1e9, description="End each stream after this much signal."
     )
-    spikes: bool = Field(False, description="Replay the spikes that Open Ephys stored, too.")
+    spikes: Annotated[bool, Flag(also="replay_spikes")] = Field(
+        False, description="Replay the spikes that Open Ephys stored, too."
+    )
     leds: Annotated[str | None, Flag("NM,...")] = Field(None, description=LEDS_HELP)
     loop: bool = Field(False, description="Replay recordings over and over.")
     wait_for: Annotated[str, Flag("NAME,...")] = Field(

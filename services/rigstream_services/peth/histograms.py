@@ -233,7 +233,7 @@ class Histograms(Engine):
             warnings.append("a response precedes its trigger; check the TTL's timing")
         if not isinstance(source, ThresholdSpikes):
             if not source.rows:
-                hint = " (a replay needs --spikes)" * ("replay_of" in self.source.metadata)
+                hint = " (a replay needs --replay-spikes)" * ("replay_of" in self.source.metadata)
                 warnings.append(f"the source has provided no spikes{hint}")
             if source.unusable:
                 warnings.append(f"{source.unusable} 'spike' events could not be used")

@@ -113,6 +113,9 @@ def changed(present: PethSettings, values: dict[str, Any]) -> PethSettings:
     kept = present.model_dump(exclude={"groups"} if "group" in values else set())
     settings = PethSettings.parse(kept | typed, spell)
     settings.check_complete()
+    # Its text is partly the sender's, so it must not become a script, such as a shell's own.
+    if settings.out and settings.out != present.out and settings.out.suffix.lower() != ".json":
+        raise BadSetting(f"the result {settings.out} must end in .json")
     return settings
 
 

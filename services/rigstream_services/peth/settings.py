@@ -121,7 +121,7 @@ class PethSettings(ServiceSettings, SpikeSettings, LockInSettings, TransientSett
     view: Literal["flat", "aggregate", "channels"] = Field(
         "flat", description="Spikes: a figure's channels are summed, stacked, or a line each."
     )
-    spikes: Literal["detect", "source"] = Field(
+    spikes: Annotated[Literal["detect", "source"], Flag(also="spikes_from")] = Field(
         "detect", description="Spikes: find them, or use those that the source provides, by unit."
     )
     publish_spikes: bool = Field(True, description="Spikes: publish them, for recorders to store.")

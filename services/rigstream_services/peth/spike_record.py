@@ -63,7 +63,7 @@ class SpikeRecord:
         self.position = block.stop
 
     def event(self, event: Event, wanted: bool) -> None:
-        # With --spikes source, one of that name that is no spike is counted as unusable.
+        # With --spikes-from source, one of that name that is no spike is counted as unusable.
         is_given = isinstance(self.source, SourceSpikes) and event.name == SPIKE_EVENT
         if not (is_spike(event) or is_given):
             self.log.add(event, wanted)

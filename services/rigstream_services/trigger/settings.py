@@ -76,7 +76,7 @@ class Rule(Settings):
     band: Annotated[tuple[float, float] | None, Flag("LOW HIGH")] = Field(
         None,
         description="Fire on the RMS in this band, in Hz. "
-        "It is also the band of --phase (default 6 10) and --spikes (600 6000).",
+        "It is also the band of --phase (default 6 10) and of spikes (600 6000).",
     )
     veto: Annotated[str | None, Flag("CHANNEL")] = Field(
         None, description="Band: refuse while this channel has power in it too."
@@ -93,10 +93,10 @@ class Rule(Settings):
     lead: Annotated[float, Flag("SECONDS")] = Field(
         0.0, ge=0, le=1, description="Phase: fire this much early, for the hardware's own delays."
     )
-    spikes: Annotated[int | None, Flag("N")] = Field(
-        None, ge=1, le=100_000, description="Fire on this many spikes within --window."
+    spikes: Annotated[int | None, Flag("N", also="spike_count")] = Field(
+        None, ge=1, le=100_000, description="Fire on this many spikes within --spike-window."
     )
-    window: Annotated[float, Flag("SECONDS")] = Field(
+    window: Annotated[float, Flag("SECONDS", also="spike_window")] = Field(
         0.05, gt=0, le=_YEAR, description="Spikes: the time within which they are counted."
     )
     threshold: Annotated[float | None, Flag("UV")] = Field(
@@ -144,7 +144,7 @@ class Rule(Settings):
     output: Annotated[str | None, Flag("KIND:WHERE")] = Field(
         None,
         description="board:PIN, pulsepal:PORT:channel=1, firmata:PORT:pin=7, serial:PORT:byte=1, "
-        "bpod:PORT:byte=1, openephys:HOST:line=1 or event:NAME. "
+        "bpod:PORT:byte=1, openephys:HOST:line=1, event:NAME, or a plugin's. "
         "Without one, firings are only logged.",
     )
     port: Annotated[str | None, Flag("PORT")] = Field(
@@ -208,7 +208,7 @@ class Rule(Settings):
             raise BadSetting(f"--{named[0]} and --{named[1]} are two rules; give each as a --rule")
         if kind is None or (kind in ("level", "band") and levels != 1):
             raise BadSetting(
-                "give --channel with one of --above and --below, or else --event, --spikes, "
+                "give --channel with one of --above and --below, or else --event, --spike-count, "
                 "--phase, --every, --manual or --function"
             )
         if kind in ("level", "band", "phase", "spikes") and self.channel is None:
@@ -345,7 +345,7 @@ def _inheriting(own: dict[str, Any], flags: dict[str, Any]) -> Rule:
 def _rule_values(text: str) -> dict[str, Any]:
     try:
         if text.lstrip().startswith("{"):
-            return normalised_keys(json.loads(text))
+            return Rule.with_stored_names(normalised_keys(json.loads(text)))
         words = shlex.shlex(text, posix=True)
         words.whitespace_split, words.escape, words.commenters = True, "", ""  # Windows paths
         pairs = [word.removeprefix("--").partition("=") for word in words]
@@ -356,4 +356,5 @@ def _rule_values(text: str) -> dict[str, Any]:
     if len({name for name, _, _ in pairs}) < len(pairs):
         raise BadSetting(f"the rule '{text}' gives a setting twice")
     values = normalised_keys({name: value if equals else True for name, equals, value in pairs})
+    values = Rule.with_stored_names(values)
     return {name: split_pair(Rule, name, value) for name, value in values.items()}

@@ -107,8 +107,8 @@ def test_settings_change_while_it_runs_and_are_logged_saved_and_loaded(rig):
     daemon.finishes()
     assert "changed threshold from the default to 45" in peth.finishes().err
     recording = recorder.recording()
-    logged = [list(each.data["changed"]) for each in recording.results if each.name == "settings"]
-    assert logged == [[], ["window", "group"], ["threshold"], ["threshold"]]
+    logged = [sorted(each.data["changed"]) for each in recording.results if each.name == "settings"]
+    assert logged == [[], ["group", "window"], ["threshold"], ["threshold"]]
 
     done = run("peth", recording.path, *own, "--group", 4, "--out", "r.json", cwd=rig.folder)
     assert done.returncode == 0, done.stderr

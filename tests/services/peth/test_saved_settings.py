@@ -106,3 +106,13 @@ def test_typed_changes_become_settings():
         "disabled": "",
     }
     assert saved.changed(PethSettings(**MEANT), typed) == PethSettings(**MEANT | wanted)
+
+
+def test_the_clearer_names_work_in_commands_and_files_and_the_old_ones_are_stored(tmp_path):
+    given = {"channel-groups": "1-2; 3-4", "spikes_from": "source"}
+    settings = saved.changed(PethSettings(event="e"), given)
+    assert (settings.groups, settings.spikes) == ("1-2; 3-4", "source")
+    saved.save(settings, tmp_path / "own.toml")
+    assert 'groups = "1-2; 3-4"' in (tmp_path / "own.toml").read_text().splitlines()
+    (tmp_path / "typed.toml").write_text('photodetector = "ADC1"\ncarrier = 211')
+    assert saved.loaded(settings, tmp_path / "typed.toml").detector == ["ADC1"]

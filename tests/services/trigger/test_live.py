@@ -104,7 +104,7 @@ def test_a_frozen_trigger_fires_nothing_stale_and_obeys_no_late_command(rig, dev
 def test_a_silent_daemon_disarms_it_for_good(rig, device):
     daemon, trigger = live_trigger(rig, device, "--arm", *PATIENT)
     with daemon.frozen():
-        trigger.says("disarmed because")
+        trigger.says("disarmed because").says("the daemon is silent")
     trigger.says("the daemon is back")
     rig.status()
     rig.client.mark("go")

@@ -359,3 +359,9 @@ def test_the_example_function_fires_where_it_says():
 def test_settings_that_cannot_work_are_refused(given, cause):
     with pytest.raises(BadSetting, match=cause):
         on_events([], **given)
+
+
+def test_a_rule_takes_the_clearer_names_over_the_flags_old_ones():
+    given = {"window": 0.5, "channel": "1", "rule": ["spike_count=3 spike-window=0.1", "spikes=2"]}
+    rules = TriggerSettings.parse(given).rules.values()
+    assert [(each.spikes, each.window) for each in rules] == [(3, 0.1), (2, 0.5)]
