@@ -1,5 +1,7 @@
 """The viewer takes its settings from results, and never a step to run."""
 
+import numpy as np
+
 from support.rig import run
 from support.screen import click, panel, until
 
@@ -22,9 +24,11 @@ def test_settings_that_name_a_step_are_shown_and_analysed_without_it(rig, view):
     rig.acquire("sim:photometry", "--speed", 5, "--wait-for", "record")
     window, client = view(), rig.connect(name="peth")
     about = {"stream": "photometry", "run": client.describe()["photometry"].run}
-    said = about | {"settings": settings, "files": {"step": settings["step"]}}
-    client.publish("settings", said, wait=True)
-    client.publish("peth", said | {"kind": "average", "plots": []}, wait=True)
+    said = about | {"settings": settings, "files": {"step": settings["step"][0]}}
+    client.publish("settings", said | {"time": 0.0, "changed": {}}, wait=True)
+    empty = {"event": None, "events": {}, "span": [0, 0], "joined_late": False, "lost_events": 0}
+    empty |= {"kind": "average", "lags": np.empty(0), "plots": []}
+    client.publish("peth", said | empty, wait=True)
     live = panel(window, "Analysis")
     until(lambda: live.form.value("channel") == "analog_1")
     assert not live._base.step  # from which it would start another `peth`
