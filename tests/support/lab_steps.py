@@ -60,6 +60,7 @@ class Faulty(rigstream.Step):
             "future": lambda: rigstream.Block(self.info, block.stop, block.data[:, 0]),
             "event": lambda: rigstream.Event(self.info, "unknown", block.start),
             "array": lambda: block.data,
+            "data": lambda: rigstream.Result("", "own", {"values": object()}),
             "result": lambda: rigstream.Result("", "peth", {}),
         }[self.settings.how]()
 

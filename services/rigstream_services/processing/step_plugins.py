@@ -1,14 +1,16 @@
 """A lab's own steps: finding one by its text, and checking all that it gives."""
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.plugins import Plugins
+from rigstream_protocols.wire import codec
 from rigstream_protocols.wire.description import Channel, StreamInfo
-from rigstream_protocols.wire.fields import plain_value
+from rigstream_protocols.wire.fields import label, plain_value
 from rigstream_protocols.wire.results import PETH_RESULT, POSITION_RESULT, SETTINGS_RESULT
 from rigstream_protocols.wire.values import Block, Event, Result
 from rigstream_services.processing.step import Step, StepHost, StepOutput
@@ -143,7 +145,9 @@ class PluginHost(StepHost):
             value = plain_value(item.value, f"the value of '{item.name}'")
             return Event(self.info, item.name, int(item.sample), item.edge, value)
         if isinstance(item, Result) and item.name not in _OWN_RESULTS:
-            return item
+            if not isinstance(item.data, Mapping):
+                raise RigstreamError(f"the data of its result {item.name!r} must be a dict")
+            return Result("", label(item.name, "its result"), codec.unpack(codec.pack(item.data)))
         raise RigstreamError(
             f"it gave {repr(item)[:60]}; it may give a Block, an Event, or a Result that is not "
             f"called {', '.join(_OWN_RESULTS)}"

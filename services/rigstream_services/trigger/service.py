@@ -349,7 +349,16 @@ class TriggerService(Service):
         log.warning("%s; disarmed", fault)
 
     def _chosen(self) -> StreamInfo | None:
-        return followed(self.subscription.streams, self._settings.stream, self._rules)
+        streams, named, status = (
+            self.subscription.streams,
+            self._settings.stream,
+            self.subscription.status,
+        )
+        # A `peth` gives its own name to the streams of its steps, which may not have begun yet.
+        members = [*status["waiting_for"], *(each["name"] for each in status["members"])]
+        if named and named not in streams and named.startswith(tuple(f"{e}_" for e in members)):
+            return None
+        return followed(streams, named, self._rules)
 
     def _begin(self, start: Start) -> None:
         if self._decider is not None:

@@ -21,15 +21,17 @@ def test_the_examples_stream_is_recorded_averaged_and_triggered_on(rig):
     kept = np.exp(-1 / (0.2 * 130))
     smooth, _ = lfilter([1 - kept], [1, -kept], values, zi=kept * values[:1])
     level = "--channel", "smooth", "--above", np.quantile(smooth, 0.7)
-    rig.start("trigger", "--name", "follows", "--stream", "peth_smooth", *level, *patient)
+    rig.start("trigger", "--name", "follows", "--stream", "left_smooth", *level, *patient)
     rig.start("trigger", "--name", "hosts", "--step", SMOOTH, *level, *patient)
-    peth = rig.start("peth", "--event", "digital_1", "--window", -1, 2, "--step", SMOOTH)
-    waits = "--wait-for", "record,peth,follows,hosts"
+    peth = rig.start(
+        "peth", "--name", "left", "--event", "digital_1", "--window", -1, 2, "--step", SMOOTH
+    )
+    waits = "--wait-for", "record,left,follows,hosts"
     rig.acquire("sim:photometry", "--speed", 30, "--seconds", 70, *waits).finishes()
     peth.finishes()
     recording = recorder.recording()
     assert recording.gaps == []
-    assert_allclose(recording.streams["peth_smooth"].values(0, 7800)[:, 0], smooth, rtol=1e-6)
+    assert_allclose(recording.streams["left_smooth"].values(0, 7800)[:, 0], smooth, rtol=1e-6)
 
     crossings = np.flatnonzero((smooth[1:] > level[-1]) & (smooth[:-1] <= level[-1])) + 1
     assert len(crossings) > 2

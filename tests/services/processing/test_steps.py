@@ -198,6 +198,7 @@ def test_a_labs_step_sees_only_sound_signal_and_begins_afresh_after_each_break()
         ("future", "what it has read ends before"),
         ("event", "'unknown', which is not in its `lines`"),
         ("array", "it may give a Block"),
+        ("data", "object"),
         ("result", "not called peth"),
     ],
 )
