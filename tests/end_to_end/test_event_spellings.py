@@ -25,6 +25,7 @@ CHOSEN = {
     "PAB/ falling": ONSETS + 2,
     "PAB/:offset": ONSETS + 2,
     "PAB/=16": ONSETS[CODES == 16],
+    "PAB/=16.0": ONSETS[CODES == 16],
     "PAB16": ONSETS[CODES == 16],
     "PAB/=8:offset": ONSETS[CODES == 8] + 2,
     "PAB/ after GO": ONSETS[3:7],
@@ -71,6 +72,14 @@ def test_each_command_chooses_the_same_events(path, text, tmp_path):
     dry_run(TriggerSettings(path=path, event=text, out=tmp_path / "out.csv"), lambda done: None)
     with (tmp_path / "out.csv").open(encoding="utf-8-sig") as file:
         assert_allclose([float(row["time"]) for row in csv.DictReader(file)], CHOSEN[text])
+
+
+def test_a_value_that_a_recording_never_has_is_refused_with_those_that_it_has(path, tmp_path):
+    with pytest.raises(rigstream.RigstreamError, match=r"never has the value 99.*16, 8"):
+        rigstream.peth(path, event="PAB/=99")
+    settings = TriggerSettings(path=path, event="PAB/=99", out=tmp_path / "out.csv")
+    with pytest.raises(rigstream.RigstreamError, match="never has the value 99"):
+        dry_run(settings, lambda done: None)
 
 
 def test_after_a_star_splits_averages_and_the_offline_analysis_alike(path):

@@ -60,6 +60,7 @@ class Faulty(rigstream.Step):
             "future": lambda: rigstream.Block(self.info, block.stop, block.data[:, 0]),
             "event": lambda: rigstream.Event(self.info, "unknown", block.start),
             "array": lambda: block.data,
+            "thins": lambda: rigstream.Block(self.info, 0, block.data[::10, 0]),
             "data": lambda: rigstream.Result("", "own", {"values": object()}),
             "result": lambda: rigstream.Result("", "peth", {}),
         }[self.settings.how]()
@@ -67,3 +68,27 @@ class Faulty(rigstream.Step):
 
 def on_hundreds(block):
     return np.flatnonzero(np.arange(block.start, block.stop) % 100 == 0)
+
+
+class Late(rigstream.Step):
+    """Its input, a second later, and a result that says how far it has read."""
+
+    channels = (rigstream.Channel("late", "V"),)
+
+    def reset(self):
+        self.held = np.empty(0)
+
+    def process(self, block):
+        self.held, start = np.append(self.held, block.data[:, 0]), block.start - len(self.held)
+        ready, self.held = np.split(self.held, [max(len(self.held) - round(self.source.rate), 0)])
+        yield rigstream.Block(self.info, start, ready)
+        yield rigstream.Result("", "read", {"stop": block.stop})
+
+
+class Misspelt(rigstream.Step):
+    def proces(self, block): ...
+
+
+class Echo(Ticks):
+    def event(self, event):
+        yield event

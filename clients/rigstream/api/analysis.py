@@ -1,14 +1,13 @@
 """`rigstream.analyze` and `rigstream.analyze_batch`. SciPy and numba load on their first call."""
 
-import inspect
 import logging
 import os
-import textwrap
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeVar, Unpack
+from typing import Unpack
 
 from rigstream.api.analysis_keywords import AnalyzeKeywords, BatchKeywords, Place
+from rigstream.api.signatures import showing
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_services.analysis.presets import resolve
 from rigstream_services.analysis.results import (
@@ -34,30 +33,8 @@ __all__ = [
 
 log = logging.getLogger(__name__)
 
-F = TypeVar("F", bound=Callable[..., object])
 
-
-def _showing(keywords: type, **defaults: object) -> Callable[[F], F]:
-    """Make `help` and `inspect.signature` list each of the keywords in place of `**settings`."""
-
-    def decorate(function: Any) -> Any:
-        signature, entries = inspect.signature(function), []
-        parameters = list(signature.parameters.values())[:-1]
-        for name, kind in keywords.__annotations__.items():
-            default = defaults.get(name, AnalyzeSettings.field_named(name).default)
-            only = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(name, only, default=default, annotation=kind))
-            text = textwrap.fill(AnalyzeSettings.description_of(name), 92)
-            entries.append(f"{name} : default {default!r}\n{textwrap.indent(text, '    ')}\n")
-        function.__signature__ = signature.replace(parameters=parameters)
-        listed = f"Other Parameters\n----------------\n{''.join(entries)}\nRaises\n"
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("Raises\n", listed)
-        return function
-
-    return decorate
-
-
-@_showing(AnalyzeKeywords)
+@showing(AnalyzeSettings, AnalyzeKeywords.__annotations__)
 def analyze(
     recording: Recording | Place,
     *later_parts: Recording | Place,
@@ -100,7 +77,7 @@ def analyze(
     return analysis
 
 
-@_showing(BatchKeywords, workers=1)
+@showing(AnalyzeSettings, BatchKeywords.__annotations__, workers=1)
 def analyze_batch(
     paths: Place | Iterable[Place] = (),
     *,

@@ -2,18 +2,34 @@
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
+from rigstream.api.signatures import showing
+from rigstream_protocols.errors import Malformed
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
 from rigstream_protocols.wire.results import PethResult
+from rigstream_services.figures import report
+from rigstream_services.offline.files import items_of
+from rigstream_services.peth import offline, saved
+from rigstream_services.peth.analysis import PethAnalysis, Publish
+from rigstream_services.peth.settings import PethSettings
+from rigstream_services.processing.step_plugins import place_of
+from rigstream_services.runtime.settings import as_list
 
-# The engine is imported on first use, so that `import rigstream` stays quick.
-if TYPE_CHECKING:
-    from rigstream_services.peth.analysis import Publish
-    from rigstream_services.peth.settings import PethSettings
+_KEYWORDS = {
+    name: PethSettings.field_named(name).annotation
+    for name in (*PethSettings.model_fields, *PethSettings.second_names())
+    if name not in ("path", "rig", "key", "past")
+}
 
 
+class _BriefResult(dict[str, Any]):
+    def __repr__(self) -> str:
+        return f"<{self['kind']} result: {report.summary(cast(PethResult, self))}>"[:500]
+
+
+@showing(PethSettings, _KEYWORDS)
 def peth(recording: Recording | str | os.PathLike[str], **settings: Any) -> PethResult:
     """Build a recording's peri-event histograms or averages, as ``rigstream peth PATH`` does.
 
@@ -23,7 +39,7 @@ def peth(recording: Recording | str | os.PathLike[str], **settings: Any) -> Peth
         What to analyse.
     **settings
         The command's flags, such as ``event="ttl_1"`` and ``window=(-0.02, 0.05)``. Files are
-        written only if `out`, `csv` or `figure` is given.
+        written only if `out`, `csv` or `figure` is given. A `step` may also be a class.
 
     Returns
     -------
@@ -36,32 +52,27 @@ def peth(recording: Recording | str | os.PathLike[str], **settings: Any) -> Peth
     RigstreamError
         If a setting is wrong, or the recording has no such stream, channel or event.
     """
-    from rigstream_services.peth import offline, saved
-    from rigstream_services.peth.settings import PethSettings
-
+    if not isinstance(recording, Recording | str | os.PathLike):
+        raise Malformed("give a path or a Recording; Recording.from_arrays makes one of arrays")
+    if "step" in settings:
+        steps = as_list(settings["step"])
+        settings["step"] = [place_of(each) if isinstance(each, type) else each for each in steps]
     opened = recording if isinstance(recording, Recording) else None
     given = PethSettings.parse(settings | {"path": opened.path if opened else recording})
     result, written = offline.analyse_and_write(saved.with_saved(given), recording=opened)
     written.check()
-    return result
+    return cast(PethResult, _BriefResult(result))
 
 
 def analyse_file(
-    settings: "PethSettings", progress: Callable[[float], None], publish: "Publish"
+    settings: PethSettings, progress: Callable[[float], None], publish: Publish
 ) -> PethResult:
     """Analyse the recording that the settings name, and publish the streams that it derives."""
-    from rigstream_services.peth import offline
-
     return offline.analyse_file(settings, progress, publish)
 
 
-def replay(
-    stream: Stream, settings: "PethSettings", start: int, stop: int, publish: "Publish"
-) -> None:
+def replay(stream: Stream, settings: PethSettings, start: int, stop: int, publish: Publish) -> None:
     """Publish what a `peth` would have, had it followed only these samples of a stream."""
-    from rigstream_services.offline.files import items_of
-    from rigstream_services.peth.analysis import PethAnalysis
-
     analysis = PethAnalysis(stream.info, start, settings, "peth", publish, stream.events)
     for item in items_of(stream, start, stop):
         analysis.take(item)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from rigstream.api.derived import DerivedStream
 from rigstream.api.export import export
-from rigstream.api.peth import peth
 from rigstream.api.rig import Rig, connect
 from rigstream.api.subscription import Subscription
 from rigstream_protocols.devices.output import Output
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
         analyze,
         analyze_batch,
     )
+    from rigstream.api.peth import peth
     from rigstream_services.acquisition.sources.sim_ephys import EphysSimulator
     from rigstream_services.acquisition.sources.sim_lfp import LfpSimulator
     from rigstream_services.acquisition.sources.sim_photometry import PhotometrySimulator
@@ -109,10 +109,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-        module = (
-            "rigstream_services.processing.step" if name == "Step" else "rigstream.api.analysis"
-        )
-        return getattr(importlib.import_module(module), name)
+        modules = {"Step": "rigstream_services.processing.step", "peth": "rigstream.api.peth"}
+        return getattr(importlib.import_module(modules.get(name, "rigstream.api.analysis")), name)
 
 
 def simulator(source: str) -> "EphysSimulator | LfpSimulator | PhotometrySimulator":

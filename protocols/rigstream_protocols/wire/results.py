@@ -342,6 +342,7 @@ class AverageBody(TypedDict):
     plots: list[AveragePlot]
     lock_in: NotRequired[LockInSummary]
     dff: NotRequired[DffSummary]
+    step_results: NotRequired[dict[str, Fields]]
 
 
 class BaseResult(ResultCounts, ResultScope):
@@ -420,6 +421,8 @@ class AverageResult(BaseResult, AverageBody):
         The settings of dF/F, and under ``signals`` each one's transients. It needs ``signal``.
     lock_in : dict
         The demodulation's ``frequencies``, ``window`` and ``rate``. It needs ``carrier``.
+    step_results : dict
+        From a recording, the data of the last result of each name that your own steps gave.
     stream, run : str
         What was analysed.
     span : list of float

@@ -54,7 +54,8 @@ def summary(result: PethResult, warnings: bool = True) -> str:
     parts += result["warnings"] * warnings
     if result["lost_events"]:
         parts.append(f"{result['lost_events']} events were lost")
-    return "; ".join(parts) or f"{result['span'][1] - result['span'][0]:.1f} s demodulated"
+    done = "demodulated" if "lock_in" in result else "processed"
+    return "; ".join(parts) or f"{result['span'][1] - result['span'][0]:.1f} s {done}"
 
 
 def _reasons(rejected: dict[str, int]) -> str:

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Collection, Iterable
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
@@ -12,8 +13,9 @@ from rigstream_protocols.devices.board import CURRENT_EVENT
 from rigstream_protocols.formats.model.sampled import is_mark
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
+from rigstream_protocols.wire.fields import Fields
 from rigstream_protocols.wire.results import AverageBody, AveragePlot, AverageResult, BaseResult
-from rigstream_protocols.wire.values import Block, Event
+from rigstream_protocols.wire.values import Block, Event, Result
 from rigstream_services.peth.engine import Engine
 from rigstream_services.peth.settings import AVERAGE_WINDOW, PethSettings
 from rigstream_services.peth.step_chain import StepChain
@@ -116,6 +118,11 @@ class Averages(Engine):
         hosts = self._chain.hosts.values()
         self.derived = [host.info for host in hosts if host.info is not source]
         self.selectors = settings.selectors(known, *(info.lines for info in self.derived))
+        for info, selector in product(self.derived, self.selectors):
+            if selector.text.startswith(f"{info.name}/") and selector.event not in info.lines:
+                hint = choices(selector.event, info.lines)
+                raise BadSetting(f"'{info.name}' has no event '{selector.event}'; {hint}")
+        self._step_results: dict[str, Fields] = {}
         chosen = self._chosen()
         self._rate = chosen[0][1].rate
         self._how, most_labels = self._averaging(sum(len(columns) for *_, columns in chosen))
@@ -210,6 +217,10 @@ class Averages(Engine):
         warnings = [*self._chain.failures.values()]
         if self._current_changes and any(each.info is self._chain.base for each in self._every()):
             warnings.append("raw averages may pool trials of different LED currents")
+        for name, host in self._chain.hosts.items():
+            is_wanted = self._conditions and host.step.channels and not self.settings.channel
+            if is_wanted and host.info.rate != self._rate and name != LOCK_IN_STEP:
+                warnings.append(f"{host.info.name} has another rate, and so is not averaged")
         result: AverageBody = {
             "lags": lags if self._conditions else lags[:0],
             "baseline": None if self._how.baseline is None else [*self._how.baseline],
@@ -219,6 +230,8 @@ class Averages(Engine):
         }
         if (lock_in := self._chain.hosts.get(LOCK_IN_STEP)) is not None:
             result["lock_in"] = cast(Demodulation, lock_in.step).summary()
+        if self._step_results:
+            result["step_results"] = self._step_results
         if self._dff is not None:
             result["dff"] = self._dff.summary()
         return {**base, **result, "kind": "average"}
@@ -256,6 +269,8 @@ class Averages(Engine):
         for item in out:
             if isinstance(item, Event):
                 self._match(item)
+            elif isinstance(item, Result) and self.settings.path:  # live, it is published
+                self._step_results[item.name] = item.data
         for item in out:
             if isinstance(item, Block):
                 self._average(item)

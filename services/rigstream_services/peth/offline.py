@@ -6,7 +6,6 @@ from itertools import pairwise
 
 from rigstream_protocols.formats.model.recording import Recording
 from rigstream_protocols.formats.model.stream import Stream
-from rigstream_protocols.names import choices
 from rigstream_protocols.wire.results import PethResult, TrackPosition
 from rigstream_services.offline.added_events import with_aligned, with_table
 from rigstream_services.offline.files import Written, described, items_of, open_recording
@@ -14,7 +13,7 @@ from rigstream_services.peth import track
 from rigstream_services.peth.analysis import PethAnalysis, Publish
 from rigstream_services.peth.exports import Files
 from rigstream_services.peth.settings import PethSettings
-from rigstream_services.runtime.settings import BadSetting
+from rigstream_services.processing.events import check_recorded
 
 
 def analyse_file(
@@ -29,11 +28,8 @@ def analyse_file(
     analysis = PethAnalysis(
         stream.info, stream.info.start, settings, "peth", publish, stream.events
     )
-    known = [*stream.events, *(line for info in analysis.engine.derived for line in info.lines)]
-    if unknown := [each.event for each in analysis.engine.selectors if each.event not in known]:
-        raise BadSetting(
-            f"'{stream.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}"
-        )
+    derived = [line for info in analysis.engine.derived for line in info.lines]
+    check_recorded(analysis.engine.selectors, stream.events, derived, stream.name)
     moved = track.next_event(settings.name or "peth")
     inside = stream.records_between(stream.info.start, stream.stop + 1)
     moves = [event for event in inside if event.name == moved]

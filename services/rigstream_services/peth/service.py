@@ -42,7 +42,7 @@ from rigstream_services.peth.settings import FILES, PethSettings
 from rigstream_services.processing.events import EventSelector
 from rigstream_services.processing.quality.quality_log import warning_of
 from rigstream_services.processing.step_plugins import StepChoice
-from rigstream_services.processing.streams import unknown_event_hint
+from rigstream_services.processing.streams import is_awaited, unknown_event_hint
 from rigstream_services.runtime.service import Commands, Service
 from rigstream_services.runtime.settings import UserPath
 
@@ -296,7 +296,10 @@ class PethService(Service):
         return written
 
     def _chosen(self) -> str:
-        return self._settings.choose_stream(self.subscription.streams).name
+        streams, named = self.subscription.streams, self._settings.stream
+        if named and is_awaited(named, streams, self.subscription.status):
+            return named
+        return self._settings.choose_stream(streams).name
 
     def _is_replacement(self, start: Start) -> bool:
         """Whether this stream takes the place of ours, after a restart of the daemon."""

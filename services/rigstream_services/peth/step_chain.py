@@ -108,6 +108,8 @@ class StepChain:
         if previous is not None and previous._setups.get(name) == setup:
             self.hosts[name] = previous.hosts[name]
         elif isinstance(kind, StepChoice):
-            self.hosts[name] = PluginHost(kind, source, *place)
+            earlier = self._source, *(host.info for host in self.hosts.values())
+            taken = {each for info in earlier for each in (*info.channel_names, *info.lines)}
+            self.hosts[name] = PluginHost(kind, source, *place, taken)
         else:
             self.hosts[name] = StepHost(kind(source, settings), *place)

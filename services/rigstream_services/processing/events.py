@@ -9,17 +9,18 @@ import re
 from array import array
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rigstream_protocols.formats.model.events import Events
-from rigstream_protocols.names import loosely, spelled_as
+from rigstream_protocols.names import choices, loosely, spelled_as
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Event
 from rigstream_services.processing.spans import Integers
+from rigstream_services.runtime.settings import BadSetting
 
 MESSAGE_EVENT = "message"
 EVERY_MESSAGE, NO_MESSAGE = "*", "no message"
@@ -54,6 +55,13 @@ class EventSelector(NamedTuple):
     def is_overruled_by(self, name: str) -> bool:
         """Whether an event of this name shows that the text was meant literally."""
         return name == self.text != self.event
+
+    def has_value(self, text: str | None) -> bool:
+        """Whether an onset with this value is chosen. 16 and 16.0 are one value."""
+        if self.value in (None, text):
+            return True
+        both = str(self.value), str(text)
+        return all(map(_NUMBER.fullmatch, both)) and float(both[0]) == float(both[1])
 
     def label_after(self, message: str | None) -> str | None:
         """Return the label under which an event counts after this message, if it does."""
@@ -165,7 +173,7 @@ class EventMatcher:
             return False
         if selector.value is not None and event.is_onset:
             self._onset_value = value_text(event.value)
-        return event.is_onset != selector.falling and selector.value in (None, self._onset_value)
+        return event.is_onset != selector.falling and selector.has_value(self._onset_value)
 
     def label(self, sample: int) -> str | None:
         """Return the label of a chosen event on this sample, by the messages so far."""
@@ -192,6 +200,25 @@ def select_times(
         by_label[selector.label_after(texts.at(event.sample))].append(time)
     found = {label: np.array(each) for label, each in by_label.items() if label is not None}
     return found or {selector.label: times[:0]}
+
+
+def check_recorded(
+    selectors: Iterable[EventSelector],
+    events: Mapping[str, Events],
+    others: Collection[str],
+    of: str,
+) -> None:
+    """Refuse an event or a value that the stream `of` lacks. `others` are yet to be derived."""
+    for each in selectors:
+        if each.event not in (known := [*events, *others]):
+            raise BadSetting(f"'{of}' has no event '{each.event}'; {choices(each.event, known)}")
+        if each.value is not None and each.event in events:
+            values = dict.fromkeys(
+                value_text(v) for v in events[each.event].values if v is not None
+            )
+            if not any(map(each.has_value, values)):
+                hint = choices(each.value, values) if values else "it has no values"
+                raise BadSetting(f"'{each.event}' never has the value {each.value}; {hint}")
 
 
 class EventLog:
@@ -242,7 +269,7 @@ class EventLog:
         found = np.array(samples[rows], np.int64)
         if selector.value is None:
             return found
-        chosen = [value_text(value) == selector.value for value in self._values[key][rows]]
+        chosen = [selector.has_value(value_text(value)) for value in self._values[key][rows]]
         return np.compress(chosen, found)
 
     def edges(self, events: Collection[str], start: float, stop: float) -> Integers:
@@ -255,7 +282,7 @@ class EventLog:
         key = selector.event, selector.falling
         samples = self._samples.get(key, array("q"))
         for row in reversed(range(bisect_left(samples, sample))):
-            if selector.value is None or value_text(self._values[key][row]) == selector.value:
+            if selector.has_value(value_text(self._values[key][row])):
                 return samples[row]
         return None
 

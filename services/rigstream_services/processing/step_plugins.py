@@ -1,7 +1,10 @@
 """A lab's own steps: finding one by its text, and checking all that it gives."""
 
+import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ from rigstream_protocols.wire.fields import label, plain_value
 from rigstream_protocols.wire.results import PETH_RESULT, POSITION_RESULT, SETTINGS_RESULT
 from rigstream_protocols.wire.values import Block, Event, Result
 from rigstream_services.processing.step import Step, StepHost, StepOutput
+from rigstream_services.processing.trials import LATE_SECONDS
 from rigstream_services.runtime.plugins import explained, load_function
 from rigstream_services.runtime.settings import BadSetting, Settings, split_place
 
@@ -30,12 +34,24 @@ def _check_step(found: object) -> type[Step]:
         raise TypeError("it must be a subclass of rigstream.Step")
     if not (isinstance(found.Settings, type) and issubclass(found.Settings, Settings)):
         raise TypeError("its Settings must be a subclass of rigstream.Step.Settings")
+    if found.process is Step.process:
+        raise TypeError("it has no method `process`")
+    for method in ("reset", "skip", "event"):
+        if inspect.isgeneratorfunction(getattr(found, method)):
+            raise TypeError(f"only `process` and `flush` may yield, and its `{method}` does")
     if taken := {"name", "input"} & set(found.Settings.model_fields):
         raise TypeError(f"every step has the option '{min(taken)}', so its Settings may not")
     return found
 
 
-STEP_PLUGINS = Plugins("step", _check_step, (DFF_STEP, LOCK_IN_STEP))
+STEP_PLUGINS = Plugins("step", _check_step)
+_GIVEN_IN_PYTHON: dict[str, type] = {}
+
+
+def place_of(kind: type) -> str:
+    """Return a text by which this process can name a class, such as one from a notebook."""
+    _GIVEN_IN_PYTHON[place := f"{id(kind)}.py:{kind.__name__}"] = kind
+    return place
 
 
 class StepChoice(NamedTuple):
@@ -53,11 +69,13 @@ class StepChoice(NamedTuple):
         place, options = split_place(text)
         if re.fullmatch(r"(?i).+\.py:\w+", place):
             try:
-                kind = _check_step(load_function(place)[1])
+                kind = _check_step(_GIVEN_IN_PYTHON.get(place) or load_function(place)[1])
             except TypeError as error:
-                raise BadSetting(f"{place} is no step: {error}") from None
+                raise BadSetting(f"{place.rpartition(':')[2]} is no step: {error}") from None
         elif place.lower().endswith(".py"):
             raise BadSetting(f"name the step's class too, as in {place}:CLASS")
+        elif flag := {DFF_STEP: "--signal", LOCK_IN_STEP: "--carrier"}.get(place):
+            raise BadSetting(f"the step '{place}' is built in; switch it on with {flag}")
         else:
             kind = STEP_PLUGINS.load(place)
         name = options.pop("name", place.rpartition(":")[2].lower())
@@ -72,12 +90,15 @@ class StepChoice(NamedTuple):
         if isinstance(error, RigstreamError):
             return str(error)
         if ":" in self.place:
-            return explained(error, load_function(self.place)[0])
+            return explained(error, Path(self.kind.process.__code__.co_filename))
         return STEP_PLUGINS.explain(self.place, error)
 
 
 class PluginHost(StepHost):
-    """Hosts a lab's step. Whatever goes wrong in it is raised as StepFailed."""
+    """Hosts a lab's step. Whatever goes wrong in it is raised as StepFailed.
+
+    A channel or line whose name is `taken` gets the step's name before its own.
+    """
 
     def __init__(
         self,
@@ -87,13 +108,18 @@ class PluginHost(StepHost):
         name: str,
         quality_check: bool = True,
         upstream: StepHost | None = None,
+        taken: Collection[str] = (),
     ) -> None:
-        self._choice, self._read_to = choice, start
+        self._choice, self._read_to, self._taken = choice, start, taken
         try:
             step = choice.kind(source, choice.settings)
             step.source, step.settings = source, choice.settings
             _check_description(step)
             super().__init__(step, start, name, quality_check, upstream)
+            if self.info is not source:
+                channels = (replace(c, name=self._free(c.name)) for c in self.info.channels)
+                lines = (*map(self._free, step.lines),)
+                self.info = replace(self.info, channels=(*channels,), lines=lines)
         except StepFailed:
             raise
         except (Exception, SystemExit) as error:
@@ -110,9 +136,18 @@ class PluginHost(StepHost):
             for item in [given] if isinstance(given, Block | Event | Result) else given:
                 items.append(checked := self._checked(item, position))
                 position = checked.stop if isinstance(checked, Block) else position
+            behind = (self._own_sample(self._read_to) - position) / self.info.rate
+            if position > self.position and behind > LATE_SECONDS:
+                raise RigstreamError(
+                    f"its stream is {behind:.0f} s behind its input; if it keeps only some "
+                    "samples, set its `decimation`"
+                )
             return items
         except (Exception, SystemExit) as error:
             raise self._failure(error) from error
+
+    def _free(self, name: str) -> str:
+        return f"{self._choice.name}_{name}" if name in self._taken else name
 
     def _failure(self, error: BaseException) -> StepFailed:
         return StepFailed(f"the step '{self._choice.name}' failed: {self._choice.explain(error)}")
@@ -143,7 +178,7 @@ class PluginHost(StepHost):
             if item.edge not in (None, "rising", "falling"):
                 raise RigstreamError(f"{item.edge!r} is no edge; give a value as value=")
             value = plain_value(item.value, f"the value of '{item.name}'")
-            return Event(self.info, item.name, int(item.sample), item.edge, value)
+            return Event(self.info, self._free(item.name), int(item.sample), item.edge, value)
         if isinstance(item, Result) and item.name not in _OWN_RESULTS:
             if not isinstance(item.data, Mapping):
                 raise RigstreamError(f"the data of its result {item.name!r} must be a dict")

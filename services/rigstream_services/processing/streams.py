@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import MICROVOLTS, StreamInfo
+from rigstream_protocols.wire.status import RigStatus
 from rigstream_services.processing.channel_lists import parse_channels
 from rigstream_services.processing.events import parse_event
 from rigstream_services.runtime.settings import BadSetting
@@ -60,6 +61,13 @@ def is_yet_to_be_derived(streams: Mapping[str, StreamInfo], name: str) -> bool:
     """Whether a stream, channel or event that the rig lacks may still come from a `peth`."""
     present = ((info.name, *info.lines, *info.channel_names) for info in streams.values())
     return bool(_DERIVED.fullmatch(name)) and not any(name in names for names in present)
+
+
+def is_awaited(stream: str | None, streams: Collection[str], status: RigStatus) -> bool:
+    """Whether a missing stream is named after a member of the rig, which may yet publish it."""
+    members = [*status["waiting_for"], *(each["name"] for each in status["members"])]
+    prefixes = tuple(f"{name}_" for name in members)
+    return stream is not None and stream not in streams and stream.startswith(prefixes)
 
 
 def column_of(info: StreamInfo, channel: str) -> int:

@@ -31,8 +31,12 @@ def load_function(text: str) -> tuple[Path, Callable[..., Any]]:
     except (Exception, SystemExit) as error:
         raise BadSetting(explained(error, path)) from error
     if not callable(found := getattr(module, name, None)):
-        own = [key for key, value in vars(module).items() if callable(value)]
-        raise BadSetting(f"{path} has no function '{name}'; {choices(name, own)}")
+        own = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
+        ]
+        raise BadSetting(f"{path} has no function or class '{name}'; {choices(name, own)}")
     return path, found
 
 

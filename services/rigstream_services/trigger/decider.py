@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
-from rigstream_services.processing.events import EventMatcher, parse_event
+from rigstream_services.processing.events import EventMatcher, EventSelector, parse_event
 from rigstream_services.processing.quality.quality_log import QualityLog
 from rigstream_services.processing.step import StepHost
 from rigstream_services.runtime.settings import BadSetting
@@ -118,10 +118,9 @@ class Decider:
         return self._waiting[0][0] if self._waiting else None
 
     @property
-    def event_names(self) -> list[str]:
+    def selectors(self) -> list[EventSelector]:
         """The events that the rules wait for."""
-        selectors = (each for running in self._rules.values() for each in running.selectors)
-        return [*dict.fromkeys(each.event for each in selectors)]
+        return [each for running in self._rules.values() for each in running.selectors]
 
     def detector(self, name: str) -> Detector:
         return self._rules[name].detector

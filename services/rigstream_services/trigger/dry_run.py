@@ -9,7 +9,6 @@ from pathlib import Path
 from rigstream_protocols.errors import RigstreamError
 from rigstream_protocols.formats.disk import replace_file, safe_name
 from rigstream_protocols.formats.tables.writing import write_table
-from rigstream_protocols.names import choices
 from rigstream_protocols.wire import limits
 from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.offline.files import (
@@ -19,6 +18,7 @@ from rigstream_services.offline.files import (
     open_recording,
     write_each,
 )
+from rigstream_services.processing.events import check_recorded
 from rigstream_services.processing.quality.quality_log import summary_of
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import Cause, Decider, Decision
@@ -72,8 +72,7 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
         Decider(stream.info, info.start, rules, environment, known),
         source.rate / info.rate,
     )
-    if unknown := [name for name in decider.event_names if name not in known]:
-        raise BadSetting(f"'{info.name}' has no event '{unknown[0]}'; {choices(unknown[0], known)}")
+    check_recorded(decider.selectors, known, (), info.name)
     overviews = [Overview(stream, each, decider.detector(each.name)) for each in rules]
     rows, given = max(1, min(limits.MIB // info.row_bytes, round(info.rate))), -float("inf")
     for item in items_of(stream, rows=rows):
@@ -95,6 +94,13 @@ def dry_run(settings: TriggerSettings, progress: Callable[[float], None]) -> str
         elif item.kind == "events":
             decider.lost_events()
     decider.end()
+    for each in rules:
+        if (held := decider.detector(each.name).held_seconds) > settings.max_age:
+            log.warning(
+                "the step gives its output up to %.2g s late, so a live trigger would refuse it "
+                "as stale; raise --max-age",
+                held,
+            )
     for phrase in summary_of(decider.quality):
         log.warning("%s; rules do not look at such signal", phrase)
 

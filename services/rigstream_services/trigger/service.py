@@ -30,7 +30,7 @@ from rigstream_protocols.wire.values import (
     Start,
 )
 from rigstream_services.processing.quality.quality_log import warning_of
-from rigstream_services.processing.streams import unknown_event_hint
+from rigstream_services.processing.streams import is_awaited, unknown_event_hint
 from rigstream_services.runtime.service import TICK_SECONDS, Commands, Service
 from rigstream_services.runtime.settings import BadSetting
 from rigstream_services.trigger.decider import FIRED, SHAM, Cause, Decider, Decision
@@ -103,7 +103,7 @@ class TriggerService(Service):
         if disarmed is not None and disarmed >= self._started + self.link.clock.offset:
             self._disarm("by a command that came while it was starting")
         if self._chosen() is None:
-            log.warning("waiting for a `peth` to publish what the rules name")
+            log.warning("waiting for a `peth` or a script to publish what the rules name")
         if not self._armed:
             log.info("disarmed; arm it with `rigstream command %s arm`", self.link.name)
 
@@ -349,20 +349,16 @@ class TriggerService(Service):
         log.warning("%s; disarmed", fault)
 
     def _chosen(self) -> StreamInfo | None:
-        streams, named, status = (
-            self.subscription.streams,
-            self._settings.stream,
-            self.subscription.status,
-        )
-        # A `peth` gives its own name to the streams of its steps, which may not have begun yet.
-        members = [*status["waiting_for"], *(each["name"] for each in status["members"])]
-        if named and named not in streams and named.startswith(tuple(f"{e}_" for e in members)):
+        streams, named = self.subscription.streams, self._settings.stream
+        if is_awaited(named, streams, self.subscription.status):
             return None
         return followed(streams, named, self._rules)
 
     def _begin(self, start: Start) -> None:
         if self._decider is not None:
-            self._disarm("because the stream began a new run")
+            # A line that was taken for a mark may turn out to be a step's, of the same run.
+            if start.info.parent != self._decider.info.run:
+                self._disarm("because the stream began a new run")
             self._decider.end()
         info, streams = start.info, list(self.subscription.streams.values())
         self._source = next((each for each in streams if each.run == info.parent), info)
@@ -378,7 +374,7 @@ class TriggerService(Service):
         self._decider = Decider(
             info, start.sample, self._rules, self, [*self._source.lines, *info.lines]
         )
-        for name in self._decider.event_names:
+        for name in dict.fromkeys(each.event for each in self._decider.selectors):
             if all(hints := [unknown_event_hint(each, name) for each in (self._source, info)]):
                 # A misspelt edge would leave a gate open for good.
                 if name.split()[0] in (*self._source.lines, *info.lines):

@@ -199,11 +199,12 @@ def test_a_labs_step_sees_only_sound_signal_and_begins_afresh_after_each_break()
         ("event", "'unknown', which is not in its `lines`"),
         ("array", "it may give a Block"),
         ("data", "object"),
+        ("thins", "behind its input; if it keeps only some samples"),
         ("result", "not called peth"),
     ],
 )
 def test_what_a_step_gets_wrong_is_named(how, words):
-    info, data, _ = SIGNALS["lfp"]()
+    info, data, _ = SIGNALS["photometry"]()
     with pytest.raises(StepFailed, match=f"the step 'faulty' failed: .*{words}"):
         lab(f"Faulty:how={how}")(info).block(Block(info, 0, data))
 
@@ -219,6 +220,9 @@ def test_what_a_step_gets_wrong_is_named(how, words):
         (f"{LAB}:Rise:input=dff", "no step before 'rise' is 'dff'"),
         (f"{LAB}:on_hundreds", "subclass of rigstream.Step"),
         (f"{LAB}", "name the step's class too"),
+        (f"{LAB}:Misspelt", "has no method `process`"),
+        (f"{LAB}:Echo", "its `event` does"),
+        ("dff", "switch it on with --signal"),
         ("nonesuch", "there is no step 'nonesuch'"),
     ],
 )

@@ -21,6 +21,7 @@ class Detector(Step):
     needs = SOURCE_BLOCKS  # what it is to be given
     watches_signal = True
     ahead = 0.0  # seconds from a cause to the moment that it predicts
+    held_seconds = 0.0  # the longest that a lab's step has been seen to keep its output back
     description: str
     column = 0  # the channel that a figure shows
     trace: tuple[int, Values] | None = None  # from which sample, what it last compared with a level

@@ -1,5 +1,7 @@
 """A lab's own step, run inside the trigger, for one of its events or a level of a channel."""
 
+import numpy as np
+
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
 from rigstream_protocols.wire.values import Block, Event
@@ -57,15 +59,18 @@ class PluginRule(Detector):
         if block.start != self._host.expected:  # what was held back before a gap is no cause
             self._host.skip_to(block.start)
             self._crossings.reset()
-        samples, step = list[int](), self._host.step.decimation
+        samples, late, step = list[int](), 0, self._host.step.decimation
         for item in self._host.block(block):
             if isinstance(item, Event) and self._matcher and self._matcher.matches(item):
                 samples.append(item.sample * step)
             elif isinstance(item, Block) and self._matcher is None:
                 values = item.data[:, self._output].astype(float)
+                late = block.stop - item.stop * step if np.isfinite(values[-1]) else late
                 self.trace = (
                     item.start * step,
                     values.repeat(step)[: block.stop - item.start * step],
                 )
                 samples += ((item.start + row) * step for row in self._crossings.process(values))
+        held = max(block.start - min(samples, default=block.start), late)
+        self.held_seconds = max(self.held_seconds, held / self.source.rate)
         return self.causes(0, samples)

@@ -3,6 +3,7 @@
 import threading
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -105,17 +106,22 @@ class Lanes:
             return {name: lane.kind for name, lane in self._lanes.items()}
 
     def edges(
-        self, name: str, falling: bool, start: float, stop: float, value: str | None = None
+        self,
+        name: str,
+        falling: bool,
+        start: float,
+        stop: float,
+        has_value: Callable[[str | None], bool] | None = None,
     ) -> NDArray[np.float64]:
-        """Return the times of an event's onsets or ends. With `value`, only of such onsets."""
+        """Return the times of an event's onsets or ends, of those values that are accepted."""
         with self._lock:
             lane = self._lanes.get(name) or self._pooled.get(name) or _Lane(MARK)
             part = slice(bisect_left(lane.times, start), bisect_right(lane.times, stop))
             times, edges = np.array(lane.times[part]), np.array(lane.edges[part])
             chosen = (edges == _FALLING) == falling
-            if value is not None:
+            if has_value is not None:
                 onsets = (max(row - falling, 0) for row in range(part.start, part.stop))
-                chosen &= np.array([lane.values[row] == value for row in onsets], bool)
+                chosen &= np.array([has_value(lane.values[row]) for row in onsets], bool)
         return np.asarray(times[chosen])
 
     def between(self, start: float, stop: float) -> list[LaneEvents]:

@@ -108,7 +108,9 @@ class SpikeLog:
     ) -> NDArray[np.float64]:
         line = self.lines.get(trigger)
         return (
-            self._lanes.edges(line.event, line.falling, start, stop, line.value)
+            self._lanes.edges(
+                line.event, line.falling, start, stop, line.has_value if line.value else None
+            )
             if line
             else np.empty(0)
         )
