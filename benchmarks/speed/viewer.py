@@ -29,9 +29,9 @@ REPEATS, LIVE_SECONDS = 3, 20
 
 
 def ours(info, data, folder):
-    data, traces = ViewerData(), LiveTraces.of(info, 0, Lanes(0))
-    data.traces = {info.name: traces}
-    panel = TracePanel(WindowContext(data, Preferences(folder / "viewer.ini")), info.name)
+    shown, traces = ViewerData(), LiveTraces.of(info, 0, Lanes(0))
+    shown.traces = {info.name: traces}
+    panel = TracePanel(WindowContext(shown, Preferences(folder / "viewer.ini")), info.name)
 
     def frame(stop):
         start = traces.extent[1]

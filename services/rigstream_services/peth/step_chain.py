@@ -1,7 +1,7 @@
 """The steps that derive streams for an average: lock-in, dF/F, and a lab's own."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rigstream_protocols.names import choices
 from rigstream_protocols.wire.description import StreamInfo
@@ -77,7 +77,7 @@ class StepChain:
             yield from self._through(host, lambda host: host.flush())
 
     def _through(
-        self, host: StepHost, call: Callable[[StepHost], list[StepOutput]]
+        self, host: StepHost, call: Callable[[StepHost], Iterable[StepOutput]]
     ) -> Iterator[StepOutput]:
         for item in self._guarded(host, call):
             if isinstance(item, Block):
@@ -85,8 +85,8 @@ class StepChain:
             yield item
 
     def _guarded(
-        self, host: StepHost, call: Callable[[StepHost], list[StepOutput] | None]
-    ) -> list[StepOutput]:
+        self, host: StepHost, call: Callable[[StepHost], Iterable[StepOutput] | None]
+    ) -> Iterable[StepOutput]:
         try:
             return [] if host in self.failures else call(host) or []
         except StepFailed as error:

@@ -180,12 +180,15 @@ class StepHost:
                 channels = tuple(replace(source.channels[c], scale=1.0) for c in needs.tolerances)
                 self._given = replace(source, channels=channels, dtype="float64")
         self._latest = Block(source, start, np.empty((0, len(source.channels))))
-        self._missing = 0
+        self._is_direct, self._missing = self.masker is None and self.info is source, 0
         self._light_changes: list[int] = []
         self._call("reset")
 
-    def block(self, block: Block) -> list[StepOutput]:
+    def block(self, block: Block) -> Iterable[StepOutput]:
         """Give the step a block of its source, and return what comes of it."""
+        if self._is_direct and block.start == self.expected and (rows := len(block.data)):
+            self.expected += rows  # the closed loop's path, on which every call counts
+            return self.step.process(block)
         out = [] if block.start == self.expected else self.skip_to(block.start)
         self._latest, self.expected = block, block.start + len(block.data)
         if self.masker is not None:

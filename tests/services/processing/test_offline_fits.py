@@ -111,3 +111,15 @@ def test_few_animals_give_no_more_false_findings_than_alpha(animals):
 
     assert false_share(bootstrap.widened_band(noise, 0.05, 500)) < 0.06
     assert false_share(bootstrap.bca_band(noise, 0.05, 500)) > 0.09
+
+
+def test_the_quiet_level_is_exact_for_few_values_and_for_ties():
+    random = np.random.default_rng(0)
+    for count in [*range(1, 12), 100, 101] * 20:
+        values = random.normal(size=count).round(random.integers(3))
+        middle = np.median(values)
+        kept = values[values <= middle + 2 * np.median(np.abs(values - middle))]
+        assert quiet_level(values, 2) == (
+            np.median(kept),
+            np.median(np.abs(kept - np.median(kept))),
+        )

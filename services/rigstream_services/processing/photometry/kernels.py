@@ -196,3 +196,38 @@ def find_transients(
             count += 1
             state[LOW], state[TOP], state[RISING] = smoothed, -np.inf, 0
     return count
+
+
+@compiled()
+def _distance(ordered: Doubles, middle: float, rank: int) -> float:
+    """Return the distance from `middle` that has this rank, from the run of nearest values."""
+    low, high = 0, len(ordered) - rank - 1
+    while low < high:
+        first = (low + high) // 2
+        if middle - ordered[first] > ordered[first + rank + 1] - middle:
+            low = first + 1
+        else:
+            high = first
+    return float(max(middle - ordered[low], ordered[low + rank] - middle))
+
+
+@compiled()
+def _median_and_mad(ordered: Doubles) -> tuple[float, float]:
+    low, high = (len(ordered) - 1) // 2, len(ordered) // 2
+    middle = float(ordered[low] + ordered[high]) / 2
+    return middle, (_distance(ordered, middle, low) + _distance(ordered, middle, high)) / 2
+
+
+@compiled()
+def quiet_level(ordered: Doubles, mads: float, fewest: float, repeat: bool) -> tuple[float, float]:
+    """Return the median and MAD of sorted values, without those over `mads` MADs above it."""
+    count = len(ordered)
+    level, spread = _median_and_mad(ordered)
+    while True:
+        quiet = int(np.searchsorted(ordered, level + mads * spread, "right"))
+        if not fewest <= quiet < count:
+            return level, spread
+        count = quiet
+        level, spread = _median_and_mad(ordered[:quiet])
+        if not repeat:
+            return level, spread

@@ -30,22 +30,8 @@ def quiet_level(values: Doubles, mads: float, repeat: bool = False) -> tuple[flo
     With `repeat`, the same is done to those until none is left out. That finds the level even
     where transients fill most of the time.
     """
-    ordered = np.sort(values)
-    count, (level, spread) = len(ordered), _median_and_mad(ordered)
-    while (quiet := int(ordered.searchsorted(level + mads * spread, "right"))) < count:
-        if quiet < LEAST_QUIET * len(ordered):
-            break
-        count, (level, spread) = quiet, _median_and_mad(ordered[:quiet])
-        if not repeat:
-            break
-    return level, spread
-
-
-def _median_and_mad(ordered: Doubles) -> tuple[float, float]:
-    ranks = [(len(ordered) - 1) // 2, len(ordered) // 2]
-    middle = float(ordered[ranks].mean())
-    # Two ordered runs, which a stable sort merges in one pass.
-    return middle, float(np.sort(np.abs(ordered - middle), kind="stable")[ranks].mean())
+    ordered = np.sort(np.asarray(values, np.float64))
+    return kernels.quiet_level(ordered, float(mads), LEAST_QUIET * len(ordered), repeat)
 
 
 class Transient(NamedTuple):
@@ -74,8 +60,9 @@ class TransientDetector:
         self._found = np.empty((self._second, 3))
         self.latest: deque[Transient] = deque(maxlen=LISTED_TRANSIENTS)
         self.count, self.total_amplitude, self.searched = 0, 0.0, 0
-        # This compiles the kernel before the stream can fall behind.
+        # This compiles the kernels before the stream can fall behind.
         kernels.find_transients(self._present[:0], 0, 0.0, 0.0, 0.0, self._state, self._found)
+        quiet_level(np.zeros(1), QUIET_MADS)
 
     def process(
         self, start: int, dff: NDArray[np.float64], trusted: NDArray[np.bool_]

@@ -11,6 +11,7 @@ from rigstream_services.processing.step import SOURCE_BLOCKS, Step, StepInput, S
 from rigstream_services.trigger.settings import Rule
 
 Values = NDArray[np.float64]
+CAUSE = "cause"  # the name of the events that a rule gives
 
 
 class Detector(Step):
@@ -50,7 +51,7 @@ class Detector(Step):
         return True
 
     def causes(self, start: int, rows: Iterable[int]) -> list[StepOutput]:
-        return [Event(self.source, "cause", start + row) for row in rows]
+        return [Event(self.source, CAUSE, start + row) for row in rows]
 
     def _input(self) -> StepInput:
         return self.needs

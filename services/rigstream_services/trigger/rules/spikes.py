@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from rigstream_protocols.wire.description import StreamInfo
-from rigstream_protocols.wire.values import Block
+from rigstream_protocols.wire.values import Block, Event
 from rigstream_services.processing.quality.monitor import QualityMonitor
 from rigstream_services.processing.spikes.detections import TOGETHER_SECONDS, reference_for
 from rigstream_services.processing.spikes.detector import SpikeDetector
 from rigstream_services.processing.step import StepOutput
 from rigstream_services.processing.streams import check_band, columns_of, microvolt_scales
-from rigstream_services.trigger.rules.base import Detector
+from rigstream_services.trigger.rules.base import CAUSE, Detector
 from rigstream_services.trigger.settings import Rule
 
 USUAL_BAND = (600.0, 6000.0)
@@ -56,12 +56,12 @@ class SpikeCount(Detector):
 
     def process(self, block: Block) -> list[StepOutput]:
         data = block.data if self._needed is None else block.data[:, self._needed]
-        found = []
+        found: list[StepOutput] = []
         for sample in self._detector.crossings(block.start, data):
             if sample - self._last > self._together:  # several wires see one spike
-                found.append(sample)
+                found.append(Event(self.source, CAUSE, sample))
                 self._last = sample
-        return self.causes(0, found)
+        return found
 
     def depends_on(self, column: int) -> bool:
         return bool(self._is_chosen[column])
