@@ -30,7 +30,7 @@ class Session:
     peaks: np.ndarray  # the times of all transients, cued or not
 
     def save(self, folder, **events):
-        """As an ordinary table, with the cues, or else `events`, in tables beside it."""
+        """Save an ordinary table, with the cues, or else `events`, in tables beside it."""
         folder.mkdir(parents=True, exist_ok=True)
         columns = {"time": self.times, "NAc_470": self.signal, "NAc_405": self.control}
         polars.DataFrame(columns).write_csv(folder / "fiber.csv")

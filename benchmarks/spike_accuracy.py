@@ -32,7 +32,7 @@ def detect(data, rate, scales, wires, merge=True, **settings):
 
 
 def beside_spikeinterface(seed, seconds):
-    """For one simulated tetrode: each detector's hits and detections, and the true spikes."""
+    """Count each detector's hits and detections, and the true spikes, on a simulated tetrode."""
     import spikeinterface.core as core
     from spikeinterface.preprocessing import bandpass_filter
     from spikeinterface.sortingcomponents.peak_detection import detect_peaks

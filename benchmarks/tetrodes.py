@@ -59,7 +59,7 @@ class Experiment:
         self.info = StreamInfo("ephys", float(RATE), channels, kind="extracellular")
 
     def trials(self):
-        """For each pulse, the events and samples up to the next one."""
+        """Give the events and samples from each pulse up to the next one."""
         stops = [*(self.onsets[1:] - 1), self.length]
         for onset, start, stop in zip(self.onsets, [0, *stops], stops, strict=False):
             yield [

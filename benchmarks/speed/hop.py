@@ -18,7 +18,7 @@ TURNS, SETTLING, REPEATS = 15, 10, 7  # a turn's first blocks are left out
 
 
 def measure(pairs, channels):
-    """For each way, the median and the 99th percentile."""
+    """Return each way's median and 99th percentile."""
     barrier, receiving = SPAWN.Barrier(len(pairs)), {}
     with ExitStack() as stack:
         pool = stack.enter_context(ProcessPoolExecutor(len(pairs), SPAWN))

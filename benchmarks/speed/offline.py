@@ -60,7 +60,7 @@ def guppys_python():
 
 
 def measure(repeats):
-    """For each way, its runs."""
+    """Return each way's runs."""
     this, runs = (sys.executable, "-m", __name__), {}
     with tempfile.TemporaryDirectory() as scratch:
         folders = {hours: Path(scratch, f"{hours}/data/m1") for hours in (MINUTE, 1, 10)}

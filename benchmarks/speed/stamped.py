@@ -57,7 +57,7 @@ class StampedSource:
             start += ROWS
 
     def _fill_history(self, hub):
-        """As it is after a rig's first minute. Until then each block also costs page faults."""
+        """Fill the history as a rig's first minute does, so that blocks cost no page faults."""
         outlet = hub.open(replace(self.info, name="earlier"))
         block = np.zeros((ROWS, self._schedule.channels), np.int16)
         for number in range(hub.history.max_bytes // block.nbytes):

@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 
 class Ratio:
-    """Of runs that were made in pairs."""
+    """The ratio of two measures, from runs that were made in pairs."""
 
     def __init__(self, above, below):
         self.each = np.divide(above, below)

@@ -156,7 +156,7 @@ class GuppyConventions(Conventions):
         return np.linspace(start, end + (end - start) / steps, steps + 1)
 
     def drop_reason(self, site: CorrectedSite, trace: Doubles, at: float) -> DropReason | None:
-        """Only an event whose baseline would begin before the recording is dropped."""
+        """Drop an event only if its baseline would begin before the recording."""
         reach = abs((self.method.baseline or self.method.window)[0])
         is_early = at - site.origin < reach - SAME_MOMENT
         return DropReason(BEFORE_START, f"within {reach:g} s of the start") if is_early else None

@@ -122,7 +122,7 @@ def judge(
         )
 
     def changes(group: int | None, ignored: Spans) -> list[RateChange | None]:
-        """Of every group or of one, against whichever baseline shows it best."""
+        """Find every group's change of rate, or one's, against the baseline that shows it best."""
         count, own = (groups, spikes) if group is None else (1, _only(spikes, group))
         each = [
             rate_changes(
